@@ -1,0 +1,67 @@
+"""Fast statistical reconstruction of 2D and 3D material microstructures in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import descriptors, schedules, synthetic
+    from .descriptors import TwoPoint, VolumeFraction
+    from .errors import InputError, JreconWarning
+    from .files import read, write
+    from .image import Image
+    from .methods.annealing import Annealing
+    from .methods.auto import Auto
+    from .methods.gaussian import Gaussian
+    from .reconstruction import reconstruct, stream
+    from .result import Result
+    from .target import Target
+
+__all__ = [
+    "Annealing",
+    "Auto",
+    "Gaussian",
+    "Image",
+    "InputError",
+    "JreconWarning",
+    "Result",
+    "Target",
+    "TwoPoint",
+    "VolumeFraction",
+    "descriptors",
+    "read",
+    "reconstruct",
+    "schedules",
+    "stream",
+    "synthetic",
+    "write",
+]
+
+# Names load on first use, so that `jrecon --help` and early errors do not wait for JAX.
+_SUBMODULES = ("descriptors", "schedules", "synthetic")
+_HOMES = {
+    "descriptors": ("TwoPoint", "VolumeFraction"),
+    "errors": ("InputError", "JreconWarning"),
+    "files": ("read", "write"),
+    "image": ("Image",),
+    "methods.annealing": ("Annealing",),
+    "methods.auto": ("Auto",),
+    "methods.gaussian": ("Gaussian",),
+    "reconstruction": ("reconstruct", "stream"),
+    "result": ("Result",),
+    "target": ("Target",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f".{name}", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f".{home}", __name__), name)
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

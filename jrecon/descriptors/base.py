@@ -1,0 +1,233 @@
+"""What a descriptor is, and the two wrappers that give any function the same interface."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, Shaped
+
+from ..errors import InputError, check_integer, format_shape
+from .counting import count, is_crisp, ratio
+
+
+class Tally(NamedTuple):
+    """A descriptor before its one division. Tallies of several images add."""
+
+    hits: Array
+    trials: Array
+
+
+class Slice(NamedTuple):
+    """What was measured on one slice of a volume."""
+
+    value: np.ndarray
+    fractions: np.ndarray
+
+
+class AbstractDescriptor(eqx.Module):
+    """Settings of a statistic, callable on phase indicators of shape (phases, *shape).
+
+    Indicators are booleans for a crisp image and probabilities for a relaxed one.
+    """
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str: ...
+
+    @abc.abstractmethod
+    def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
+        """Measure indicators that are already zero wherever `mask` is False."""
+
+    def __call__(
+        self,
+        indicators: Shaped[ArrayLike, "phases *shape"],
+        *,
+        periodic: bool = False,
+        mask: Bool[ArrayLike, "*shape"] | None = None,
+    ) -> Float[Array, "..."]:
+        fields, valid = checked_fields(indicators, mask)
+        self.check(fields.shape[1:], len(fields))
+        return _evaluate(self, fields, valid, periodic)
+
+    def check(self, shape: tuple[int, ...], phases: int) -> None:
+        """Raise `InputError` if these settings make no sense for such an image."""
+
+    def check_value(self, value: np.ndarray, fractions: np.ndarray, ndim: int) -> None:
+        """Raise `InputError` if a value given by the user contradicts the fractions."""
+
+    def bind(self, fractions: np.ndarray) -> Self:
+        """Settle the settings that were left to depend on the material."""
+        return self
+
+    def from_slice(self, measured: Slice) -> tuple["AbstractDescriptor", np.ndarray]:
+        """The descriptor and value for an isotropic volume, given the value on one slice."""
+        return self.from_slices([measured] * 3, measured.fractions)
+
+    def from_slices(
+        self, measured: Sequence[Slice], fractions: np.ndarray
+    ) -> tuple["AbstractDescriptor", np.ndarray]:
+        """The same, given slices normal to axes 0, 1 and 2 and the fractions of the volume."""
+        return OnSlices(self), np.stack([plane.value for plane in measured])
+
+
+class AbstractIncremental(AbstractDescriptor):
+    """A descriptor made of integer counts, whose change under a flip depends on nearby voxels."""
+
+    @abc.abstractmethod
+    def stencil(self, ndim: int) -> np.ndarray:
+        """Offsets (..., ndim) of the voxels that `change` reads. With r it holds -r."""
+
+    @abc.abstractmethod
+    def change(self, window: Array, old: Array, new: Array, ndim: int) -> Array:
+        """The flat `int32` change in `counts` when a voxel goes from label `old` to `new`.
+
+        `window` holds the labels at the stencil before the flip. Beyond the border of an image
+        that is not periodic it holds a label that no phase has.
+        """
+
+    @abc.abstractmethod
+    def trials(self, shape: tuple[int, ...], periodic: bool) -> np.ndarray:
+        """What `counts` are divided by, on an image with no mask."""
+
+    def counts(self, indicators: Array, periodic: bool) -> Array:
+        """Exact `int32` hits on a crisp image."""
+        return self.tally(indicators, None, periodic).hits
+
+
+class PlainFunction(AbstractDescriptor):
+    """A user's function or module. It gets floating-point indicators, zero where masked."""
+
+    function: Callable[[Array], Array]
+
+    @property
+    def name(self) -> str:
+        return getattr(self.function, "__name__", type(self.function).__name__)
+
+    def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
+        size = float(math.prod(indicators.shape[1:])) if mask is None else count(mask[None])[0]
+        value = jnp.asarray(self.function(indicators.astype(float)), float)
+        return Tally(value * size, jnp.asarray(size, float))
+
+
+class OnSlices(AbstractDescriptor):
+    """A 2D descriptor pooled over the slices of a volume: one value for each normal axis."""
+
+    descriptor: AbstractDescriptor
+
+    @property
+    def name(self) -> str:
+        return f"{self.descriptor.name} on slices"
+
+    def check(self, shape: tuple[int, ...], phases: int) -> None:
+        for axis in range(3):
+            self.descriptor.check(shape[:axis] + shape[axis + 1 :], phases)
+
+    def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
+        def one(fields: Array, valid: Array | None) -> Array:
+            tally = self.descriptor.tally(fields, valid, periodic)
+            return jnp.stack(jnp.broadcast_arrays(*tally)).astype(float)
+
+        sums = [jax.vmap(one, (axis + 1, axis))(indicators, mask).sum(0) for axis in range(3)]
+        return Tally(*jnp.stack(sums, 1))
+
+
+Descriptor = AbstractDescriptor | Callable[[Array], Array]
+
+
+def as_descriptor(descriptor: Descriptor) -> AbstractDescriptor:
+    if isinstance(descriptor, AbstractDescriptor):
+        return descriptor
+    if isinstance(descriptor, type) or not callable(descriptor):
+        raise InputError(
+            "A descriptor is an object such as jrecon.TwoPoint(max_lag=32), or a function of the "
+            f"phase indicators; got {descriptor!r}."
+        )
+    return PlainFunction(descriptor)
+
+
+def one_hot(labels: ArrayLike, phases: int) -> Array:
+    labels = jnp.asarray(labels)
+    return labels == jnp.arange(phases, dtype=labels.dtype).reshape(-1, *(1,) * labels.ndim)
+
+
+def as_phases(phases: int | Sequence[int] | None) -> tuple[int, ...] | None:
+    """Normalise the `phases` setting of a descriptor."""
+    if phases is None:
+        return None
+    chosen = np.atleast_1d(phases).tolist()
+    for phase in chosen:
+        check_integer("A phase label", phase, 0)
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(f"phases must name one or more different labels; got {phases!r}.")
+    return tuple(chosen)
+
+
+class AbstractPerPhase(AbstractDescriptor):
+    """A descriptor of some chosen phases. None means all of them, until `bind` is called."""
+
+    phases: eqx.AbstractVar[tuple[int, ...] | None]
+
+    def check(self, shape: tuple[int, ...], phases: int) -> None:
+        if self.phases is not None and max(self.phases) >= phases:
+            raise InputError(
+                f"{self.name} asks for phase {max(self.phases)}, but the labels are 0 to "
+                f"{phases - 1}. Phases are numbered in the order of their pixel values."
+            )
+
+    def bind(self, fractions: np.ndarray) -> Self:
+        if self.phases is not None:
+            return self
+        return dataclasses.replace(self, phases=self.default_phases(fractions))
+
+    def default_phases(self, fractions: np.ndarray) -> tuple[int, ...]:
+        return tuple(range(len(fractions)))
+
+    def select(self, indicators: Array) -> Array:
+        return indicators if self.phases is None else indicators[np.array(self.phases)]
+
+    def member(self, labels: Array) -> Array:
+        """Whether `labels` are in each chosen phase, as `int32` with a leading phase axis."""
+        assert self.phases is not None, "bind the descriptor first"
+        return jnp.stack([labels == phase for phase in self.phases]).astype(jnp.int32)
+
+
+def checked_fields(fields: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array | None]:
+    """A stack of indicators as booleans or floats, and its mask as booleans."""
+    if np.ndim(fields) not in (3, 4):
+        raise InputError(
+            f"Descriptors take 2D or 3D images; got an image of shape {np.shape(fields)[1:]}. "
+            "A descriptor object takes one indicator per phase, stacked on a leading axis."
+        )
+    fields = jnp.asarray(fields)
+    valid = None if mask is None else jnp.asarray(mask) != 0
+    if valid is not None:
+        if valid.shape != fields.shape[1:]:
+            raise InputError(
+                f"A mask has the shape of its image, {format_shape(fields.shape[1:])}; "
+                f"got {format_shape(valid.shape)}."
+            )
+        fields = jnp.where(valid, fields, jnp.zeros((), fields.dtype))
+    if fields.dtype != bool and not isinstance(fields, jax.core.Tracer):
+        low, high = float(fields.min()), float(fields.max())
+        if not -0.5 < low <= high < 1.5:
+            raise InputError(
+                f"An indicator has values from 0 to 1; got {low:g} to {high:g}. "
+                "Select a phase first, as in `image == 255`."
+            )
+    if is_crisp(fields):
+        return fields.astype(bool), valid
+    return fields.astype(jnp.promote_types(fields.dtype, jnp.float32)), valid
+
+
+@eqx.filter_jit
+def _evaluate(
+    descriptor: AbstractDescriptor, fields: Array, mask: Array | None, periodic: bool
+) -> Array:
+    return ratio(*descriptor.tally(fields, mask, periodic))

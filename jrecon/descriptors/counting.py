@@ -1,0 +1,122 @@
+"""Exact sums of products of shifted images, the work behind every lattice descriptor.
+
+An image is padded and flattened, so that a lag vector becomes one scalar shift. A crisp image is
+also packed 32 voxels to a word: a product is then an AND, and a sum is a population count. A
+relaxed (floating-point) image takes the same steps with multiplication, and so has a gradient.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_WORD = 32
+_WORDS_PER_INT32 = 2**26 - 1
+
+
+def is_crisp(array: Array) -> bool:
+    return not jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def pad_last(array: Array, length: int, value: float = 0) -> Array:
+    widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
+    return jnp.pad(array, widths, constant_values=value)
+
+
+def _pack(flat: Array, words: int) -> Array:
+    flat = pad_last(flat, words * _WORD)
+    if not is_crisp(flat):
+        return flat
+    bits = flat.reshape(*flat.shape[:-1], words, _WORD).astype(jnp.uint32)
+    return (bits << jnp.arange(_WORD, dtype=jnp.uint32)).sum(-1, dtype=jnp.uint32)
+
+
+def both(first: Array, second: Array) -> Array:
+    """The product of two flat images."""
+    return first & second if is_crisp(first) else first * second
+
+
+def total(flat: Array) -> Array:
+    """The sum over a flat image: `int32` where that cannot overflow, else a float.
+
+    Beyond 2**31 voxels, parts are counted exactly and only their few totals are rounded.
+    """
+    if not is_crisp(flat):
+        return flat.sum(-1)
+    words = flat.shape[-1]
+    if words > _WORDS_PER_INT32:
+        parts = [total(flat[..., i : i + _WORDS_PER_INT32]) for i in range(0, words, _WORDS_PER_INT32)]
+        return jnp.stack(parts).astype(float).sum(0)
+    return lax.population_count(flat).sum(-1, dtype=jnp.int32)
+
+
+def count(fields: Array) -> Array:
+    """The sum of each of a stack of images."""
+    flat = fields.reshape(len(fields), -1)
+    return total(_pack(flat, -(-flat.shape[1] // _WORD)))
+
+
+class Shifts:
+    """Flat forms of a stack of images, for a fixed set of lag vectors `offsets` (..., ndim).
+
+    `both(head(a), shifted(tail(b), shifts[i]))` is a(x) b(x + offsets[i]) over all x. Beyond
+    the border b wraps round if `periodic`, and is zero otherwise.
+    """
+
+    def __init__(self, shape: tuple[int, ...], offsets: np.ndarray, periodic: bool) -> None:
+        flat = offsets.reshape(-1, len(shape)).astype(np.int64)
+        self._before = np.maximum(-flat.min(0), 0)
+        self._after = np.maximum(flat.max(0), 0)
+        self._periodic = periodic
+        padded = (shape + self._before + self._after).tolist()
+        strides = np.array([math.prod(padded[axis + 1 :]) for axis in range(len(shape))])
+        self._words = -(-shape[0] * int(strides[0]) // _WORD)
+        self._tail_words = -(-(math.prod(padded) + int(strides[0])) // _WORD) + 2
+        distance = (offsets + self._before) @ strides
+        self.shifts = np.stack(np.divmod(distance, _WORD), -1).astype(np.int32)
+
+    def head(self, fields: Array) -> Array:
+        extra = (self._before + self._after)[1:]
+        padded = jnp.pad(fields, [(0, 0), (0, 0), *((0, int(width)) for width in extra)])
+        return _pack(padded.reshape(len(fields), -1), self._words)
+
+    def tail(self, fields: Array) -> Array:
+        widths = [(0, 0), *zip(self._before.tolist(), self._after.tolist(), strict=True)]
+        padded = jnp.pad(fields, widths, mode="wrap" if self._periodic else "constant")
+        return _pack(padded.reshape(len(fields), -1), self._tail_words)
+
+    def shifted(self, tail: Array, shift: Array) -> Array:
+        word, bit = shift
+        if not is_crisp(tail):
+            return lax.dynamic_slice_in_dim(tail, word * _WORD + bit, self._words * _WORD, -1)
+        low = lax.dynamic_slice_in_dim(tail, word, self._words, -1)
+        high = lax.dynamic_slice_in_dim(tail, word + 1, self._words, -1)
+        bit = bit.astype(jnp.uint32)
+        return (low >> bit) | ((high << 1) << (_WORD - 1 - bit))
+
+
+def pair_counts(first: Array, second: Array, offsets: np.ndarray, periodic: bool) -> Array:
+    """Sums over x of first[i](x) second[j](x + offset), with shape (i, j, *offsets.shape[:-1])."""
+    lattice = Shifts(first.shape[1:], offsets, periodic)
+    head, tail = lattice.head(first), lattice.tail(second)
+
+    @jax.checkpoint
+    def at(shift: Array) -> Array:
+        return total(both(head[:, None], lattice.shifted(tail, shift)[None]))
+
+    counts = lax.map(at, jnp.asarray(lattice.shifts.reshape(-1, 2)))
+    return jnp.moveaxis(counts, 0, -1).reshape(len(first), len(second), *offsets.shape[:-1])
+
+
+def placements(shape: tuple[int, ...], extents: np.ndarray, periodic: bool) -> np.ndarray:
+    """In how many places a figure that spans `extents` (..., ndim) lags fits into the image."""
+    if periodic:
+        return np.full(extents.shape[:-1], float(math.prod(shape)))
+    return np.prod(np.asarray(shape, float) - np.abs(extents), -1)
+
+
+def ratio(hits: Array, trials: Array) -> Array:
+    """hits / trials, and NaN where a mask leaves no trial."""
+    return jnp.where(trials > 0, hits / jnp.where(trials > 0, trials, 1), jnp.nan)

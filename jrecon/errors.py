@@ -1,0 +1,50 @@
+"""The one error and the one warning that jrecon raises on purpose, and checks that raise them."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable, Sequence
+
+
+class InputError(ValueError):
+    """A mistake in what the user gave. The message has the rule, what was found and the fix."""
+
+
+class JreconWarning(UserWarning):
+    """The work goes on, but the result may not be what the user expects."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, JreconWarning, stacklevel=3)
+
+
+def format_shape(shape: Sequence[int]) -> str:
+    return "x".join(map(str, shape))
+
+
+def check_integer(name: str, value: object, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+
+
+def check_non_negative(name: str, value: object) -> None:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number of at least 0; got {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        close = difflib.get_close_matches(str(value), choices, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.{hint}")
+
+
+def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """The sides of a 2D or 3D image, as Python integers."""
+    if isinstance(shape, str) or not isinstance(shape, Iterable) or len(shape) not in (2, 3):
+        raise InputError(f"A shape has 2 or 3 sides, such as (128, 128, 128); got {shape!r}.")
+    for side in shape:
+        check_integer("Each side of a shape", side, 2)
+    return tuple(int(side) for side in shape)

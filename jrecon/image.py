@@ -1,0 +1,178 @@
+"""A segmented image: phase labels, and what is needed to write them back as they came."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .errors import InputError, format_shape
+
+MAX_PHASES = 255
+"""Labels are bytes, and one value is kept for 'outside the image'."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Image:
+    """A segmented 2D or 3D image. Build one with `jrecon.read` or `Image.from_array`.
+
+    Attributes:
+        labels: `uint8` phase labels 0..n-1, in array order (z, y, x).
+        values: the pixel value of each phase, ascending: shape (n,), or (n, 3) for colours.
+        spacing: voxel size per axis in metres, or None where it is not known.
+        mask: True where a pixel counts, or None where all do.
+    """
+
+    labels: np.ndarray
+    values: np.ndarray
+    spacing: tuple[float, ...] | None = None
+    mask: np.ndarray | None = None
+
+    @classmethod
+    def from_array(
+        cls,
+        array: ArrayLike,
+        *,
+        spacing: float | Sequence[float] | None = None,
+        mask: ArrayLike | None = None,
+        max_phases: int = 16,
+    ) -> "Image":
+        """Make each distinct value of `array` a phase, in ascending order.
+
+        Axes of length one are dropped while more than two remain. Pixels where `mask` is False
+        are ignored, whatever they hold. More than `max_phases` values means 'not segmented'.
+        """
+        pixels = np.asarray(array)
+        if pixels.dtype.kind not in "buif":
+            raise InputError(
+                f"An image is an array of numbers; got {type(array).__name__} of {pixels.dtype}. "
+                "To load a file, use jrecon.read."
+            )
+        valid = None if mask is None else _checked_mask(mask, pixels.shape)
+        while pixels.ndim > 2 and 1 in pixels.shape:
+            pixels = pixels.squeeze(pixels.shape.index(1))
+        if pixels.ndim not in (2, 3) or pixels.size == 0:
+            raise InputError(
+                f"An image has 2 or 3 axes and some pixels; got shape {pixels.shape}. "
+                "Pass one slice or one volume, without a channel axis."
+            )
+        valid = None if valid is None else valid.reshape(pixels.shape)
+        values = _distinct(pixels if valid is None else pixels[valid], min(max_phases, MAX_PHASES))
+        labels = np.zeros(pixels.shape, np.uint8)
+        for value in values[1:]:
+            labels += pixels >= value
+        if valid is not None:
+            labels *= valid
+        return cls(labels, values, checked_spacing(spacing, pixels.ndim), valid)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.labels.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.labels.ndim
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of unmasked pixels in each phase."""
+        labels = self.labels if self.mask is None else self.labels[self.mask]
+        return np.array([np.count_nonzero(labels == phase) for phase in range(len(self.values))])
+
+    @property
+    def fractions(self) -> np.ndarray:
+        counts = self.counts
+        return counts / counts.sum()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.labels, dtype=dtype, copy=copy)
+
+
+def as_image(image: "Image | ArrayLike") -> Image:
+    return image if isinstance(image, Image) else Image.from_array(image)
+
+
+def match_values(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The label of each of `values` among `known`, or -1 where it is none of them."""
+    labels = known.tolist()
+    return np.array([labels.index(value) if value in labels else -1 for value in values.tolist()])
+
+
+def share_phases(images: Sequence[Image]) -> list[Image]:
+    """Relabel images of one material so that equal pixel values have equal labels."""
+    first = images[0]
+    for image in images[1:]:
+        if image.ndim != first.ndim or image.values.ndim != first.values.ndim:
+            raise InputError(
+                "Images of one material must be all 2D or all 3D, and all grey or all colour; "
+                f"got shape {format_shape(first.shape)} with values {first.values.tolist()} and "
+                f"shape {format_shape(image.shape)} with values {image.values.tolist()}."
+            )
+    values = np.unique(np.concatenate([image.values for image in images]), axis=0)
+    if len(values) > max(2, *(len(image.values) for image in images)):
+        raise InputError(
+            "Images of one material must use the same pixel values, and one must show every "
+            f"phase; got {[image.values.tolist() for image in images]}. Save them alike."
+        )
+    return [
+        dataclasses.replace(
+            image,
+            labels=match_values(image.values, values).astype(np.uint8)[image.labels],
+            values=values,
+        )
+        if len(image.values) < len(values)
+        else image
+        for image in images
+    ]
+
+
+def require_phases(image: Image) -> None:
+    if len(image.values) < 2:
+        raise InputError(
+            "A microstructure has at least two phases; every pixel here has the value "
+            f"{image.values[0].tolist()}. Check the segmentation and the mask."
+        )
+
+
+def checked_spacing(spacing: float | Sequence[float] | None, ndim: int) -> tuple[float, ...] | None:
+    if spacing is None:
+        return None
+    sizes = np.asarray(spacing, float)
+    if sizes.shape not in ((), (ndim,)) or not np.all(np.isfinite(sizes) & (sizes > 0)):
+        raise InputError(
+            f"spacing is one positive length in metres, or one for each of the {ndim} axes; "
+            f"got {spacing!r}."
+        )
+    return tuple(np.broadcast_to(sizes, ndim).tolist())
+
+
+def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    valid = np.asarray(mask) != 0
+    if valid.shape != shape:
+        raise InputError(
+            f"A mask has the shape of its image, {format_shape(shape)}; "
+            f"got {format_shape(valid.shape)}."
+        )
+    if not valid.any():
+        raise InputError("The mask hides every pixel. It must be True where a pixel counts.")
+    return valid
+
+
+def _distinct(pixels: np.ndarray, limit: int) -> np.ndarray:
+    """Sorted distinct values. Works in pieces, so that a greyscale volume is refused at once."""
+    values = np.empty(0, pixels.dtype)
+    flat = pixels.ravel(order="K")
+    for start in range(0, flat.size, 1 << 20):
+        piece = flat[start : start + (1 << 20)]
+        for value in values:
+            piece = piece[piece != value]
+        values = np.union1d(values, piece)
+        if not np.all(np.isfinite(values)):
+            raise InputError("Pixel values must be finite; found NaN or infinity. Mask them out.")
+        if len(values) > limit:
+            raise InputError(
+                f"The image is not segmented: it has at least {len(values)} distinct values, and "
+                f"at most {limit} count as phases. Threshold it so that each phase has one value."
+            )
+    return values

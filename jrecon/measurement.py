@@ -1,0 +1,87 @@
+"""Measure descriptors on reference images, pooling their counts on the host."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from .descriptors import TwoPoint
+from .descriptors.base import AbstractDescriptor, Tally, one_hot
+from .descriptors.interpolation import decay_length
+from .errors import InputError
+from .image import Image, as_image, require_phases, share_phases
+
+Images = Image | ArrayLike | Sequence[Image | ArrayLike]
+
+
+def as_images(reference: Images) -> list[Image]:
+    """One image, or a list of images of one material, with common labels."""
+    several = isinstance(reference, list | tuple) and all(np.ndim(item) != 1 for item in reference)
+    items: Sequence = reference if several else [reference]  # pyright: ignore[reportAssignmentType]
+    if not items:
+        raise InputError("Give at least one reference image; got an empty list.")
+    images = share_phases([as_image(item) for item in items])
+    require_phases(images[0])
+    return images
+
+
+def pooled_fractions(images: Sequence[Image]) -> np.ndarray:
+    counts = np.sum([image.counts for image in images], axis=0)
+    return counts / counts.sum()
+
+
+def common_spacing(images: Sequence[Image]) -> tuple[float, ...] | None:
+    known = [image.spacing for image in images if image.spacing is not None]
+    if any(not np.allclose(spacing, known[0], rtol=1e-3, atol=0) for spacing in known):
+        raise InputError(
+            f"Pooled images must have one voxel size; got {known} m. Resample them to match."
+        )
+    return known[0] if known else None
+
+
+def pooled_value(
+    descriptor: AbstractDescriptor, images: Sequence[Image], periodic: bool
+) -> np.ndarray:
+    """All hits over all trials, so that each image counts by its size."""
+    phases = len(images[0].values)
+    for image in images:
+        descriptor.check(image.shape, phases)
+    tallies = [_tally(descriptor, im.labels, im.mask, phases, periodic) for im in images]
+    hits = sum(np.asarray(tally.hits, np.float64) for tally in tallies)
+    trials = sum(np.asarray(tally.trials, np.float64) for tally in tallies)
+    if np.any(trials == 0):
+        raise InputError(
+            f"The mask leaves no place to measure {descriptor.name} at some lags. "
+            "Use a smaller max_lag or a larger unmasked region."
+        )
+    if not np.all(np.isfinite(hits)):
+        raise InputError(f"{descriptor.name} is NaN or infinite on the reference; it must be finite.")
+    return np.asarray(hits / trials)
+
+
+def default_max_lag(images: Sequence[Image], shape: Sequence[int]) -> int:
+    """A lag that spans the correlation, from 32 up, and under half of every side involved."""
+    longest = 256 if len(shape) == 2 else 64
+    limit = min(longest, min(*shape, *(min(image.shape) for image in images)) // 2)
+    phases = len(images[0].values)
+    fractions = pooled_fractions(images)
+    probe = TwoPoint(limit).bind(fractions)
+    tallies = [_tally(probe, image.labels, image.mask, phases, False) for image in images]
+    hits, trials = (np.sum(part, 0, np.float64) for part in zip(*tallies, strict=True))
+    limit = min(limit, int(np.sum(np.cumprod(trials.min(0) > 0))) - 1)
+    lengths = [
+        decay_length((curve[: limit + 1] - p**2) / (p - p**2), 0.1)
+        for i, p in enumerate(fractions[np.array(probe.phases)])
+        for curve in hits[i, i] / np.maximum(trials, 1)
+    ]
+    return min(limit, max(32, 8 * round(1.5 * max(lengths) / 8)))
+
+
+@eqx.filter_jit
+def _tally(
+    descriptor: AbstractDescriptor, labels: Array, mask: Array | None, phases: int, periodic: bool
+) -> Tally:
+    indicators = one_hot(labels, phases)
+    return descriptor.tally(indicators if mask is None else indicators & mask, mask, periodic)

@@ -1,0 +1,5 @@
+"""Simulated annealing with exact, incremental energy."""
+
+from .method import Annealing
+
+__all__ = ["Annealing"]

@@ -1,0 +1,65 @@
+"""Apply proposals a block at a time, with no serial loop over them: the kernel for accelerators.
+
+Proposals interact in two ways. One that can see a voxel of an earlier one in its block is passed
+over; that depends on positions alone, so detailed balance holds. All share the residual; that is
+corrected exactly, through the Gram matrix of their changes.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .ledger import Ledger
+
+
+def apply_in_blocks(
+    ledger: Ledger, image: Array, excess: Array, places: Array, limits: Array, size: int
+) -> tuple[Array, Array, Array, Array]:
+    """As `apply_serially`. The number of proposals is a multiple of the block `size`."""
+    stencil = ledger.stencil(places.shape[-1])
+    number = jnp.arange(size, dtype=jnp.int32)
+
+    def block(state: tuple[Array, Array, Array], proposals: tuple[Array, Array]):
+        image, owners, excess = state
+        place, limit = proposals
+        reach = jax.vmap(ledger.reach)(place)
+        moves = jax.vmap(lambda one: ledger.propose(lambda at: image[at], one))(reach)
+        wanted = limit[:, 0] > -jnp.inf
+        owners = owners.at[reach.positions].min(jnp.where(wanted, number, size)[:, None])
+        seen = jax.vmap(jax.vmap(lambda one: ledger.canvas.around(one, stencil)))(place)
+        clear = owners[seen].min((1, 2)) >= number
+        real = wanted & clear & (moves.new[:, 0, 0] != moves.old[:, 0])
+        margin = jnp.where(real[:, None], limit - ledger.cost(excess, moves.change), -jnp.inf)
+        chosen = decide(margin, moves.change.astype(jnp.float32), jnp.asarray(ledger.stiffness))
+        excess += jnp.sum(moves.change * chosen[..., None], (0, 1), dtype=jnp.int32)
+        step = jnp.sum((moves.new - moves.old[:, None]) * chosen[..., None], 1)
+        image = image.at[reach.positions].add(step.astype(jnp.uint8))
+        tally = real.sum(dtype=jnp.int32), chosen.sum(dtype=jnp.int32)
+        return (image, owners.at[reach.positions].set(size), excess), tally
+
+    blocks = tuple(x.reshape(-1, size, *x.shape[1:]) for x in (places, limits))
+    start = image, jnp.full(image.shape, size, jnp.int32), excess
+    (image, _, excess), (evaluated, accepted) = lax.scan(block, start, blocks)
+    return image, excess, evaluated.sum(dtype=jnp.int32), accepted.sum(dtype=jnp.int32)
+
+
+def decide(margin: Array, change: Array, stiffness: Array) -> Array:
+    """Which outcomes (proposals, outcomes) would be taken if the proposals came in turn.
+
+    Each decision depends on earlier ones alone. So deciding all at once, again and again, settles
+    at least one more each round and ends on the serial answer.
+    """
+    size, outcomes = margin.shape
+    flat = change.reshape(size * outcomes, -1)
+    proposal = jnp.arange(size * outcomes) // outcomes
+    gram = jnp.matmul(2 * flat * stiffness, flat.T, precision="highest")
+    coupling = jnp.where(proposal[:, None] > proposal, gram, 0)
+
+    def revise(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        chosen, _ = state
+        left = margin - jnp.sum(coupling * chosen.ravel(), -1).reshape(margin.shape)
+        revised = (left >= 0) & (jnp.arange(outcomes) == left.argmax(-1, keepdims=True))
+        return revised, jnp.any(revised != chosen)
+
+    start = jnp.zeros(margin.shape, bool), jnp.array(True)
+    return lax.while_loop(lambda state: state[1], revise, start)[0]

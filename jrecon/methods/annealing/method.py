@@ -1,0 +1,124 @@
+"""The settings of simulated annealing, and the defaults that come from the problem."""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...descriptors import TwoPoint
+from ...descriptors.base import AbstractDescriptor
+from ...errors import InputError, check_choice, check_integer, check_non_negative, format_shape
+from ...schedules import Schedule, geometric
+from ..base import FREE, AbstractMethod, Plan, Problem, Stopping
+from ..starts import RandomStart
+from .chain import Chain
+from .ledger import Ledger
+
+_MAX_VOXELS = 2**29
+_VOXELS_PER_PROPOSAL = 16
+_COOLING_RANGE = 1e-5
+_RELATIVE_TOLERANCE = 1e-3
+
+
+class Annealing(AbstractMethod):
+    """Simulated annealing of the target's energy. A step is one proposal per 16 free voxels.
+
+    Args:
+        moves: "swap" exchanges two voxels by the Metropolis rule and conserves the fractions.
+            "flip" redraws one voxel by Gibbs sampling; only the energy holds the fractions.
+        proposals: "interface" picks a voxel in proportion to its neighbours of another phase,
+            which converges sooner and leaves fewer specks. "uniform" picks any, and samples the
+            Boltzmann distribution exactly.
+        temperature: the first temperature, in units of the energy. By default it is set from
+            the changes in energy that moves make to each chain's start image.
+        schedule: a function from the step number to the share of the first temperature. The
+            default is geometric, and spans `max_steps`.
+        max_steps: the budget.
+        tolerance: stop once no descriptor value is further than this from the target. The
+            default is a thousandth of p (1 - p), for the smallest fraction p.
+        patience: stop after this many cold steps in which the energy fell by less than 1%.
+            None to go on regardless.
+        block_size: proposals evaluated at once. The default is 1 on a CPU, and on an
+            accelerator as many as rarely see one another.
+    """
+
+    name: ClassVar[str] = "annealing"
+    refines: ClassVar[bool] = True
+    moves: str = eqx.field(default="swap", static=True, kw_only=True)
+    proposals: str = eqx.field(default="interface", static=True, kw_only=True)
+    temperature: float | None = eqx.field(default=None, kw_only=True)
+    schedule: Schedule | None = eqx.field(default=None, kw_only=True)
+    max_steps: int = eqx.field(default=1000, kw_only=True)
+    tolerance: float | None = eqx.field(default=None, kw_only=True)
+    patience: int | None = eqx.field(default=50, kw_only=True)
+    block_size: int | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_choice("moves", self.moves, ("swap", "flip"))
+        check_choice("proposals", self.proposals, ("interface", "uniform"))
+        check_integer("max_steps", self.max_steps, 0)
+        for name in ("temperature", "tolerance"):
+            if getattr(self, name) is not None:
+                check_non_negative(name, getattr(self, name))
+        for name in ("patience", "block_size"):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name), 1)
+        if self.schedule is not None and not callable(self.schedule):
+            raise InputError(
+                "schedule is a function of the step number, such as "
+                f"jrecon.schedules.geometric(0.99); got {self.schedule!r}."
+            )
+
+    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
+        # Matched along the axes alone, S2 leaves streaks along the diagonals.
+        return [TwoPoint(max_lag), TwoPoint(max(round(max_lag / 2**0.5), 1), directions="diagonals")]
+
+    def memory(self, shape: tuple[int, ...], phases: int) -> int:
+        return math.prod(shape) * (14 + 3 * phases)
+
+    def plan(self, problem: Problem, started: bool) -> list[Plan]:
+        if problem.size > _MAX_VOXELS:
+            raise InputError(
+                f"Annealing takes at most 2**29 voxels; shape {format_shape(problem.shape)} has "
+                f"{problem.size}. Use a smaller shape, or the Gaussian method."
+            )
+        for term in problem.target.terms:
+            term.descriptor.check(problem.shape, problem.phases)
+        ledger = Ledger(problem)
+        free = None if problem.fixed is None else problem.fixed == FREE
+        per_step = -(-(problem.size if free is None else int(free.sum())) // _VOXELS_PER_PROPOSAL)
+        block = self.block_size or _default_block_size(ledger, problem)
+        block = min(block, per_step)
+        chain = Chain(
+            ledger,
+            free,
+            self._cooling(),
+            None if self.temperature is None else np.array(self.temperature, np.float32),
+            swaps=self.moves == "swap",
+            interface=self.proposals == "interface",
+            proposals_per_step=per_step // block * block,
+            block_size=block,
+        )
+        tolerance = self.tolerance
+        if tolerance is None:
+            smallest = problem.target.fractions.min()
+            tolerance = float(_RELATIVE_TOLERANCE * smallest * (1 - smallest))
+        plan = Plan(chain, Stopping(self.max_steps, tolerance, self.patience))
+        return [plan] if started else [Plan(RandomStart(problem)), plan]
+
+    def _cooling(self) -> np.ndarray:
+        steps = max(self.max_steps, 1)
+        schedule = self.schedule or geometric(_COOLING_RANGE ** (1 / steps))
+        cooling = [float(schedule(step)) for step in range(steps)]
+        for step, share in enumerate(cooling):
+            check_non_negative(f"The schedule at step {step}", share)
+        return np.array(cooling, np.float32)
+
+
+def _default_block_size(ledger: Ledger, problem: Problem) -> int:
+    if jax.default_backend() == "cpu":
+        return 1
+    # At this size, about one swap in five sees an earlier one of its block.
+    return min(max(problem.size // (8 * len(ledger.stencil(len(problem.shape)))), 1), 1024)

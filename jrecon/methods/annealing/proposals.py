@@ -1,0 +1,102 @@
+"""Draw the voxels and acceptance noise for all proposals of one step at once."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...descriptors.base import one_hot
+from .. import noise
+from ..ranks import columns, pack, running_counts, select
+
+
+class Proposals(NamedTuple):
+    sites: Array
+    """Flat positions in the image, shape (proposals, 1 or 2)."""
+    valid: Array
+    allowance: Array
+    """The rise in energy, over the temperature, that each outcome may cause."""
+
+
+class Pool:
+    """Tickets in a lottery for voxels, ranked phase by phase.
+
+    A free voxel has one ticket or, at the `interface`, one per face neighbour of another phase,
+    up to one per axis.
+    """
+
+    def __init__(
+        self, labels: Array, free: Array | None, phases: int, interface: bool, periodic: bool
+    ) -> None:
+        weights = _unlike_neighbours(labels, periodic) if interface else jnp.ones_like(labels)
+        weights = columns((weights if free is None else weights * free).ravel(), 0)
+        most = labels.ndim if interface else 1
+        tickets = pack(weights > jnp.arange(most, dtype=jnp.uint8)[:, None, None])
+        members = pack(one_hot(columns(labels.ravel(), 0), phases))
+        self._columns = weights.shape[-1]
+        self._size = labels.size
+        self._words = (members[:, None] & tickets).ravel()
+        self._before = running_counts(self._words)
+        self.bounds = self._before[:: tickets.size]
+        """The first rank of each phase, and then the number of tickets."""
+
+    def sites(self, ranks: Array) -> Array:
+        word, bit = select(self._words, self._before, ranks)
+        return jnp.minimum(bit * self._columns + word % self._columns, self._size - 1)
+
+
+def draw_flips(key: Array, pool: Pool, count: int) -> Proposals:
+    """Gibbs sampling: with Gumbel noise on each outcome, the best one follows Boltzmann's law."""
+    phases, total = len(pool.bounds) - 1, pool.bounds[-1]
+    picks, chances = noise.bit_pairs(key, (phases, count))
+    sites = pool.sites(_below(picks[0], total))
+    gumbel = -jnp.log(-jnp.log(noise.uniform(chances.T)))
+    valid = jnp.broadcast_to(total > 0, count)
+    return Proposals(sites[:, None], valid, gumbel[:, 1:] - gumbel[:, :1])
+
+
+def draw_swaps(key: Array, pool: Pool, count: int) -> Proposals:
+    """Metropolis sampling: any voxel, and then one of another phase."""
+    total = pool.bounds[-1]
+    pick_key, chance_key = jax.random.split(key)
+    picks, chances = noise.bit_pairs(pick_key, (count,)), noise.bit_pairs(chance_key, (count,))
+    first = _below(picks[0], total)
+    begin = jnp.max(jnp.where(pool.bounds[:-1, None] <= first, pool.bounds[:-1, None], 0), 0)
+    own = jnp.min(jnp.where(pool.bounds[1:, None] > first, pool.bounds[1:, None], total), 0) - begin
+    second = _below(picks[1], total - own)
+    second += jnp.where(second >= begin, own, 0)
+    sites = pool.sites(jnp.where(jnp.arange(2)[:, None] == 0, first, second)).T
+    return Proposals(sites, total > own, -jnp.log(noise.uniform(chances[0]))[:, None])
+
+
+def first_visits(proposals: Proposals, size: int) -> Proposals:
+    """Drop proposals that share a voxel with an earlier one.
+
+    Swaps are drawn by the phases at the start of a step. With each voxel in one swap at most,
+    the reverse step is drawn just as often, which detailed balance requires.
+    """
+    sites = proposals.sites
+    number = jnp.broadcast_to(jnp.arange(len(sites), dtype=jnp.int32)[:, None], sites.shape)
+    earliest = jnp.full(size, len(sites), jnp.int32).at[sites].min(number)
+    return proposals._replace(valid=proposals.valid & jnp.all(earliest[sites] == number, -1))
+
+
+def _below(bits: Array, limit: Array) -> Array:
+    return (bits % jnp.maximum(limit, 1).astype(jnp.uint32)).astype(jnp.int32)
+
+
+def _unlike_neighbours(labels: Array, periodic: bool) -> Array:
+    padded = labels
+    for axis in range(labels.ndim):
+        first, last = (lax.slice_in_dim(padded, i, i + 1 or None, axis=axis) for i in (0, -1))
+        padded = jnp.concatenate([last, padded, first] if periodic else [first, padded, last], axis)
+    steps = jnp.eye(labels.ndim, dtype=jnp.int32)
+
+    # As a loop, this is not fused into the packing that follows, where it would run per bit.
+    def add(axis: Array, count: Array) -> Array:
+        for corner in (1 + steps[axis], 1 - steps[axis]):
+            count += lax.dynamic_slice(padded, list(corner), labels.shape) != labels
+        return count
+
+    return lax.fori_loop(0, labels.ndim, add, jnp.zeros_like(labels))

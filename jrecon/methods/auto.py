@@ -1,0 +1,28 @@
+"""The default method: a recipe made of the others."""
+
+from typing import ClassVar
+
+from ..descriptors.base import AbstractDescriptor
+from .annealing import Annealing
+from .base import AbstractMethod, Plan, Problem
+from .gaussian import Gaussian
+from .gaussian.model import usable_terms
+
+
+class Auto(AbstractMethod):
+    """A Gaussian sample, annealed until it matches the target."""
+
+    name: ClassVar[str] = "auto"
+    refines: ClassVar[bool] = True
+
+    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
+        return Annealing().default_descriptors(max_lag)
+
+    def memory(self, shape: tuple[int, ...], phases: int) -> int:
+        return max(Gaussian().memory(shape, phases), Annealing().memory(shape, phases))
+
+    def plan(self, problem: Problem, started: bool) -> list[Plan]:
+        if started or not usable_terms(problem.target):
+            return Annealing().plan(problem, started)
+        finish = Annealing().plan(problem, True)
+        return Gaussian().plan(problem, False) + finish

@@ -1,0 +1,114 @@
+"""What a method is: settings that plan a list of stages, each a pure function of its state."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..descriptors.base import AbstractDescriptor
+from ..target import Target
+
+FREE = -1
+"""In an array of fixed voxels, a voxel that is not fixed."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """One checked request for samples."""
+
+    target: Target
+    shape: tuple[int, ...]
+    periodic: bool = True
+    fixed: np.ndarray | None = None
+    """The label of each fixed voxel, and `FREE` elsewhere."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def phases(self) -> int:
+        return len(self.target.fractions)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """Voxels per phase: each within one voxel of its fraction, and together all of them."""
+        exact = self.target.fractions * self.size
+        counts = np.floor(exact).astype(np.int64)
+        counts[np.argsort(counts - exact, kind="stable")[: self.size - counts.sum()]] += 1
+        return counts
+
+
+class Stopping(NamedTuple):
+    """When the driver ends a chain."""
+
+    max_steps: int
+    tolerance: float | None = None
+    patience: int | None = None
+
+
+class Diagnostics(NamedTuple):
+    """What one step reports."""
+
+    energy: Array
+    error: Array
+    """The largest absolute residual."""
+    proposals: Array
+    """Proposals whose change in energy was evaluated."""
+    accepted: Array
+
+
+class AbstractStage(eqx.Module):
+    """Makes one sample in one go, possibly from the sample of the stage before."""
+
+    @abc.abstractmethod
+    def init(self, key: Array, previous: Array | None) -> Any:
+        """The `uint8` labels; for an iterative stage, its first state."""
+
+
+class AbstractIterativeStage(AbstractStage):
+    """Improves one sample step by step."""
+
+    @abc.abstractmethod
+    def step(self, state: Any) -> tuple[Any, Diagnostics]: ...
+
+    @abc.abstractmethod
+    def diagnose(self, state: Any) -> Diagnostics:
+        """The diagnostics of a state that has taken no step."""
+
+    @abc.abstractmethod
+    def labels(self, state: Any) -> Array: ...
+
+
+class Plan(NamedTuple):
+    """A stage, with what the host needs in order to run it."""
+
+    stage: AbstractStage
+    stopping: Stopping | None = None
+
+
+class AbstractMethod(eqx.Module):
+    """Settings of a way to reconstruct."""
+
+    name: eqx.AbstractClassVar[str]
+    refines: ClassVar[bool] = False
+    """Whether it can begin from a start image, and honour fixed voxels."""
+
+    @abc.abstractmethod
+    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
+        """What to measure on a reference image if the user does not say."""
+
+    @abc.abstractmethod
+    def memory(self, shape: tuple[int, ...], phases: int) -> int:
+        """About how many bytes one sample needs while it is being made."""
+
+    @abc.abstractmethod
+    def plan(self, problem: Problem, started: bool) -> list[Plan]:
+        """Check the problem and do the work that all samples share.
+
+        If `started`, the first stage is handed an image to begin from.
+        """

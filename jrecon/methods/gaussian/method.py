@@ -1,0 +1,94 @@
+"""Samples as cuts of Gaussian fields drawn by spectral decomposition (Feng, section 4)."""
+
+import functools
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.fft import next_fast_len
+
+from ...descriptors import TwoPoint
+from ...descriptors.base import AbstractDescriptor
+from ...errors import check_choice
+from .. import noise
+from ..base import AbstractMethod, AbstractStage, Plan, Problem
+from ..threshold import Cuts
+from .model import build_model, reach
+from .spectrum import SPECTRA
+
+
+class Gaussian(AbstractMethod):
+    """Threshold a Gaussian field whose correlation gives the target's S2. One FFT per sample.
+
+    It uses the target's fractions and two-point descriptors, and nothing else.
+
+    Args:
+        spectrum: how the spectrum is made non-negative. "fit" keeps short lags, and so the
+            surface area. "clip" zeroes its negative part, as Feng et al. do; on a measured
+            target that roughens the surface. "iterative" is the update that they compare with.
+        exact_fraction: move each threshold so that fractions are exact to one voxel. Otherwise
+            they fluctuate from sample to sample.
+    """
+
+    name: ClassVar[str] = "gaussian"
+    spectrum: str = eqx.field(default="fit", static=True, kw_only=True)
+    exact_fraction: bool = eqx.field(default=True, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_choice("spectrum", self.spectrum, SPECTRA)
+
+    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
+        return [TwoPoint(max_lag, directions="map")]
+
+    def memory(self, shape: tuple[int, ...], phases: int) -> int:
+        return math.prod(shape) * (16 + 6 * (phases - 2) + 12 * (self.spectrum == "iterative"))
+
+    def plan(self, problem: Problem, started: bool) -> list[Plan]:
+        model = build_model(problem.target)
+        grid = problem.shape
+        if not problem.periodic:
+            grid = tuple(next_fast_len(side + reach(problem.target), True) for side in grid)
+        spectrum = SPECTRA[self.spectrum]
+        amplitudes = tuple(
+            _amplitude(spectrum(correlation.astype(np.float32), np.float32(fraction), grid), grid)
+            for correlation, fraction in model.fields
+        )
+        cuts = Cuts.of(problem, model.order, model.levels, self.exact_fraction)
+        return [Plan(GaussianStage(amplitudes, cuts, grid, problem.shape))]
+
+
+class GaussianStage(AbstractStage):
+    amplitudes: tuple[Array, ...]
+    """One per cut, or one that all cuts share."""
+    cuts: Cuts
+    grid: tuple[int, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def init(self, key: Array, previous: Array | None) -> Array:
+        window = tuple(slice(side) for side in self.shape)
+        fields = [
+            gaussian_field(jax.random.fold_in(key, index), amplitude, self.grid)[window]
+            for index, amplitude in enumerate(self.amplitudes)
+        ]
+        return self.cuts(lambda cut: fields[min(cut, len(fields) - 1)])
+
+
+@functools.partial(jax.jit, static_argnums=1, donate_argnums=0)
+def _amplitude(spectrum: Array, grid: tuple[int, ...]) -> Array:
+    return jnp.sqrt(spectrum * (math.prod(grid) / 2)).astype(jnp.float32)
+
+
+def gaussian_field(key: Array, amplitude: Array, grid: tuple[int, ...]) -> Array:
+    """A periodic field whose Fourier modes have independent parts of deviation `amplitude`."""
+    real, imaginary = (noise.normal(bits) * amplitude for bits in noise.bit_pairs(key, amplitude.shape))
+    modes = lax.complex(real, imaginary)
+    # These planes hold both k and -k. Some FFT libraries require them to be Hermitian.
+    for index in {0, grid[-1] // 2} if grid[-1] % 2 == 0 else {0}:
+        plane = modes[..., index]
+        mirror = jnp.roll(jnp.flip(plane), 1, range(plane.ndim)).conj()
+        modes = modes.at[..., index].set((plane + mirror) * math.sqrt(0.5))
+    return jnp.fft.irfftn(modes, grid)

@@ -1,0 +1,132 @@
+"""Three ways from a wanted correlation to a non-negative spectrum.
+
+Each takes the binary autocorrelation R_I as a centred table, and returns the spectrum of a
+Gaussian field of unit variance on the half grid of `rfftn`.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+from scipy.fft import next_fast_len
+
+from .relation import binary_correlation, gaussian_correlation
+
+_FIT_ITERATIONS = 60
+_FIT_STIFFNESS = 1e-3
+_UPDATE_ITERATIONS = 20
+_UPDATE_EXPONENT = 1.3
+_UPDATE_TOLERANCE = 1e-3
+
+
+def wrap(table: Array, grid: tuple[int, ...]) -> Array:
+    """Lay a centred table on a periodic grid with lag zero first, cropped or padded with zeros."""
+    for axis, side in enumerate(grid):
+        middle = table.shape[axis] // 2
+        behind, ahead = min(middle, (side - 1) // 2), min(middle, side // 2)
+        gap = (*table.shape[:axis], side - behind - ahead - 1, *table.shape[axis + 1 :])
+        parts = [
+            lax.slice_in_dim(table, middle, middle + ahead + 1, axis=axis),
+            jnp.zeros(gap, table.dtype),
+            lax.slice_in_dim(table, middle - behind, middle, axis=axis),
+        ]
+        table = jnp.concatenate(parts, axis)
+    return table
+
+
+def _power(correlation: Array) -> Array:
+    return jnp.fft.rfftn(correlation).real
+
+
+def _unit_variance(spectrum: Array, grid: tuple[int, ...]) -> Array:
+    mirrored = np.arange(spectrum.shape[-1]) * 2 % grid[-1] != 0
+    return spectrum * (float(math.prod(grid)) / jnp.sum(spectrum * np.float32(1 + mirrored)))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def clipped(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
+    """Set the negative part of the spectrum to zero (Feng, section 3.3)."""
+    gaussian = wrap(gaussian_correlation(binary, fraction), grid)
+    return _unit_variance(jnp.maximum(_power(gaussian), 0), grid)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def iterated(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
+    """Scale the spectrum by wanted over obtained binary spectrum, as in Feng's section 5.1.
+
+    Stops when the error of equation 26 is small or has stopped falling.
+    """
+    wanted = jnp.maximum(_power(wrap(binary, grid)), 0)
+
+    def update(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        spectrum, _, error, count = state
+        obtained = _power(binary_correlation(jnp.fft.irfftn(spectrum, grid), fraction))
+        gain = wanted / jnp.maximum(obtained, 1e-6)
+        spectrum = _unit_variance(spectrum * gain**_UPDATE_EXPONENT, grid)
+        miss = jnp.linalg.norm(obtained - wanted) / jnp.linalg.norm(wanted)
+        return spectrum, error, miss, count + 1
+
+    def improving(state: tuple[Array, ...]) -> Array:
+        _, before, error, count = state
+        return (count < _UPDATE_ITERATIONS) & (error <= before) & (error > _UPDATE_TOLERANCE)
+
+    unknown = jnp.asarray(jnp.inf, wanted.dtype)
+    start = _unit_variance(wanted, grid), unknown, unknown, jnp.int32(0)
+    return lax.while_loop(improving, update, start)[0]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def fitted(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
+    """The non-negative spectrum nearest to the correlation, with most weight on short lags.
+
+    Clipping keeps the positive half of the noise in a measured spectrum. That adds white noise
+    to the field, and so surface to the sample. This fit holds the short lags where they are.
+
+    It is solved on a grid a few times the longest lag. The field is white noise convolved with
+    a short kernel, and that kernel gives a non-negative spectrum on any larger grid.
+    """
+    reach = binary.shape[0] // 2
+    span = next_fast_len(max(reach * (8 if len(grid) == 2 else 3), 16), True)
+    small = tuple(side if side <= 1.25 * span else span for side in grid)
+    spectrum = _fit(wrap(gaussian_correlation(binary, fraction), small), fraction)
+    if small != grid:
+        kernel = jnp.fft.irfftn(jnp.sqrt(spectrum), small)
+        for axis, (side, length) in enumerate(zip(small, grid, strict=True)):
+            front, back = jnp.split(kernel, [side // 2], axis)
+            gap = jnp.zeros((*kernel.shape[:axis], length - side, *kernel.shape[axis + 1 :]))
+            kernel = jnp.concatenate([front, gap.astype(kernel.dtype), back], axis)
+        spectrum = jnp.abs(jnp.fft.rfftn(kernel)) ** 2
+    return _unit_variance(spectrum, grid)
+
+
+def _fit(wanted: Array, fraction: Array) -> Array:
+    """Weighted least squares by ADMM: the weights act on lags and the bound on frequencies."""
+    grid = wanted.shape
+    square = jnp.zeros((), wanted.dtype)
+    for side in grid:
+        lag = jnp.arange(side, dtype=wanted.dtype)
+        square = square[..., None] + jnp.minimum(lag, side - lag) ** 2
+    # The slope of equation 23 makes this an error in S2. Dividing by the volume within each
+    # distance gives every octave of lags the same say.
+    rho = jnp.clip(wanted, 0, 0.9999)
+    slope2 = jnp.exp(2 * ndtri(fraction) ** 2 * rho / (1 + rho)) / (1 - rho**2)
+    weight = slope2 / jnp.maximum(square, 1) ** (len(grid) / 2)
+    pull = jnp.where(square == 0, 1, weight / (weight + _FIT_STIFFNESS))
+
+    def iterate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Douglas-Rachford form: reflect in the bound, then move towards the wanted values.
+        free = state[0]
+        bounded = jnp.maximum(free, 0)
+        reflected = jnp.fft.irfftn(jnp.abs(free), grid)
+        moved = _power(reflected + pull * (wanted - reflected))
+        return free + 1.6 * (moved - bounded), bounded
+
+    first = _power(wanted)
+    return jnp.maximum(lax.fori_loop(0, _FIT_ITERATIONS, iterate, (first, first))[0], 0)
+
+
+SPECTRA = {"fit": fitted, "clip": clipped, "iterative": iterated}

@@ -1,0 +1,101 @@
+"""Cut fields into phases that hold exact numbers of voxels, without sorting the fields."""
+
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
+
+from ..descriptors.counting import total
+from .base import FREE, Problem
+from .ranks import WORD, columns, pack, running_counts, select
+
+_BOUND = 1e3
+_INTERPOLATIONS = 6
+_MAX_PROBES = 300
+
+
+def lowest(field: Array, count: Array, guess: Array) -> Array:
+    """True at exactly `count` voxels, those of lowest value. Infinite voxels are never chosen.
+
+    Counting passes narrow a bracket round the cut until few values are left to sort. They start
+    at `guess`, and take about four passes for a standard normal field. Ties go by position.
+    """
+    values = columns(field.ravel(), jnp.inf)
+    few = min(max(field.size // 4096, 128), 2048)
+
+    def unsettled(state: tuple[Array, Array, Array]) -> Array:
+        (low, high), (under, over), probes = state
+        middle = (low + high) / 2
+        return (over - under > few) & (low < middle) & (middle < high) & (probes < _MAX_PROBES)
+
+    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        edges, totals, probes = state
+        (low, high), (under, over) = edges, totals
+        # Aim just past the cut, on the side where the bracket is still wide.
+        aim = count + jnp.where(over - count > count - under, few // 4, -(few // 4))
+        share = ((aim - under) / (over - under)).astype(field.dtype)
+        curved = ndtri(ndtr(low) + share * (ndtr(high) - ndtr(low)))
+        probe = jnp.where(high - low < 0.01, low + share * (high - low), curved)
+        probe = jnp.where(probes == 0, guess, probe)
+        trusted = (low < probe) & (probe < high) & ((probes < _INTERPOLATIONS) | (probes % 2 == 1))
+        probe = jnp.where(trusted, probe, (low + high) / 2)
+        below = total(pack(values < probe))
+        side = jnp.array([False, True]) == (below >= count)
+        return jnp.where(side, probe, edges), jnp.where(side, below, totals), probes + 1
+
+    start = jnp.array([-_BOUND, _BOUND], field.dtype), jnp.array([0, field.size], jnp.int32)
+    (low, high), (under, over), _ = lax.while_loop(unsettled, narrow, (*start, jnp.int32(0)))
+
+    # A bracket that stayed wide holds one repeated value; then the last voxel wanted is enough.
+    last = count - under - 1
+    first = jnp.where(over - under > few, last, 0)
+    ranks = first + jnp.arange(few, dtype=jnp.int32)
+    inside = pack((low <= values) & (values < high))
+    before = running_counts(inside)
+    word, bit = select(inside, before, ranks)
+    found = jnp.where(ranks < before[-1], values[bit, word], jnp.inf)
+    pick = jnp.argsort(found, stable=True)[last - first]
+    position = lax.iota(jnp.int32, len(inside)) * WORD + lax.iota(jnp.int32, WORD)[:, None]
+    tied = (values == found[pick]) & (position <= word[pick] * WORD + bit[pick])
+    chosen = ((values < found[pick]) | tied) & (count > 0)
+    return chosen.ravel()[: field.size].reshape(field.shape)
+
+
+class Cuts(eqx.Module):
+    """Peels phases off in turn: each takes the lowest voxels of a field among those left."""
+
+    order: tuple[int, ...] = eqx.field(static=True)
+    levels: np.ndarray
+    """The threshold of each phase but the last."""
+    counts: np.ndarray | None
+    """Free voxels for each phase, by label; None to apply the thresholds as they are."""
+    fixed: np.ndarray | None
+
+    @classmethod
+    def of(cls, problem: Problem, order: Sequence[int], levels: np.ndarray, exact: bool) -> "Cuts":
+        counts = problem.counts
+        if problem.fixed is not None:
+            counts -= np.bincount(problem.fixed[problem.fixed != FREE], minlength=problem.phases)
+        wanted = counts.astype(np.int32) if exact else None
+        return cls(tuple(order), levels.astype(np.float32), wanted, problem.fixed)
+
+    def __call__(self, field: Callable[[int], Array]) -> Array:
+        """Labels, given the field for the first cut, the second, and so on."""
+        last = self.order[-1]
+        labels = jnp.uint8(last)
+        left = None if self.fixed is None else self.fixed == FREE
+        for cut, phase in enumerate(self.order[:-1]):
+            values = field(cut) if left is None else jnp.where(left, field(cut), jnp.inf)
+            level = jnp.asarray(self.levels[cut])
+            if self.counts is None:
+                taken = values < level
+            else:
+                taken = lowest(values, jnp.asarray(self.counts[phase]), level)
+            labels = jnp.where(taken, jnp.uint8(phase), labels)
+            left = ~taken if left is None else left & ~taken
+        if self.fixed is None:
+            return labels
+        return jnp.where(self.fixed == FREE, labels, self.fixed.astype(jnp.uint8))

@@ -1,0 +1,39 @@
+"""Cooling schedules: plain functions from the step number to a share of the first temperature.
+
+Any function of that form will do, Optax schedules included.
+
+>>> geometric(0.5)(3)
+0.125
+"""
+
+import math
+from collections.abc import Callable
+
+from .errors import InputError, check_integer
+
+__all__ = ["constant", "geometric", "linear", "logarithmic"]
+
+Schedule = Callable[[int], float]
+
+
+def geometric(alpha: float) -> Schedule:
+    """T(n) = alpha**n T(0)."""
+    if not 0 < alpha <= 1:
+        raise InputError(f"alpha must be above 0 and at most 1; got {alpha!r}.")
+    return lambda step: alpha**step
+
+
+def linear(steps: int) -> Schedule:
+    """Falls evenly to zero over `steps` steps, and stays there."""
+    check_integer("steps", steps, 1)
+    return lambda step: max(1 - step / steps, 0.0)
+
+
+def logarithmic() -> Schedule:
+    """T(n) = T(0) / log2(n + 2): the slow schedule of the convergence proofs."""
+    return lambda step: 1 / math.log2(step + 2)
+
+
+def constant() -> Schedule:
+    """No cooling, for sampling at one temperature."""
+    return lambda step: 1.0

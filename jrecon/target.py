@@ -1,0 +1,277 @@
+"""What a reconstruction should match: descriptors, their wanted values, and weights."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from .descriptors import TwoPoint
+from .descriptors.base import AbstractDescriptor, Descriptor, Slice, as_descriptor, one_hot
+from .errors import InputError, warn
+from .image import MAX_PHASES, Image, checked_spacing
+from .measurement import Images, as_images, common_spacing, pooled_fractions, pooled_value
+from .slices import anisotropy, check_agreement, volume_spacing
+
+Weights = Sequence[ArrayLike] | None
+
+
+class Term(eqx.Module):
+    """One part of the energy: the sum of `weight * (descriptor(image) - value) ** 2`."""
+
+    descriptor: AbstractDescriptor
+    value: np.ndarray
+    weight: np.ndarray
+
+
+class Target(eqx.Module):
+    """The statistics wanted of a sample. Build one with the class methods.
+
+    Attributes:
+        terms: each descriptor with its value and weight.
+        fractions: the fraction of each phase.
+        values: the pixel value of each phase, for writing samples.
+        ndim: 2 or 3.
+        spacing: voxel size per axis in metres, or None.
+        shape: the shape of the reference, where there was one. It is the default for samples.
+    """
+
+    terms: tuple[Term, ...]
+    fractions: np.ndarray
+    values: np.ndarray
+    ndim: int = eqx.field(static=True)
+    spacing: tuple[float, ...] | None = eqx.field(static=True, default=None)
+    shape: tuple[int, ...] | None = eqx.field(static=True, default=None)
+
+    @classmethod
+    def measure(
+        cls,
+        reference: Images,
+        descriptors: Sequence[Descriptor],
+        *,
+        weights: Weights = None,
+        periodic: bool = False,
+    ) -> "Target":
+        """Measure one image or volume, or a list of them whose counts are pooled.
+
+        `weights` has one entry per descriptor: a number, or an array that broadcasts against
+        the descriptor's value.
+        """
+        images = as_images(reference)
+        fractions = pooled_fractions(images)
+        bound = _bind(descriptors, fractions)
+        values = [pooled_value(descriptor, images, periodic) for descriptor in bound]
+        first = images[0]
+        terms = _terms(bound, values, weights)
+        return cls(terms, fractions, first.values, first.ndim, common_spacing(images), first.shape)
+
+    @classmethod
+    def from_slices(
+        cls,
+        slices: Sequence[Image | ArrayLike],
+        descriptors: Sequence[Descriptor],
+        *,
+        weights: Weights = None,
+        tolerance: float = 0.25,
+    ) -> "Target":
+        """A 3D target from slices normal to axes 0, 1 and 2, with axes (y, x), (z, x), (z, y).
+
+        Each two share an axis. They are refused if their fractions, or their density of
+        interfaces along that axis, differ by more than the share `tolerance` and by more than
+        the scatter within the slices explains.
+        """
+        images = as_images(slices)
+        check_agreement(images, tolerance)
+        fractions = pooled_fractions(images)
+        lifted = [
+            descriptor.from_slices(
+                [Slice(pooled_value(descriptor, [im], False), im.fractions) for im in images],
+                fractions,
+            )
+            for descriptor in _bind(descriptors, fractions)
+        ]
+        terms = _terms([pair[0] for pair in lifted], [pair[1] for pair in lifted], weights)
+        shape = (images[1].shape[0], *images[0].shape)
+        return cls(terms, fractions, images[0].values, 3, volume_spacing(images), shape)
+
+    @classmethod
+    def from_values(
+        cls,
+        descriptors: Sequence[Descriptor],
+        values: Sequence[ArrayLike],
+        *,
+        fractions: ArrayLike,
+        ndim: int,
+        weights: Weights = None,
+        spacing: float | Sequence[float] | None = None,
+    ) -> "Target":
+        """A target from plain arrays, one per descriptor.
+
+        Each broadcasts to its descriptor's shape, so that one S2 curve serves all axes.
+        """
+        shares = _checked_fractions(fractions)
+        _check_ndim(ndim)
+        bound = _bind(descriptors, shares)
+        if len(values) != len(bound):
+            raise InputError(f"Give one array per descriptor: {len(bound)}, not {len(values)}.")
+        arrays = [
+            _broadcast(value, _value_shape(descriptor, len(shares), ndim), descriptor, "value")
+            for descriptor, value in zip(bound, values, strict=True)
+        ]
+        for descriptor, array in zip(bound, arrays, strict=True):
+            descriptor.check_value(array, shares, ndim)
+        pixels = np.arange(len(shares), dtype=np.uint8)
+        return cls(_terms(bound, arrays, weights), shares, pixels, ndim, checked_spacing(spacing, ndim))
+
+    @classmethod
+    def from_formula(
+        cls,
+        two_point: Callable[..., ArrayLike],
+        *,
+        ndim: int,
+        descriptors: Sequence[TwoPoint] | None = None,
+        isotropic: bool = True,
+        spacing: float | Sequence[float] | None = None,
+    ) -> "Target":
+        """A two-phase target from a formula for the S2 of phase 1, whose fraction is S2(0).
+
+        The formula gets an array of distances in voxels or, if not `isotropic`, one array per
+        component of the lag. By default it is sampled to lag 32 along axes and diagonals.
+
+        >>> debye = Target.from_formula(lambda r: 0.09 + 0.21 * np.exp(-r / 4), ndim=3)
+        >>> debye.fractions.round(2).tolist()
+        [0.7, 0.3]
+        """
+        _check_ndim(ndim)
+
+        def at(lags: np.ndarray) -> np.ndarray:
+            parts = [np.linalg.norm(lags, axis=-1)] if isotropic else np.moveaxis(lags, -1, 0)
+            return np.asarray(two_point(*(np.asarray(part, float) for part in parts)), float)
+
+        fraction = float(at(np.zeros((1, ndim))).ravel()[0])
+        if not 0 < fraction < 1:
+            raise InputError(
+                f"S2(0) is the phase fraction, between 0 and 1; the formula gives {fraction:g}. "
+                "For a normalised autocorrelation R and fraction p, use p**2 + p * (1 - p) * R."
+            )
+        if descriptors is None:
+            descriptors = [TwoPoint(), TwoPoint(directions="diagonals")]
+        bound, values = [], []
+        for descriptor in descriptors:
+            if not isinstance(descriptor, TwoPoint) or descriptor.phases not in (None, (1,)):
+                raise InputError(f"A formula gives TwoPoint of phase 1 only; got {descriptor!r}.")
+            lags, used = descriptor.lag_vectors(ndim)
+            bound.append(dataclasses.replace(descriptor, phases=(1,)))
+            values.append(np.sum(at(lags) * used, -1) / used.sum(-1))
+        fractions = [1 - fraction, fraction]
+        return cls.from_values(bound, values, fractions=fractions, ndim=ndim, spacing=spacing)
+
+    def to_3d(self) -> "Target":
+        """The target of an isotropic volume whose slices have this 2D target."""
+        if self.ndim == 3:
+            return self
+        if self.spacing is not None and not np.isclose(*self.spacing, rtol=1e-3, atol=0):
+            raise InputError(
+                f"An isotropic volume needs a slice with square pixels; its spacing is "
+                f"{self.spacing} m. Resample the slice, or give three orthogonal slices."
+            )
+        stretch = max(anisotropy(term.descriptor, term.value, self.fractions) for term in self.terms)
+        if stretch > 1.5:
+            warn(
+                f"The slice is {stretch:.1f} times longer-ranged in one direction than in another, "
+                "and a volume from one slice is isotropic. Give three orthogonal slices to keep "
+                "the direction."
+            )
+        terms = []
+        for term in self.terms:
+            descriptor, value = term.descriptor.from_slice(Slice(term.value, self.fractions))
+            weight = _broadcast(term.weight, value.shape, descriptor, "weight in 3D")
+            terms.append(Term(descriptor, value, term.weight if term.weight.ndim == 0 else weight))
+        spacing = None if self.spacing is None else self.spacing[:1] * 3
+        return Target(tuple(terms), self.fractions, self.values, 3, spacing)
+
+    def residuals(self, labels: ArrayLike, *, periodic: bool = True) -> list[Array]:
+        """Each descriptor of an image of phase labels, less its wanted value."""
+        if np.ndim(labels) != self.ndim:
+            raise InputError(
+                f"This target is {self.ndim}D; got labels of shape {np.shape(labels)}. Pass one "
+                "sample, and use target.to_3d() for a volume made from a slice."
+            )
+        indicators = one_hot(jnp.asarray(labels), len(self.fractions))
+        return [term.descriptor(indicators, periodic=periodic) - term.value for term in self.terms]
+
+    def energy(self, labels: ArrayLike, *, periodic: bool = True) -> Array:
+        """The weighted sum of squared residuals, which iterative methods minimise."""
+        pairs = zip(self.terms, self.residuals(labels, periodic=periodic), strict=True)
+        return jnp.stack([jnp.sum(term.weight * residual**2) for term, residual in pairs]).sum()
+
+
+def _bind(descriptors: Sequence[Descriptor], fractions: np.ndarray) -> list[AbstractDescriptor]:
+    if not isinstance(descriptors, list | tuple) or not descriptors:
+        raise InputError(
+            "descriptors must be a list with at least one entry, such as "
+            f"[jrecon.TwoPoint(max_lag=32)]; got {descriptors!r}."
+        )
+    return [as_descriptor(descriptor).bind(fractions) for descriptor in descriptors]
+
+
+def _terms(
+    descriptors: Sequence[AbstractDescriptor], values: Sequence[np.ndarray], weights: Weights
+) -> tuple[Term, ...]:
+    weights = [1.0] * len(descriptors) if weights is None else weights
+    if len(weights) != len(descriptors):
+        raise InputError(f"Give one weight per descriptor: {len(descriptors)}, not {len(weights)}.")
+    terms = []
+    for descriptor, value, weight in zip(descriptors, values, weights, strict=True):
+        spread = _broadcast(weight, value.shape, descriptor, "weight")
+        if spread.min() < 0 or spread.max() == 0:
+            raise InputError(
+                f"The weight of {descriptor.name} must not be negative or all zero; "
+                f"it runs from {spread.min():g} to {spread.max():g}."
+            )
+        terms.append(Term(descriptor, value, np.asarray(weight, float)))
+    return tuple(terms)
+
+
+def _broadcast(
+    array: ArrayLike, shape: tuple[int, ...], descriptor: AbstractDescriptor, role: str
+) -> np.ndarray:
+    try:
+        spread = np.broadcast_to(np.asarray(array, float), shape)
+    except ValueError:
+        raise InputError(
+            f"The {role} of {descriptor.name} must broadcast to shape {shape}; "
+            f"got shape {np.shape(array)}."
+        ) from None
+    if not np.all(np.isfinite(spread)):
+        raise InputError(f"The {role} of {descriptor.name} must be finite; found NaN or infinity.")
+    return spread.copy()
+
+
+def _value_shape(descriptor: AbstractDescriptor, phases: int, ndim: int) -> tuple[int, ...]:
+    """The shape of a descriptor's value, traced on an image larger than any lag."""
+    shape = (2**14,) * 2 if ndim == 2 else (2**10,) * 3
+    descriptor.check(shape, phases)
+    tally = eqx.filter_eval_shape(
+        lambda: descriptor.tally(jnp.zeros((phases, *shape), bool), None, True)
+    )
+    return tally.hits.shape
+
+
+def _checked_fractions(fractions: ArrayLike) -> np.ndarray:
+    shares = np.asarray(fractions, float)
+    sized = shares.ndim == 1 and 2 <= len(shares) <= MAX_PHASES
+    if not (sized and shares.min() > 0 and abs(shares.sum() - 1) < 1e-4):
+        raise InputError(
+            "fractions lists every phase, two or more, each above 0 and together 1; "
+            f"got {shares.tolist()}."
+        )
+    return shares / shares.sum()
+
+
+def _check_ndim(ndim: int) -> None:
+    if ndim not in (2, 3):
+        raise InputError(f"ndim must be 2 or 3; got {ndim!r}.")
