@@ -9,9 +9,7 @@ from .methods.base import FREE, Problem
 from .target import Target
 
 
-def checked_fixed(
-    fixed: Image | ArrayLike, target: Target, shape: tuple[int, ...]
-) -> np.ndarray:
+def checked_fixed(fixed: Image | ArrayLike, target: Target, shape: tuple[int, ...]) -> np.ndarray:
     """Labels of the fixed voxels and `FREE` elsewhere."""
     if not isinstance(fixed, Image) and np.asarray(fixed).dtype == bool:
         raise InputError(

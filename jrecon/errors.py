@@ -48,3 +48,18 @@ def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
     for side in shape:
         check_integer("Each side of a shape", side, 2)
     return tuple(int(side) for side in shape)
+
+
+def output_shape(
+    shape: Sequence[int] | None, default: tuple[int, ...] | None, ndim: int
+) -> tuple[int, ...]:
+    shape = default if shape is None else shape
+    if shape is None:
+        raise InputError("This target was not measured on an image, so the shape must be given.")
+    shape = checked_shape(shape)
+    if len(shape) < ndim:
+        raise InputError(
+            f"A 3D reference gives 3D samples; got shape {format_shape(shape)}. "
+            "For 2D samples, use a slice of the volume as the reference."
+        )
+    return shape

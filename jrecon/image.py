@@ -89,8 +89,20 @@ class Image:
         return np.array(self.labels, dtype=dtype, copy=copy)
 
 
-def as_image(image: "Image | ArrayLike") -> Image:
-    return image if isinstance(image, Image) else Image.from_array(image)
+Images = Image | ArrayLike | Sequence[Image | ArrayLike]
+
+
+def as_images(reference: Images) -> list[Image]:
+    """One image, or a list of images of one material, with common labels."""
+    several = isinstance(reference, list | tuple) and all(np.ndim(item) != 1 for item in reference)
+    items: Sequence = reference if several else [reference]  # pyright: ignore[reportAssignmentType]
+    if not items:
+        raise InputError("Give at least one reference image; got an empty list.")
+    images = share_phases(
+        [item if isinstance(item, Image) else Image.from_array(item) for item in items]
+    )
+    require_phases(images[0])
+    return images
 
 
 def match_values(values: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -3,28 +3,14 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.typing import ArrayLike
 
 from .descriptors import TwoPoint
 from .descriptors.base import AbstractDescriptor, Tally, one_hot
 from .descriptors.interpolation import decay_length
 from .errors import InputError
-from .image import Image, as_image, require_phases, share_phases
-
-Images = Image | ArrayLike | Sequence[Image | ArrayLike]
-
-
-def as_images(reference: Images) -> list[Image]:
-    """One image, or a list of images of one material, with common labels."""
-    several = isinstance(reference, list | tuple) and all(np.ndim(item) != 1 for item in reference)
-    items: Sequence = reference if several else [reference]  # pyright: ignore[reportAssignmentType]
-    if not items:
-        raise InputError("Give at least one reference image; got an empty list.")
-    images = share_phases([as_image(item) for item in items])
-    require_phases(images[0])
-    return images
+from .image import Image
 
 
 def pooled_fractions(images: Sequence[Image]) -> np.ndarray:
@@ -57,7 +43,9 @@ def pooled_value(
             "Use a smaller max_lag or a larger unmasked region."
         )
     if not np.all(np.isfinite(hits)):
-        raise InputError(f"{descriptor.name} is NaN or infinite on the reference; it must be finite.")
+        raise InputError(
+            f"{descriptor.name} is NaN or infinite on the reference; it must be finite."
+        )
     return np.asarray(hits / trials)
 
 
@@ -69,7 +57,7 @@ def default_max_lag(images: Sequence[Image], shape: Sequence[int]) -> int:
     fractions = pooled_fractions(images)
     probe = TwoPoint(limit).bind(fractions)
     tallies = [_tally(probe, image.labels, image.mask, phases, False) for image in images]
-    hits, trials = (np.sum(part, 0, np.float64) for part in zip(*tallies, strict=True))
+    hits, trials = (np.array(part, np.float64).sum(0) for part in zip(*tallies, strict=True))
     limit = min(limit, int(np.sum(np.cumprod(trials.min(0) > 0))) - 1)
     lengths = [
         decay_length((curve[: limit + 1] - p**2) / (p - p**2), 0.1)
@@ -81,7 +69,12 @@ def default_max_lag(images: Sequence[Image], shape: Sequence[int]) -> int:
 
 @eqx.filter_jit
 def _tally(
-    descriptor: AbstractDescriptor, labels: Array, mask: Array | None, phases: int, periodic: bool
+    descriptor: AbstractDescriptor,
+    labels: np.ndarray,
+    mask: np.ndarray | None,
+    phases: int,
+    periodic: bool,
 ) -> Tally:
     indicators = one_hot(labels, phases)
-    return descriptor.tally(indicators if mask is None else indicators & mask, mask, periodic)
+    valid = None if mask is None else jnp.asarray(mask)
+    return descriptor.tally(indicators if valid is None else indicators & valid, valid, periodic)

@@ -11,9 +11,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .conditioning import check_room, checked_fixed, checked_start
-from .errors import InputError, check_integer, checked_shape, format_shape
-from .image import Image
-from .measurement import Images, as_images, default_max_lag
+from .errors import InputError, check_integer, format_shape, output_shape
+from .image import Image, Images, as_images
+from .measurement import default_max_lag
 from .memory import host_memory, require_memory
 from .methods import driver
 from .methods.auto import Auto
@@ -122,7 +122,7 @@ class _Job:
         first = source if isinstance(source, Target) else source[0]
         shape = output_shape(shape, first.shape, first.ndim)
         methods = [method, start] if isinstance(start, AbstractMethod) else [method]
-        needed = max(each.memory(shape, len(first.values)) for each in methods)
+        needed = max(require_room(each, shape, len(first.values)) for each in methods)
         batch_size = _batch_size(batch_size, count, shape, needed)
         if not isinstance(source, Target):
             descriptors = method.default_descriptors(default_max_lag(source, shape))
@@ -166,21 +166,6 @@ class _Job:
             del batch
 
 
-def output_shape(
-    shape: Sequence[int] | None, default: tuple[int, ...] | None, ndim: int
-) -> tuple[int, ...]:
-    shape = default if shape is None else shape
-    if shape is None:
-        raise InputError("This target was not measured on an image, so the shape must be given.")
-    shape = checked_shape(shape)
-    if len(shape) < ndim:
-        raise InputError(
-            f"A 3D reference gives 3D samples; got shape {format_shape(shape)}. "
-            "For 2D samples, use a slice of the volume as the reference."
-        )
-    return shape
-
-
 def _check_method(method: object, conditioned: bool) -> None:
     if not isinstance(method, AbstractMethod):
         raise InputError(
@@ -201,13 +186,22 @@ def _checked_key(key: Array) -> Array:
     raise InputError(f"key is one JAX key, such as jax.random.key(0); got {key!r}.")
 
 
-def _batch_size(wanted: int | None, count: int, shape: tuple[int, ...], needed: int) -> int:
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    available = statistics.get("bytes_limit") or host_memory()
+def require_room(method: AbstractMethod, shape: tuple[int, ...], phases: int) -> int:
+    """Refuse a shape that cannot be made. Returns the bytes that one sample needs."""
+    needed = method.memory(shape, phases)
     what = f"A sample of shape {format_shape(shape)}"
-    require_memory(needed, available, what, "Use a smaller shape.")
+    require_memory(needed, _device_memory(), what, "Use a smaller shape.")
     if math.prod(shape) >= 2**31:
         raise InputError(f"{what} is too large: the limit is 2**31 voxels. Use a smaller shape.")
+    return needed
+
+
+def _device_memory() -> int:
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
+
+
+def _batch_size(wanted: int | None, count: int, shape: tuple[int, ...], needed: int) -> int:
+    available = _device_memory()
     if wanted is not None:
         check_integer("batch_size", wanted, 1)
         size = min(wanted, count)

@@ -77,7 +77,9 @@ def _tile_statistics(image: Image, phase: int, axis: int) -> list[np.ndarray]:
     valid, inside = (np.moveaxis(x, axis, 0) for x in (valid, (image.labels == phase) & valid))
     followed = inside[:-1] & valid[1:]
     return [
-        np.array([t.sum() for row in np.array_split(x, _TILES) for t in np.array_split(row, _TILES, 1)])
+        np.array(
+            [t.sum() for row in np.array_split(x, _TILES) for t in np.array_split(row, _TILES, 1)]
+        )
         for x in (inside, valid, followed & ~inside[1:], followed)
     ]
 

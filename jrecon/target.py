@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from .descriptors import TwoPoint
 from .descriptors.base import AbstractDescriptor, Descriptor, Slice, as_descriptor, one_hot
 from .errors import InputError, warn
-from .image import MAX_PHASES, Image, checked_spacing
-from .measurement import Images, as_images, common_spacing, pooled_fractions, pooled_value
+from .image import MAX_PHASES, Image, Images, as_images, checked_spacing
+from .measurement import common_spacing, pooled_fractions, pooled_value
 from .slices import anisotropy, check_agreement, volume_spacing
 
 Weights = Sequence[ArrayLike] | None
@@ -124,7 +124,9 @@ class Target(eqx.Module):
         for descriptor, array in zip(bound, arrays, strict=True):
             descriptor.check_value(array, shares, ndim)
         pixels = np.arange(len(shares), dtype=np.uint8)
-        return cls(_terms(bound, arrays, weights), shares, pixels, ndim, checked_spacing(spacing, ndim))
+        return cls(
+            _terms(bound, arrays, weights), shares, pixels, ndim, checked_spacing(spacing, ndim)
+        )
 
     @classmethod
     def from_formula(
@@ -178,7 +180,9 @@ class Target(eqx.Module):
                 f"An isotropic volume needs a slice with square pixels; its spacing is "
                 f"{self.spacing} m. Resample the slice, or give three orthogonal slices."
             )
-        stretch = max(anisotropy(term.descriptor, term.value, self.fractions) for term in self.terms)
+        stretch = max(
+            anisotropy(term.descriptor, term.value, self.fractions) for term in self.terms
+        )
         if stretch > 1.5:
             warn(
                 f"The slice is {stretch:.1f} times longer-ranged in one direction than in another, "

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
 from ..errors import InputError, check_integer, format_shape
@@ -195,7 +196,8 @@ class AbstractPerPhase(AbstractDescriptor):
     def member(self, labels: Array) -> Array:
         """Whether `labels` are in each chosen phase, as `int32` with a leading phase axis."""
         assert self.phases is not None, "bind the descriptor first"
-        return jnp.stack([labels == phase for phase in self.phases]).astype(jnp.int32)
+        chosen = np.array(self.phases, np.int32).reshape(-1, *(1,) * labels.ndim)
+        return (labels == chosen).astype(jnp.int32)
 
 
 def checked_fields(fields: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array | None]:
@@ -214,7 +216,7 @@ def checked_fields(fields: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Ar
                 f"got {format_shape(valid.shape)}."
             )
         fields = jnp.where(valid, fields, jnp.zeros((), fields.dtype))
-    if fields.dtype != bool and not isinstance(fields, jax.core.Tracer):
+    if fields.dtype != bool and not isinstance(fields, Tracer):
         low, high = float(fields.min()), float(fields.max())
         if not -0.5 < low <= high < 1.5:
             raise InputError(

@@ -140,7 +140,7 @@ class TwoPoint(AbstractPerPhase, AbstractIncremental):
         lifted = np.empty(value.shape[:2] + distances.shape)
         for pair in np.ndindex(value.shape[:2]):
             if self.directions == "map":
-                far = fractions[pair[0]] * fractions[pair[1]]
+                far = float(fractions[pair[0]] * fractions[pair[1]])
                 lifted[pair] = np.interp(distances, *radial_profile(value[pair]), right=far)
             elif self.directions == "radial":
                 lifted[pair] = np.interp(distances, self.distances(2), value[pair])
@@ -152,7 +152,9 @@ class TwoPoint(AbstractPerPhase, AbstractIncremental):
         self, measured: Sequence[Slice], fractions: np.ndarray
     ) -> tuple[AbstractDescriptor, np.ndarray]:
         chosen = np.array(self.phases)
-        planes = [_refit(plane.value, plane.fractions[chosen], fractions[chosen]) for plane in measured]
+        planes = [
+            _refit(plane.value, plane.fractions[chosen], fractions[chosen]) for plane in measured
+        ]
         if self.directions == "radial":
             return self.from_slice(Slice(np.mean(planes, 0), fractions))
         offsets = self.lag_vectors(3)[0][..., 0, :]
@@ -163,7 +165,7 @@ class TwoPoint(AbstractPerPhase, AbstractIncremental):
                 for axes, plane in zip(lags.PLANES, planes, strict=True)
                 for basis, table in self.sections(plane[i, j], plane[j, i], 2)
             ]
-            far = fractions[chosen[i]] * fractions[chosen[j]]
+            far = float(fractions[chosen[i]] * fractions[chosen[j]])
             lifted[i, j] = interpolate(sections, offsets, far)
         return self, lifted
 

@@ -47,7 +47,9 @@ def total(flat: Array) -> Array:
         return flat.sum(-1)
     words = flat.shape[-1]
     if words > _WORDS_PER_INT32:
-        parts = [total(flat[..., i : i + _WORDS_PER_INT32]) for i in range(0, words, _WORDS_PER_INT32)]
+        parts = [
+            total(flat[..., i : i + _WORDS_PER_INT32]) for i in range(0, words, _WORDS_PER_INT32)
+        ]
         return jnp.stack(parts).astype(float).sum(0)
     return lax.population_count(flat).sum(-1, dtype=jnp.int32)
 

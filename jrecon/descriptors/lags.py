@@ -19,7 +19,9 @@ def unit_steps(directions: str, ndim: int) -> np.ndarray:
     if directions == "axes":
         return axes
     planes = PLANES if ndim == 3 else ((0, 1),)
-    return np.array([axes[a] + sign * axes[b] for (a, b), sign in itertools.product(planes, (1, -1))])
+    return np.array(
+        [axes[a] + sign * axes[b] for (a, b), sign in itertools.product(planes, (1, -1))]
+    )
 
 
 def along(steps: np.ndarray, max_lag: int) -> np.ndarray:

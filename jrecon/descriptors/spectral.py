@@ -9,16 +9,23 @@ from scipy.fft import next_fast_len
 from .counting import is_crisp
 
 
+def fast_side(least: int) -> int:
+    """The shortest side of at least this length on which a real FFT is fast."""
+    return next_fast_len(least, real=True) or least
+
+
 def pair_map(fields: Array, max_lag: int, periodic: bool) -> Array:
     """Sums over x of fields[i](x) fields[j](x + r), shape (i, j, 2 max_lag + 1, ...)."""
     shape = fields.shape[1:]
     axes = tuple(range(-len(shape), 0))
-    grid = shape if periodic else tuple(next_fast_len(side + max_lag, True) for side in shape)
+    grid = shape if periodic else tuple(fast_side(side + max_lag) for side in shape)
     spectra = jnp.fft.rfftn(fields.astype(float), grid, axes)
     sums = jnp.fft.irfftn(spectra.conj()[:, None] * spectra[None], grid, axes)
     for axis, side in zip(axes, grid, strict=True):
         negative = jax.lax.slice_in_dim(sums, side - max_lag, side, axis=axis)
-        sums = jnp.concatenate([negative, jax.lax.slice_in_dim(sums, 0, max_lag + 1, axis=axis)], axis)
+        sums = jnp.concatenate(
+            [negative, jax.lax.slice_in_dim(sums, 0, max_lag + 1, axis=axis)], axis
+        )
     return jnp.abs(jnp.round(sums)) if is_crisp(fields) else sums
 
 

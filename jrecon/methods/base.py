@@ -94,7 +94,7 @@ class Plan(NamedTuple):
 class AbstractMethod(eqx.Module):
     """Settings of a way to reconstruct."""
 
-    name: eqx.AbstractClassVar[str]
+    name: ClassVar[str]
     refines: ClassVar[bool] = False
     """Whether it can begin from a start image, and honour fixed voxels."""
 

@@ -105,7 +105,9 @@ def _iterate(
 
 
 @eqx.filter_jit
-def _init(stage: AbstractStage, key: Array, indices: Array, number: Array, previous: Any) -> Any:
+def _init(
+    stage: AbstractStage, key: Array, indices: np.ndarray, number: np.ndarray, previous: Any
+) -> Any:
     def one(index: Array, image: Array | None) -> Any:
         return stage.init(jax.random.fold_in(jax.random.fold_in(key, index), number), image)
 
@@ -118,7 +120,9 @@ def _diagnose(stage: AbstractIterativeStage, states: Any) -> Diagnostics:
 
 
 @eqx.filter_jit
-def _step(stage: AbstractIterativeStage, states: Any, running: Array) -> tuple[Any, Diagnostics]:
+def _step(
+    stage: AbstractIterativeStage, states: Any, running: np.ndarray
+) -> tuple[Any, Diagnostics]:
     def one(state: Any, active: Array) -> tuple[Any, Diagnostics]:
         moved, report = stage.step(state)
         return jax.tree.map(lambda new, old: jax.lax.select(active, new, old), moved, state), report

@@ -9,17 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .ledger import Ledger
+from .ledger import Excess, Ledger
 
 
 def apply_in_blocks(
-    ledger: Ledger, image: Array, excess: Array, places: Array, limits: Array, size: int
-) -> tuple[Array, Array, Array, Array]:
+    ledger: Ledger, image: Array, excess: Excess, places: Array, limits: Array, size: int
+) -> tuple[Array, Excess, Array, Array]:
     """As `apply_serially`. The number of proposals is a multiple of the block `size`."""
     stencil = ledger.stencil(places.shape[-1])
+    stiffness = jnp.concatenate([account.stiffness for account in ledger.accounts])
     number = jnp.arange(size, dtype=jnp.int32)
 
-    def block(state: tuple[Array, Array, Array], proposals: tuple[Array, Array]):
+    def block(state: tuple[Array, Array, Excess], proposals: tuple[Array, Array]):
         image, owners, excess = state
         place, limit = proposals
         reach = jax.vmap(ledger.reach)(place)
@@ -29,15 +30,18 @@ def apply_in_blocks(
         seen = jax.vmap(jax.vmap(lambda one: ledger.canvas.around(one, stencil)))(place)
         clear = owners[seen].min((1, 2)) >= number
         real = wanted & clear & (moves.new[:, 0, 0] != moves.old[:, 0])
-        margin = jnp.where(real[:, None], limit - ledger.cost(excess, moves.change), -jnp.inf)
-        chosen = decide(margin, moves.change.astype(jnp.float32), jnp.asarray(ledger.stiffness))
-        excess += jnp.sum(moves.change * chosen[..., None], (0, 1), dtype=jnp.int32)
+        margin = jnp.where(real[:, None], limit - ledger.cost(excess, moves.changes), -jnp.inf)
+        chosen = decide(margin, jnp.concatenate(moves.changes, -1).astype(jnp.float32), stiffness)
+        excess = tuple(
+            x + jnp.sum(change * chosen[..., None], (0, 1), dtype=jnp.int32)
+            for x, change in zip(excess, moves.changes, strict=True)
+        )
         step = jnp.sum((moves.new - moves.old[:, None]) * chosen[..., None], 1)
         image = image.at[reach.positions].add(step.astype(jnp.uint8))
         tally = real.sum(dtype=jnp.int32), chosen.sum(dtype=jnp.int32)
         return (image, owners.at[reach.positions].set(size), excess), tally
 
-    blocks = tuple(x.reshape(-1, size, *x.shape[1:]) for x in (places, limits))
+    blocks = places.reshape(-1, size, *places.shape[1:]), limits.reshape(-1, size, limits.shape[1])
     start = image, jnp.full(image.shape, size, jnp.int32), excess
     (image, _, excess), (evaluated, accepted) = lax.scan(block, start, blocks)
     return image, excess, evaluated.sum(dtype=jnp.int32), accepted.sum(dtype=jnp.int32)

@@ -11,17 +11,18 @@ from jax import Array
 from ..base import AbstractIterativeStage, Diagnostics
 from ..ranks import take
 from .blocked import apply_in_blocks
-from .ledger import Ledger
+from .ledger import Excess, Ledger
 from .proposals import Pool, Proposals, draw_flips, draw_swaps, first_visits
 from .serial import apply_serially
 
 _PROBES = 64
+_HEAT = 0.01
+"""The first temperature over the typical change in energy. Hotter starts only cost time."""
 
 
 class ChainState(NamedTuple):
     labels: Array
-    excess: Array
-    """The tracked counts, less the wanted ones."""
+    excess: Excess
     key: Array
     step: Array
     temperature: Array
@@ -51,7 +52,7 @@ class Chain(AbstractIterativeStage):
         proposals = self._draw(key, state.labels)
         image, places = canvas.paint(state.labels), canvas.locate(proposals.sites)
         if self.temperature is None:
-            typical = self._typical_cost(image, state.excess, places[:_PROBES])
+            typical = _HEAT * self._typical_cost(image, state.excess, places[:_PROBES])
             state = state._replace(temperature=jnp.where(state.step, state.temperature, typical))
         cooling = jnp.asarray(self.cooling)[jnp.minimum(state.step, len(self.cooling) - 1)]
         limits = state.temperature * cooling * proposals.allowance
@@ -79,8 +80,8 @@ class Chain(AbstractIterativeStage):
         swaps = draw_swaps(key, pool, self.proposals_per_step)
         return swaps if self.interface else first_visits(swaps, labels.size)
 
-    def _typical_cost(self, image: Array, excess: Array, places: Array) -> Array:
+    def _typical_cost(self, image: Array, excess: Excess, places: Array) -> Array:
         """The mean size of a change in energy. It is small at a good start, which so survives."""
         reach = jax.vmap(self.ledger.reach)(places)
         moves = jax.vmap(lambda one: self.ledger.propose(lambda at: take(image, at), one))(reach)
-        return jnp.mean(jnp.abs(self.ledger.cost(excess, moves.change)))
+        return jnp.mean(jnp.abs(self.ledger.cost(excess, moves.changes)))

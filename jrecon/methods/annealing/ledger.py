@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax import Array
 
 from ...descriptors.base import AbstractIncremental, one_hot
 from ...errors import InputError, format_shape
+from ...target import Term
 from ..base import Problem
 
 Reader = Callable[[Array], Array]
@@ -74,16 +76,18 @@ class Move(NamedTuple):
     """Shape (voxels,)."""
     new: Array
     """Shape (outcomes, voxels)."""
-    change: Array
-    """The change in the counts, shape (outcomes, counts)."""
+    changes: tuple[Array, ...]
+    """For each term, the change in its counts, shape (outcomes, counts)."""
 
 
-class Ledger(eqx.Module):
-    """All terms of a target as one vector. The state of a chain is `excess`: counts - `whole`."""
+Excess = tuple[Array, ...]
+"""The state of a chain: for each term, its counts less `Account.whole`."""
 
-    descriptors: tuple[AbstractIncremental, ...] = eqx.field(static=True)
-    canvas: Canvas
-    periodic: bool = eqx.field(static=True)
+
+class Account(eqx.Module):
+    """One term of the energy, in units of counts. All arrays are flat."""
+
+    descriptor: AbstractIncremental = eqx.field(static=True)
     whole: np.ndarray
     """The wanted counts, rounded."""
     part: np.ndarray
@@ -93,57 +97,78 @@ class Ledger(eqx.Module):
     unit: np.ndarray
     """One count as a descriptor value; zero where the weight is."""
 
-    def __init__(self, problem: Problem) -> None:
-        descriptors, columns = [], []
-        for term in problem.target.terms:
-            if not isinstance(term.descriptor, AbstractIncremental):
-                raise InputError(
-                    f"Annealing needs descriptors that know their change under a flip, and "
-                    f"{term.descriptor.name} does not. Use the built-in descriptors."
-                )
-            trials = term.descriptor.trials(problem.shape, problem.periodic)
-            if trials.max() >= 2**31:
-                raise InputError(
-                    f"Annealing counts up to 2**31, but {term.descriptor.name} on shape "
-                    f"{format_shape(problem.shape)} reaches {trials.max():.3g}. "
-                    "Use shorter lags, or axes and diagonals."
-                )
-            descriptors.append(term.descriptor)
-            columns.append([x.ravel() for x in np.broadcast_arrays(term.value, term.weight, trials)])
-        value, weight, trials = np.concatenate(columns, axis=1)
-        self.descriptors = tuple(descriptors)
-        self.periodic = problem.periodic
+    def __init__(self, term: Term, problem: Problem) -> None:
+        if not isinstance(term.descriptor, AbstractIncremental):
+            raise InputError(
+                "Annealing needs descriptors that know their change under a flip, and "
+                f"{term.descriptor.name} does not. Use the built-in descriptors."
+            )
+        trials = term.descriptor.trials(problem.shape, problem.periodic)
+        if trials.max() >= 2**31:
+            raise InputError(
+                f"Annealing counts up to 2**31, but {term.descriptor.name} on shape "
+                f"{format_shape(problem.shape)} reaches {trials.max():.3g}. "
+                "Use shorter lags, or axes and diagonals."
+            )
+        value, weight, trials = (
+            x.ravel() for x in np.broadcast_arrays(term.value, term.weight, trials)
+        )
+        self.descriptor = term.descriptor
         self.whole = np.rint(np.clip(value, 0, 1) * trials).astype(np.int32)
         self.part = (value * trials - self.whole).astype(np.float32)
         self.stiffness = (weight / trials**2).astype(np.float32)
         self.unit = ((weight > 0) / trials).astype(np.float32)
+
+    def residual(self, excess: Array) -> Array:
+        return excess.astype(jnp.float32) - self.part
+
+    def cost(self, excess: Array, change: Array) -> Array:
+        """The rise in energy under `change`, free of the cancellation in new minus old."""
+        step = change.astype(jnp.float32)
+        return jnp.sum(self.stiffness * step * (2 * self.residual(excess) + step), -1)
+
+
+class Ledger(eqx.Module):
+    """All terms of a target, on the canvas of one problem."""
+
+    accounts: tuple[Account, ...]
+    canvas: Canvas
+    periodic: bool = eqx.field(static=True)
+
+    def __init__(self, problem: Problem) -> None:
+        self.accounts = tuple(Account(term, problem) for term in problem.target.terms)
+        self.periodic = problem.periodic
         margin = 0 if problem.periodic else int(np.abs(self.stencil(len(problem.shape))).max())
         padded = tuple(side + margin for side in problem.shape)
         self.canvas = Canvas(problem.shape, padded, problem.phases)
+
+    @property
+    def descriptors(self) -> list[AbstractIncremental]:
+        return [account.descriptor for account in self.accounts]
 
     def stencil(self, ndim: int) -> np.ndarray:
         """Every offset that some term reads, shape (offsets, ndim)."""
         offsets = [descriptor.stencil(ndim).reshape(-1, ndim) for descriptor in self.descriptors]
         return np.unique(np.concatenate(offsets), axis=0)
 
-    def recount(self, labels: Array) -> Array:
+    def recount(self, labels: Array) -> Excess:
         indicators = one_hot(labels, self.canvas.phases)
-        counts = [term.counts(indicators, self.periodic).ravel() for term in self.descriptors]
-        return jnp.concatenate(counts) - self.whole
+        return tuple(
+            account.descriptor.counts(indicators, self.periodic).ravel() - account.whole
+            for account in self.accounts
+        )
 
-    def residual(self, excess: Array) -> Array:
-        return excess.astype(jnp.float32) - self.part
+    def energy(self, excess: Excess) -> Array:
+        terms = zip(self.accounts, excess, strict=True)
+        return reduce(jnp.add, (jnp.sum(a.stiffness * a.residual(x) ** 2) for a, x in terms))
 
-    def energy(self, excess: Array) -> Array:
-        return jnp.sum(self.stiffness * self.residual(excess) ** 2)
+    def error(self, excess: Excess) -> Array:
+        terms = zip(self.accounts, excess, strict=True)
+        return reduce(jnp.maximum, (jnp.max(a.unit * jnp.abs(a.residual(x))) for a, x in terms))
 
-    def error(self, excess: Array) -> Array:
-        return jnp.max(self.unit * jnp.abs(self.residual(excess)))
-
-    def cost(self, excess: Array, change: Array) -> Array:
-        """The rise in energy under `change`, free of the cancellation in new minus old."""
-        step = change.astype(jnp.float32)
-        return jnp.sum(self.stiffness * step * (2 * self.residual(excess) + step), -1)
+    def cost(self, excess: Excess, changes: tuple[Array, ...]) -> Array:
+        terms = zip(self.accounts, excess, changes, strict=True)
+        return reduce(jnp.add, (account.cost(x, change) for account, x, change in terms))
 
     def reach(self, places: Array) -> Reach:
         """Where a proposal at `places` (voxels, ndim) writes and reads."""
@@ -168,8 +193,11 @@ class Ledger(eqx.Module):
                 # The second voxel flips after the first, and may see it.
                 windows[1] = jnp.where(spots[1] == reach.positions[0], old[1], windows[1])
             outcomes = [
-                sum(descriptor.change(*voxel, ndim) for voxel in zip(windows, old, labels, strict=True))
+                sum(
+                    descriptor.change(*voxel, ndim)
+                    for voxel in zip(windows, old, labels, strict=True)
+                )
                 for labels in new
             ]
             changes.append(jnp.stack(outcomes))
-        return Move(old, new, jnp.concatenate(changes, axis=1))
+        return Move(old, new, tuple(changes))

@@ -17,13 +17,13 @@ from .chain import Chain
 from .ledger import Ledger
 
 _MAX_VOXELS = 2**29
-_VOXELS_PER_PROPOSAL = 16
-_COOLING_RANGE = 1e-5
+_VOXELS_PER_PROPOSAL = 8
+_COOLING_RANGE = 1e-6
 _RELATIVE_TOLERANCE = 1e-3
 
 
 class Annealing(AbstractMethod):
-    """Simulated annealing of the target's energy. A step is one proposal per 16 free voxels.
+    """Simulated annealing of the target's energy. A step is one proposal per 8 free voxels.
 
     Args:
         moves: "swap" exchanges two voxels by the Metropolis rule and conserves the fractions.
@@ -50,9 +50,9 @@ class Annealing(AbstractMethod):
     proposals: str = eqx.field(default="interface", static=True, kw_only=True)
     temperature: float | None = eqx.field(default=None, kw_only=True)
     schedule: Schedule | None = eqx.field(default=None, kw_only=True)
-    max_steps: int = eqx.field(default=1000, kw_only=True)
+    max_steps: int = eqx.field(default=200, kw_only=True)
     tolerance: float | None = eqx.field(default=None, kw_only=True)
-    patience: int | None = eqx.field(default=50, kw_only=True)
+    patience: int | None = eqx.field(default=30, kw_only=True)
     block_size: int | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -73,7 +73,10 @@ class Annealing(AbstractMethod):
 
     def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
         # Matched along the axes alone, S2 leaves streaks along the diagonals.
-        return [TwoPoint(max_lag), TwoPoint(max(round(max_lag / 2**0.5), 1), directions="diagonals")]
+        return [
+            TwoPoint(max_lag),
+            TwoPoint(max(round(max_lag / 2**0.5), 1), directions="diagonals"),
+        ]
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return math.prod(shape) * (14 + 3 * phases)

@@ -8,6 +8,7 @@ is compiled as one function rather than dispatched operation by operation.
 
 import functools
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -17,14 +18,14 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from ...descriptors.counting import pad_last
 from ..ranks import take
-from .ledger import Ledger, Reach
+from .ledger import Excess, Ledger, Reach
 
-_State = tuple[Array, Array, Array, Reach]
+_State = tuple[Array, Excess, Array, Reach]
 
 
 def apply_serially(
-    ledger: Ledger, image: Array, excess: Array, places: Array, limits: Array
-) -> tuple[Array, Array, Array, Array]:
+    ledger: Ledger, image: Array, excess: Excess, places: Array, limits: Array
+) -> tuple[Array, Excess, Array, Array]:
     """The new image and excess, and how many proposals were evaluated and accepted.
 
     An outcome is taken if its cost is under its limit; of several, the one furthest under.
@@ -37,22 +38,25 @@ def apply_serially(
     def split(positions: Array) -> tuple[Array, Array]:
         return positions >> (each.bit_length() - 1), (positions & (each - 1)) * bits
 
-    def attempt(ledger: Ledger, state: _State, upcoming: tuple[Array, Array]) -> tuple[_State, None]:
+    def attempt(
+        ledger: Ledger, state: _State, upcoming: tuple[Array, Array]
+    ) -> tuple[_State, None]:
         packed, excess, tally, reach = state
         next_places, limit = upcoming
 
         def read(positions: Array) -> Array:
             byte, shift = split(positions)
-            return (lax.optimization_barrier(take(packed, byte)).astype(jnp.int32) >> shift) & (2**bits - 1)
+            return (lax.optimization_barrier(take(packed, byte)).astype(jnp.int32) >> shift) & (
+                2**bits - 1
+            )
 
         move = ledger.propose(read, reach)
-        margin = limit - ledger.cost(excess, move.change)
-        new, change, best = move.new[0], move.change[0], margin[0]
-        for other in range(1, len(margin)):
-            better = margin[other] > best
-            new = jnp.where(better, move.new[other], new)
-            change = jnp.where(better, move.change[other], change)
-            best = jnp.maximum(best, margin[other])
+        margin = limit - ledger.cost(excess, move.changes)
+        options = [
+            jax.tree.map(itemgetter(i), (margin, move.new, move.changes))
+            for i in range(len(margin))
+        ]
+        best, new, changes = functools.reduce(_better, options)
         real = (limit[0] > -jnp.inf) & (move.new[0, 0] != move.old[0])
         taken = real & (best >= 0)
         bytes_, shifts = split(reach.positions)
@@ -60,11 +64,11 @@ def apply_serially(
         for byte, toggle in zip(bytes_, toggles, strict=True):
             value = lax.dynamic_slice(packed, [byte], [1], allow_negative_indices=False) ^ toggle
             packed = lax.dynamic_update_slice(packed, value, [byte], allow_negative_indices=False)
-        excess += jnp.where(taken, change, 0)
+        excess = jax.tree.map(lambda x, change: x + jnp.where(taken, change, 0), excess, changes)
         return (packed, excess, tally + jnp.stack([real, taken]), ledger.reach(next_places)), None
 
     @_as_one_kernel
-    def loop(ledger: Ledger, state: _State, upcoming: tuple[Array, Array]) -> tuple[Array, ...]:
+    def loop(ledger: Ledger, state: _State, upcoming: tuple[Array, Array]) -> tuple[Any, ...]:
         return lax.scan(functools.partial(attempt, ledger), state, upcoming)[0][:3]
 
     rows = pad_last(image, -(-image.size // each) * each).reshape(-1, each)
@@ -75,7 +79,11 @@ def apply_serially(
     return labels.ravel()[: image.size], excess, evaluated, accepted
 
 
-def _as_one_kernel(function: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
+def _better(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    return jax.tree.map(functools.partial(jnp.where, first[0] >= second[0]), first, second)
+
+
+def _as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:
     """Ask XLA's CPU compiler to emit a function whole, as it does by itself for tiny loops.
 
     That compiler aborts on such a function if an argument is unused, so every argument is also
@@ -84,7 +92,7 @@ def _as_one_kernel(function: Callable[..., tuple[Array, ...]]) -> Callable[..., 
     whole = jax.jit(lambda *arguments: (function(*arguments), arguments))
 
     @jax.custom_batching.sequential_vmap
-    def marked(*arguments: Any) -> tuple[Array, ...]:
+    def marked(*arguments: Any) -> tuple[Any, ...]:
         (first, *rest), _ = whole(*arguments)
         return set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest
 

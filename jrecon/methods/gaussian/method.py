@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.fft import next_fast_len
 
 from ...descriptors import TwoPoint
 from ...descriptors.base import AbstractDescriptor
+from ...descriptors.spectral import fast_side
 from ...errors import check_choice
 from .. import noise
 from ..base import AbstractMethod, AbstractStage, Plan, Problem
@@ -42,7 +42,8 @@ class Gaussian(AbstractMethod):
         check_choice("spectrum", self.spectrum, SPECTRA)
 
     def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
-        return [TwoPoint(max_lag, directions="map")]
+        # The fit rounds off the step where the table ends, so it ends a little further out.
+        return [TwoPoint(max_lag + min(max_lag // 4, 8), directions="map")]
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return math.prod(shape) * (16 + 6 * (phases - 2) + 12 * (self.spectrum == "iterative"))
@@ -51,7 +52,7 @@ class Gaussian(AbstractMethod):
         model = build_model(problem.target)
         grid = problem.shape
         if not problem.periodic:
-            grid = tuple(next_fast_len(side + reach(problem.target), True) for side in grid)
+            grid = tuple(fast_side(side + reach(problem.target)) for side in grid)
         spectrum = SPECTRA[self.spectrum]
         amplitudes = tuple(
             _amplitude(spectrum(correlation.astype(np.float32), np.float32(fraction), grid), grid)
@@ -84,7 +85,9 @@ def _amplitude(spectrum: Array, grid: tuple[int, ...]) -> Array:
 
 def gaussian_field(key: Array, amplitude: Array, grid: tuple[int, ...]) -> Array:
     """A periodic field whose Fourier modes have independent parts of deviation `amplitude`."""
-    real, imaginary = (noise.normal(bits) * amplitude for bits in noise.bit_pairs(key, amplitude.shape))
+    real, imaginary = (
+        noise.normal(bits) * amplitude for bits in noise.bit_pairs(key, amplitude.shape)
+    )
     modes = lax.complex(real, imaginary)
     # These planes hold both k and -k. Some FFT libraries require them to be Hermitian.
     for index in {0, grid[-1] // 2} if grid[-1] % 2 == 0 else {0}:

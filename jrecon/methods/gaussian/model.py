@@ -125,7 +125,7 @@ def _complete(pairs: np.ndarray, fractions: np.ndarray, rest: int) -> np.ndarray
 
 def _check_compatibility(maps: np.ndarray, fractions: np.ndarray) -> None:
     for phase in np.argsort(fractions, kind="stable")[:-1]:
-        p = fractions[phase]
+        p = float(fractions[phase])
         correlation = _autocorrelation(maps[phase, phase], p)
         low, high = compatibility_bounds(p)
         found = (
@@ -145,7 +145,9 @@ def _autocorrelation(two_point: np.ndarray, fraction: float) -> np.ndarray:
     return (two_point - fraction**2) / (fraction - fraction**2)
 
 
-def _model(pairs: np.ndarray, fractions: np.ndarray, order: tuple[int, ...], layered: bool) -> Model:
+def _model(
+    pairs: np.ndarray, fractions: np.ndarray, order: tuple[int, ...], layered: bool
+) -> Model:
     p = fractions[list(order)]
     cuts = range(1, len(order))
     # left[k] is S2 of the voxels that the first k cuts leave, and share[k] their fraction.
@@ -163,7 +165,9 @@ def _model(pairs: np.ndarray, fractions: np.ndarray, order: tuple[int, ...], lay
     return Model(order, ndtri(1 - kept), fields)
 
 
-def _miss(curves: np.ndarray, fractions: np.ndarray, order: tuple[int, ...], layered: bool) -> float:
+def _miss(
+    curves: np.ndarray, fractions: np.ndarray, order: tuple[int, ...], layered: bool
+) -> float:
     """The largest error in any S_ij that a rule would make, over the range of that S_ij."""
     fields = _model(curves, fractions, order, layered).fields
     p = fractions[list(order)]

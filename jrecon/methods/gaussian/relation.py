@@ -21,7 +21,9 @@ def cut_covariance(gaussian: ArrayLike, first: ArrayLike, second: ArrayLike) -> 
     h, k = ndtri(first), ndtri(second)
     half = jnp.arcsin(jnp.clip(gaussian, -1, 1)) / 2
     theta = half[..., None] * (_NODES + 1)
-    exponent = (h - k) ** 2 / (2 * jnp.cos(theta) ** 2 + 1e-30) + h * k / (1 + jnp.sin(theta) + 1e-30)
+    exponent = (h - k) ** 2 / (2 * jnp.cos(theta) ** 2 + 1e-30) + h * k / (
+        1 + jnp.sin(theta) + 1e-30
+    )
     return half * jnp.sum(_WEIGHTS * jnp.exp(-jnp.maximum(exponent, 0)), -1) / (2 * jnp.pi)
 
 

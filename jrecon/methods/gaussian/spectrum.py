@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
-from scipy.fft import next_fast_len
 
+from ...descriptors.spectral import fast_side
 from .relation import binary_correlation, gaussian_correlation
 
 _FIT_ITERATIONS = 60
-_FIT_STIFFNESS = 1e-3
+_FIT_STIFFNESS = 0.05
+_FIT_RELAXATION = 1.6
+_TILT_ITERATIONS = 16
 _UPDATE_ITERATIONS = 20
 _UPDATE_EXPONENT = 1.3
 _UPDATE_TOLERANCE = 1e-3
@@ -42,9 +44,13 @@ def _power(correlation: Array) -> Array:
     return jnp.fft.rfftn(correlation).real
 
 
+def _multiplicity(grid: tuple[int, ...]) -> np.ndarray:
+    """How many modes of the full grid each index of the last half axis stands for."""
+    return np.where(np.arange(grid[-1] // 2 + 1) * 2 % grid[-1], 2, 1).astype(np.float32)
+
+
 def _unit_variance(spectrum: Array, grid: tuple[int, ...]) -> Array:
-    mirrored = np.arange(spectrum.shape[-1]) * 2 % grid[-1] != 0
-    return spectrum * (float(math.prod(grid)) / jnp.sum(spectrum * np.float32(1 + mirrored)))
+    return spectrum * (float(math.prod(grid)) / jnp.sum(spectrum * _multiplicity(grid)))
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -90,9 +96,10 @@ def fitted(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
     a short kernel, and that kernel gives a non-negative spectrum on any larger grid.
     """
     reach = binary.shape[0] // 2
-    span = next_fast_len(max(reach * (8 if len(grid) == 2 else 3), 16), True)
+    span = fast_side(max(reach * (8 if len(grid) == 2 else 3), 16))
     small = tuple(side if side <= 1.25 * span else span for side in grid)
-    spectrum = _fit(wrap(gaussian_correlation(binary, fraction), small), fraction)
+    wanted = wrap(gaussian_correlation(binary, fraction), small)
+    spectrum = _hold_first_lags(_fit(wanted, fraction), wanted)
     if small != grid:
         kernel = jnp.fft.irfftn(jnp.sqrt(spectrum), small)
         for axis, (side, length) in enumerate(zip(small, grid, strict=True)):
@@ -117,16 +124,44 @@ def _fit(wanted: Array, fraction: Array) -> Array:
     weight = slope2 / jnp.maximum(square, 1) ** (len(grid) / 2)
     pull = jnp.where(square == 0, 1, weight / (weight + _FIT_STIFFNESS))
 
-    def iterate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Douglas-Rachford form: reflect in the bound, then move towards the wanted values.
-        free = state[0]
-        bounded = jnp.maximum(free, 0)
+    # In Douglas-Rachford form: reflect in the bound, then move towards the wanted values.
+    def iterate(_: Array, free: Array) -> Array:
         reflected = jnp.fft.irfftn(jnp.abs(free), grid)
         moved = _power(reflected + pull * (wanted - reflected))
-        return free + 1.6 * (moved - bounded), bounded
+        return free + _FIT_RELAXATION * (moved - jnp.maximum(free, 0))
 
-    first = _power(wanted)
-    return jnp.maximum(lax.fori_loop(0, _FIT_ITERATIONS, iterate, (first, first))[0], 0)
+    return jnp.maximum(lax.fori_loop(0, _FIT_ITERATIONS, iterate, _power(wanted)), 0)
+
+
+def _hold_first_lags(spectrum: Array, wanted: Array) -> Array:
+    """Tilt the spectrum until lag 1 along each axis, and so the surface area, is as wanted.
+
+    The tilt exp(-sum of tilt[a] (1 - cos k[a])) is the least change in relative entropy that does
+    so. Newton's method finds it.
+    """
+    grid = wanted.shape
+    drops = 1 - wanted[tuple(np.eye(len(grid), dtype=int))]
+    waves = [
+        1 - np.cos(2 * np.pi * np.arange(n) / side)
+        for n, side in zip(spectrum.shape, grid, strict=True)
+    ]
+    mesh = jnp.meshgrid(*(jnp.asarray(wave, spectrum.dtype) for wave in waves), indexing="ij")
+    features = jnp.stack(mesh).reshape(len(grid), -1)
+    mass = (spectrum * _multiplicity(grid)).ravel()
+
+    def newton(_: Array, tilt: Array) -> Array:
+        share = mass * jnp.exp(-tilt @ features)
+        weighted = features * (share / share.sum())
+        mean = weighted.sum(-1)
+        curvature = weighted @ features.T - jnp.outer(mean, mean)
+        step = jnp.linalg.solve(curvature + 1e-9 * jnp.eye(len(grid)), mean - drops)
+        return jnp.clip(
+            tilt + step / jnp.maximum(1, jnp.abs(step).max() / (1 + tilt.clip(0).max())), -4, 1e3
+        )
+
+    with jax.default_matmul_precision("highest"):
+        tilt = lax.fori_loop(0, _TILT_ITERATIONS, newton, jnp.zeros_like(drops))
+        return spectrum * jnp.exp(-tilt @ features).reshape(spectrum.shape)
 
 
 SPECTRA = {"fit": fitted, "clip": clipped, "iterative": iterated}

@@ -1,0 +1,47 @@
+"""The `jrecon` command. Commands import JAX only once their arguments have been checked."""
+
+import warnings
+from typing import Any
+
+import click
+
+from ..errors import InputError, JreconWarning
+from .demo import demo
+from .describe import describe
+from .reconstruct import reconstruct
+from .terminal import say
+
+
+class _Group(click.Group):
+    """Turns a user's mistake into a message and exit status 2, and a warning into a note."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", JreconWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")
+            try:
+                return super().invoke(ctx)
+            except InputError as error:
+                say(f"Error: {error}")
+                ctx.exit(2)
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                raise click.ClickException(f"{error}. Finished files are whole.") from error
+
+
+@click.group(
+    cls=_Group,
+    commands=[demo, describe, reconstruct],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="jrecon")
+def main() -> None:
+    """Reconstruct 2D and 3D microstructures from a segmented image.
+
+    \b
+    Examples:
+      jrecon demo
+      jrecon describe slice.png
+      jrecon reconstruct slice.png -o rock.tif --shape 128x128x128
+    """

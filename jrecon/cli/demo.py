@@ -1,0 +1,61 @@
+"""`jrecon demo`."""
+
+import itertools
+import time
+from pathlib import Path
+
+import click
+
+from ..errors import InputError
+from .options import FILE
+from .terminal import progress_bar, say, sketch
+
+
+@click.command()
+@click.option("-o", "--output", type=FILE, help="A new or empty folder. [default: jrecon-demo]")
+@click.option("--size", type=click.IntRange(40, 256), default=96, show_default=True, help="Side.")
+@click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
+def demo(output: Path | None, size: int, seed: int) -> None:
+    """Rebuild a generated sandstone from one slice, and show both side by side."""
+    began = time.monotonic()
+    folder = _fresh_folder(output)
+
+    import jax
+    import numpy as np
+
+    from .. import Image, reconstruct, synthetic, write
+    from ..files.atomic import replacing
+    from ..plots import slice_to_volume
+
+    say("Generating a sandstone and cutting one slice.")
+    rock_key, sample_key = jax.random.split(jax.random.key(seed))
+    slab = synthetic.sandstone((size, 2 * size, 2 * size), radius=7, key=rock_key)
+    reference, cut = slab[:, :size, :size], slab[size // 2]
+    say(f"Reconstructing {size}x{size}x{size} voxels from that slice alone.")
+    with progress_bar("annealing") as progress:
+        sample = reconstruct(cut, reference.shape, key=sample_key, progress=progress).samples[0]
+
+    grey = np.array([0, 255], np.uint8)
+    files = {"slice.png": cut, "reference.tif": reference, "reconstruction.tif": sample}
+    for name, labels in files.items():
+        write(folder / name, Image(labels, grey))
+    with replacing(folder / "comparison.png") as file:
+        slice_to_volume(cut, reference, sample).savefig(file, format="png", dpi=110)
+
+    step = -(-size // 38)
+    views = {"reference": reference, "reconstruction": sample}
+    click.echo(sketch({k: (v[size // 2, ::step, ::step] == 0).tolist() for k, v in views.items()}))
+    click.echo(
+        f"Porosity: slice {np.mean(cut == 0):.4f}, reconstruction {np.mean(sample == 0):.4f}."
+    )
+    click.echo(f"Done in {time.monotonic() - began:.0f} s. Open {folder / 'comparison.png'}")
+
+
+def _fresh_folder(wanted: Path | None) -> Path:
+    if wanted is None:
+        names = (Path("jrecon-demo" + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
+        wanted = next(name for name in names if not name.exists())
+    if wanted.exists() and (not wanted.is_dir() or any(wanted.iterdir())):
+        raise InputError(f"The demo needs a new or empty folder, and {wanted} is neither.")
+    wanted.mkdir(parents=True, exist_ok=True)
+    return wanted

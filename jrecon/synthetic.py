@@ -1,0 +1,166 @@
+"""Generated reference materials. Each is periodic, 2D or 3D, and returned as `uint8` labels.
+
+In 2D, spheres are disks. Lengths are in voxels.
+
+>>> overlapping_spheres((64, 64), radius=5, fraction=0.3, key=jax.random.key(0)).shape
+(64, 64)
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.ndimage import gaussian_filter
+from scipy.spatial import KDTree
+
+from .errors import InputError, checked_shape
+
+__all__ = [
+    "hard_spheres",
+    "overlapping_spheres",
+    "sandstone",
+    "three_phase_spheres",
+    "two_scale_gaussian",
+]
+
+_DENSEST = {2: 0.7, 3: 0.55}
+
+
+def overlapping_spheres(
+    shape: Sequence[int], *, radius: float = 8, fraction: float = 0.4, key: Array
+) -> np.ndarray:
+    """Spheres (label 1) at independent places, covering `fraction` on average."""
+    shape, random = _begin(shape, key, radius, fraction)
+    return _boolean_model(shape, radius, fraction, random).astype(np.uint8)
+
+
+def hard_spheres(
+    shape: Sequence[int], *, radius: float = 8, fraction: float = 0.3, key: Array
+) -> np.ndarray:
+    """Spheres (label 1) that do not overlap: pushed apart, then shaken."""
+    shape, random = _begin(shape, key, radius, fraction)
+    if fraction > _DENSEST[len(shape)] or 4 * radius > min(shape):
+        raise InputError(
+            f"Hard spheres need a fraction of at most {_DENSEST[len(shape)]} and sides of at least "
+            f"four radii; got fraction {fraction}, radius {radius} and shape {shape}."
+        )
+    return _paint(shape, _packing(shape, radius, fraction, random), radius).astype(np.uint8)
+
+
+def three_phase_spheres(
+    shape: Sequence[int],
+    *,
+    radius: float = 8,
+    fractions: tuple[float, float] = (0.121, 0.067),
+    key: Array,
+) -> np.ndarray:
+    """Two kinds of interpenetrating spheres, labels 1 and 2, by default at Chen's fractions."""
+    shape, random = _begin(shape, key, radius, *fractions, sum(fractions))
+    under = _boolean_model(shape, radius, fractions[0] / (1 - fractions[1]), random)
+    return np.where(_boolean_model(shape, radius, fractions[1], random), 2, under).astype(np.uint8)
+
+
+def two_scale_gaussian(
+    shape: Sequence[int],
+    *,
+    lengths: tuple[float, float] = (16, 2),
+    fractions: tuple[float, float] = (0.3, 0.06),
+    key: Array,
+) -> np.ndarray:
+    """Large blobs with fine specks: the union (label 1) of two cut Gaussian fields (Alexander)."""
+    shape, random = _begin(shape, key, min(lengths), *fractions)
+    fields = [_smooth_noise(shape, length, random) for length in lengths]
+    cuts = [f < np.quantile(f, share) for f, share in zip(fields, fractions, strict=True)]
+    return (cuts[0] | cuts[1]).astype(np.uint8)
+
+
+def sandstone(
+    shape: Sequence[int], *, radius: float = 8, porosity: float = 0.2, key: Array
+) -> np.ndarray:
+    """Angular, cemented grains (label 1) with pores (label 0) in the corners between them."""
+    shape, random = _begin(shape, key, radius, porosity)
+    centres = _packing(shape, 0.75 * radius, 0.7 * _DENSEST[len(shape)], random)
+    warp = [0.25 * radius * _smooth_noise(shape, radius / 1.5, random) for _ in shape]
+    points = np.moveaxis(np.indices(shape) + np.array(warp), 0, -1)
+    distances = KDTree(centres, boxsize=shape).query(points, k=2, workers=-1)[0]
+    nearest, second = np.moveaxis(np.minimum(distances, max(shape)), -1, 0)
+    openness = nearest - 0.4 * (second - nearest)
+    return (openness <= np.quantile(openness, 1 - porosity)).astype(np.uint8)
+
+
+def _begin(
+    shape: Sequence[int], key: Array, length: float, *fractions: float
+) -> tuple[tuple[int, ...], np.random.Generator]:
+    if not length > 0 or not all(0 < fraction < 1 for fraction in fractions):
+        raise InputError(
+            "Lengths must be positive and fractions between 0 and 1; "
+            f"got length {length} and fractions {fractions}."
+        )
+    return checked_shape(shape), np.random.default_rng(
+        jax.random.bits(key, (4,), "uint32").tolist()
+    )
+
+
+def _spheres_to_fill(shape: tuple[int, ...], radius: float) -> float:
+    return math.prod(shape) / (math.pi * radius ** len(shape) * (1 if len(shape) == 2 else 4 / 3))
+
+
+def _boolean_model(
+    shape: tuple[int, ...], radius: float, fraction: float, random: np.random.Generator
+) -> np.ndarray:
+    count = round(-math.log(1 - fraction) * _spheres_to_fill(shape, radius))
+    return _paint(shape, random.random((count, len(shape))) * shape, radius)
+
+
+def _paint(shape: tuple[int, ...], centres: np.ndarray, radius: float) -> np.ndarray:
+    image = np.zeros(shape, bool)
+    for centre in centres:
+        spans = np.ix_(
+            *(np.arange(math.ceil(c - radius), math.floor(c + radius) + 1) for c in centre)
+        )
+        inside = sum((span - c) ** 2 for span, c in zip(spans, centre, strict=True)) < radius**2
+        wrapped = [span % side for span, side in zip(spans, shape, strict=True)]
+        image[tuple(np.broadcast_to(index, np.shape(inside))[inside] for index in wrapped)] = True
+    return image
+
+
+def _packing(
+    shape: tuple[int, ...], radius: float, fraction: float, random: np.random.Generator
+) -> np.ndarray:
+    box = np.array(shape, float)
+    count = max(round(fraction * _spheres_to_fill(shape, radius)), 1)
+
+    def overlaps(points: np.ndarray) -> np.ndarray:
+        return KDTree(points % box % box, boxsize=box).query_pairs(
+            2 * radius, output_type="ndarray"
+        )
+
+    centres = random.random((count, len(shape))) * box
+    for _ in range(5000):
+        first, second = overlaps(centres).T
+        if not first.size:
+            break
+        apart = (centres[first] - centres[second] + box / 2) % box - box / 2
+        push = 0.6 * apart * (2.02 * radius / np.linalg.norm(apart, axis=1, keepdims=True) - 1)
+        np.add.at(centres, first, push)
+        np.add.at(centres, second, -push)
+    else:
+        raise InputError(
+            f"{count} spheres of radius {radius:g} jam in shape {shape}. Use a larger shape or a "
+            "lower fraction."
+        )
+    # A move stands only if it is clear of the other spheres, whether they move or not.
+    for _ in range(100):
+        moved = centres + random.normal(0, radius / 10, centres.shape)
+        pairs = overlaps(np.concatenate([centres, moved]))
+        blocked = pairs[pairs[:, 1] - pairs[:, 0] != count].ravel() - count
+        moved[blocked[blocked >= 0]] = centres[blocked[blocked >= 0]]
+        centres = moved
+    return centres % box % box
+
+
+def _smooth_noise(shape: tuple[int, ...], length: float, random: np.random.Generator) -> np.ndarray:
+    field = gaussian_filter(random.standard_normal(shape, np.float32), length, mode="wrap")
+    return (field - field.mean()) / field.std()

@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+import jrecon
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real images, which are not part of the project."""
+    if not os.environ.get("JRECON_DATA"):
+        pytest.skip("JRECON_DATA is not set")
+    return Path(os.environ["JRECON_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def berea(data):
+    return jrecon.read(data / "berea_slice.png")
+
+
+@pytest.fixture(scope="session")
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture(scope="session")
+def disks(key):
+    return jrecon.synthetic.overlapping_spheres((96, 96), radius=4, fraction=0.3, key=key)
+
+
+@pytest.fixture(scope="session")
+def three_phases(key):
+    return jrecon.synthetic.three_phase_spheres((96, 96), radius=4, fractions=(0.25, 0.2), key=key)

@@ -1,0 +1,242 @@
+import itertools
+
+import jax
+import numpy as np
+import optax
+import pytest
+from brute import random_labels
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import jrecon
+from jrecon import Annealing, InputError, Target, TwoPoint, reconstruct, schedules
+from jrecon.descriptors import two_point
+from jrecon.methods.annealing.blocked import decide
+from jrecon.methods.annealing.proposals import Pool
+from jrecon.methods.base import Problem
+
+
+def run_chain(target, start, key, steps, periodic=True, **settings):
+    """Drive `init` and `step` directly, as a user's own loop would."""
+    method = Annealing(schedule=schedules.constant(), **settings)
+    chain = method.plan(Problem(target, start.shape, periodic), True)[0].stage
+
+    @jax.jit
+    def run(chain):
+        return jax.lax.scan(lambda s, _: chain.step(s), chain.init(key, start), length=steps)
+
+    return chain, *run(chain)
+
+
+def assert_books_balance(chain, state):
+    for tracked, recounted in zip(state.excess, chain.ledger.recount(state.labels), strict=True):
+        np.testing.assert_array_equal(tracked, recounted)
+
+
+@pytest.mark.parametrize("moves", ["swap", "flip"])
+def test_counts_are_exact_after_a_million_moves(disks, key, moves):
+    target = Target.measure(disks, [TwoPoint(32)])
+    start = random_labels((100, 90), 2, 0)
+    chain, state, report = run_chain(target, start, key, 3000, moves=moves, temperature=1e-3)
+    assert report.accepted.sum() > 1_000_000
+    assert_books_balance(chain, state)
+    assert report.energy[-1] == pytest.approx(target.energy(state.labels), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("shape", "phases", "periodic", "settings"),
+    [
+        ((7, 9), 2, True, {"proposals": "uniform"}),
+        ((8, 13), 3, False, {}),
+        ((6, 7, 9), 3, True, {"moves": "flip"}),
+        ((6, 7, 9), 2, False, {"moves": "flip", "proposals": "uniform"}),
+        ((9, 10), 5, True, {}),
+        ((30, 41), 3, True, {"block_size": 8}),
+        ((12, 13, 14), 3, False, {"block_size": 4, "moves": "flip"}),
+    ],
+)
+def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, settings):
+    descriptors = [
+        TwoPoint(5),
+        TwoPoint(4, directions="diagonals"),
+        TwoPoint(2, directions="radial"),
+        TwoPoint(1, directions="map"),
+        jrecon.VolumeFraction(),
+    ]
+    target = Target.measure(random_labels(shape, phases, 0, block=2), descriptors)
+    start = random_labels(shape, phases, 1)
+    chain, state, report = run_chain(
+        target, start, key, 200, periodic, temperature=0.01, **settings
+    )
+    assert report.accepted.sum() > 100
+    assert_books_balance(chain, state)
+    expected = target.energy(state.labels, periodic=periodic)
+    assert report.energy[-1] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("moves", "shape", "start", "block_size"),
+    [
+        ("swap", (3, 4), [1] * 4 + [0] * 8, 1),
+        ("swap", (3, 4), [1] * 4 + [0] * 8, 2),
+        ("swap", (3, 3), [1, 1, 2, 2] + [0] * 5, 1),
+        ("flip", (3, 3), [1] * 4 + [0] * 5, 2),
+        ("flip", (2, 3), [0, 0, 1, 1, 2, 2], 1),
+    ],
+)
+def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
+    phases, temperature, chains = max(start) + 1, 0.02, 20_000
+    start = np.reshape(start, shape)
+    target = Target.measure(start, [TwoPoint(1)], periodic=True)
+    states = np.array(list(itertools.product(range(phases), repeat=start.size)), np.uint8)
+    if moves == "swap":
+        states = states[np.all(np.sort(states) == np.sort(start.ravel()), 1)]
+    energies = np.asarray(jax.vmap(target.energy)(states.reshape(-1, *shape)), float)
+    method = Annealing(
+        moves=moves,
+        proposals="uniform",
+        temperature=temperature,
+        schedule=schedules.constant(),
+        block_size=block_size,
+    )
+    chain = method.plan(Problem(target, shape), True)[0].stage
+
+    def sample(key):
+        state = chain.init(key, jax.numpy.asarray(start, "uint8"))
+        return jax.lax.fori_loop(0, 150, lambda _, state: chain.step(state)[0], state).labels
+
+    samples = np.asarray(jax.jit(jax.vmap(sample))(jax.random.split(key, chains)))
+    code = phases ** np.arange(start.size)[::-1]
+    seen = np.bincount(
+        np.searchsorted(states @ code, samples.reshape(chains, -1) @ code), None, len(states)
+    )
+
+    def p_value(temperature):
+        expected = np.exp(-energies / temperature)
+        expected *= chains / expected.sum()
+        group = np.where(expected < 5, expected.argmax(), np.arange(len(states)))
+        kept = np.unique(group)
+        return stats.chisquare(
+            np.bincount(group, seen)[kept], np.bincount(group, expected)[kept]
+        ).pvalue
+
+    assert p_value(temperature) > 1e-3
+    assert p_value(1.3 * temperature) < 1e-6
+
+
+@given(seed=st.integers(0, 999))
+def test_a_block_is_decided_as_if_in_turn(seed):
+    random = np.random.default_rng(seed)
+    margin, change = random.normal(0, 9, (40, 2)), random.integers(-2, 3, (40, 2, 6))
+    expected, moved = np.zeros((40, 2), bool), np.zeros(6)
+    for k in range(40):
+        left = margin[k] - 2 * change[k] @ moved
+        expected[k, left.argmax()] = left.max() >= 0
+        moved += expected[k] @ change[k]
+    found = jax.jit(decide)(margin, change.astype(np.float32), np.ones(6, np.float32))
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_interface_tickets_follow_the_unlike_neighbours():
+    labels = random_labels((9, 11), 3, 0, block=3)
+    unlike = sum(np.roll(labels, step, axis) != labels for step in (1, -1) for axis in (0, 1))
+    pool = Pool(jax.numpy.asarray(labels), None, 3, interface=True, periodic=True)
+    sites = pool.sites(jax.numpy.arange(pool.bounds[-1]))
+    np.testing.assert_array_equal(np.bincount(sites, None, 99), np.minimum(unlike, 2).ravel())
+
+
+@pytest.mark.parametrize("shape", [(256, 256), (72, 72, 72)])
+def test_berea_reaches_its_s2(berea, key, shape):
+    result = reconstruct(Target.measure(berea, [TwoPoint(32)]), shape, method=Annealing(), key=key)
+    wanted = np.asarray(two_point(berea.labels == 0, 32))
+    wanted = wanted.mean(0) if len(shape) == 3 else wanted
+    assert np.abs(two_point(result.samples[0] == 0, 32, True) - wanted).max() < 0.001
+    assert result.stop_reason == ("tolerance",)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"moves": "flip"}, {"proposals": "uniform"}, {"block_size": 16}]
+)
+def test_three_phases_converge(three_phases, key, settings):
+    target = Target.measure(three_phases, [TwoPoint(10)])
+    result = reconstruct(target, method=Annealing(**settings), key=key)
+    assert np.abs(target.residuals(result.samples[0])[0]).max() < 0.001
+    if "moves" not in settings:
+        np.testing.assert_array_equal(
+            np.sort(result.samples.ravel()), np.sort(three_phases.ravel())
+        )
+
+
+@pytest.fixture(scope="module")
+def target(disks):
+    return Target.measure(disks, [TwoPoint(8)])
+
+
+def test_the_reason_for_stopping_is_given(target, key):
+    def outcome(**settings):
+        result = reconstruct(target, (48, 48), method=Annealing(**settings), key=key)
+        return result.stop_reason[0], result.energy.shape[1] - 1
+
+    assert outcome(tolerance=0.01)[0] == "tolerance"
+    assert outcome(tolerance=0, patience=None) == ("budget", 200)
+    assert outcome(tolerance=0, schedule=lambda n: 0, patience=10)[0] == "stall"
+    assert outcome(schedule=lambda n: 1e6, patience=10)[0] == "budget"
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [schedules.geometric(0.8), schedules.linear(50), optax.cosine_decay_schedule(1.0, 50)],
+)
+def test_any_cooling_function_will_do(target, key, schedule):
+    energy = reconstruct(target, (48, 48), method=Annealing(schedule=schedule), key=key).energy[0]
+    assert energy[-1] < 1e-4 * energy[0]
+
+
+def test_default_temperatures_follow_the_scale_of_the_energy(disks, key):
+    results = [
+        reconstruct(
+            Target.measure(disks, [TwoPoint(8)], weights=[w]), (48, 48), method=Annealing(), key=key
+        )
+        for w in (1, 2.0**20)
+    ]
+    np.testing.assert_array_equal(results[0].samples, results[1].samples)
+
+
+def test_a_start_image_is_where_the_chain_begins(target, disks, key):
+    start = np.random.default_rng(0).permutation(disks.ravel()).reshape(disks.shape)
+    result = reconstruct(target, method=Annealing(max_steps=0), start=start, key=key)
+    np.testing.assert_array_equal(result.samples[0], start)
+    assert result.energy[0, 0] == pytest.approx(target.energy(start), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "method", [Annealing(), Annealing(moves="flip", proposals="uniform"), jrecon.Auto()]
+)
+def test_fixed_voxels_never_change(target, disks, key, method):
+    fixed = np.full(disks.shape, -1)
+    fixed[:20], fixed[::7, ::5] = disks[:20], disks[::7, ::5]
+    result = reconstruct(target, method=method, fixed=fixed, key=key)
+    np.testing.assert_array_equal(result.samples[0][fixed >= 0], fixed[fixed >= 0])
+    assert result.stop_reason == ("tolerance",)
+    assert np.mean(result.samples[0] != disks) > 0.1
+    if getattr(method, "moves", "swap") == "swap":
+        assert result.samples.sum() == disks.sum()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shape": (8, 40)}, "shorter than every side"),
+        ({"start": np.zeros((4, 4), int)}, "shape of the samples"),
+        ({"start": np.full((96, 96), 255)}, "labels from 0 to 1"),
+        ({"fixed": np.ones((96, 96), bool)}, "boolean mask"),
+        ({"fixed": np.zeros((96, 96), int)}, "left free"),
+        ({"fixed": 1 - 2 * np.eye(96, dtype=int)}, "fit the fractions"),
+        ({"fixed": 2 * np.eye(96, dtype=int) - 1, "start": np.zeros((96, 96), int)}, "96 differ"),
+        ({"method": Annealing(schedule=lambda n: 1 - n)}, "schedule at step 2"),
+    ],
+)
+def test_bad_input(target, key, options, message):
+    with pytest.raises(InputError, match=message):
+        reconstruct(target, **{"method": Annealing(), "key": key, **options})

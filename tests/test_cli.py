@@ -1,0 +1,102 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import tifffile
+from click.testing import CliRunner
+from PIL import Image as Pillow
+
+import jrecon
+from jrecon.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, disks):
+    monkeypatch.chdir(tmp_path)
+    Pillow.fromarray(disks * 255).save("in.png")
+    Pillow.fromarray(disks * 0).save("flat.png")
+    Pillow.fromarray(np.arange(256, dtype=np.uint8).reshape(16, 16)).save("grey.png")
+    return lambda line: CliRunner().invoke(main, line.split(), catch_exceptions=False)
+
+
+def test_describe(run, disks):
+    report = json.loads(run("describe in.png --json --max-lag 4").stdout)
+    assert report["shape"] == [96, 96] and report["spacing"] is None
+    assert report["phases"][1] == {"value": 255, "fraction": disks.mean()}
+    expected = jrecon.descriptors.two_point(disks, 4)
+    np.testing.assert_allclose(report["descriptors"]["two-point"][1][1], expected, atol=1e-6)
+    assert f"{expected[0, 4]:.6f}" in run("describe in.png").stdout
+
+
+def test_an_ensemble_has_the_inputs_values(run, tmp_path):
+    result = run("reconstruct in.png -o a.tif --shape 20x22x24 --method gaussian --count 2 --json")
+    names = [sample["file"] for sample in json.loads(result.stdout)["samples"]]
+    assert names == ["a_000.tif", "a_001.tif"]
+    first, second = (tifffile.imread(name) for name in names)
+    assert first.shape == (20, 22, 24) and np.unique(first).tolist() == [0, 255]
+    assert not np.array_equal(first, second)
+
+
+def test_the_command_gives_what_python_gives(run, disks, key):
+    result = run("reconstruct in.png -o a.npy --method annealing --seed 0")
+    assert result.stdout == "" and "stopped on" in result.stderr
+    expected = jrecon.reconstruct(disks, method=jrecon.Annealing(), key=key).samples[0]
+    np.testing.assert_array_equal(np.load("a.npy"), 255 * expected)
+
+
+def test_fixed_voxels_from_a_file(run, disks):
+    np.save("hard.npy", np.where(np.arange(96) < 10, 255 * disks, 128))
+    run("reconstruct in.png -o a.npy --method annealing --fixed hard.npy --max-steps 5")
+    np.testing.assert_array_equal(np.load("a.npy")[:, :10], 255 * disks[:, :10])
+
+
+def test_three_orthogonal_slices(run, disks):
+    np.save("side.npy", 255 * disks[:40])
+    run("reconstruct in.png side.npy side.npy --orthogonal -o a.npy --method gaussian")
+    assert np.load("a.npy").shape == (40, 96, 96)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("describe none.png", "does not exist"),
+        ("describe flat.png", "at least two phases"),
+        ("describe in.png --max-lag 96", "at most 95"),
+        ("describe in.png --descriptors twopoint", "Did you mean 'two-point'"),
+        ("reconstruct flat.png -o a.tif", "at least two phases"),
+        ("reconstruct grey.png -o a.tif", "not segmented"),
+        ("reconstruct in.png -o a.tif --max-lag 200", "shorter than every side"),
+        ("reconstruct in.png -o a.tif --shape 9999x9999x9999", "fit in memory"),
+        ("reconstruct in.png -o a.tif --shape big", "256x256"),
+        ("reconstruct in.png -o a.png --shape 8x8x8", "PNG holds 2D"),
+        ("reconstruct in.png -o a.xyz", "must end in"),
+        ("reconstruct in.png -o no/a.tif", "does not exist"),
+        ("reconstruct in.png -o in.png", "--force"),
+        ("reconstruct in.png -o a.tif --method gaussian --moves flip", "belongs to --method"),
+        ("reconstruct in.png -o a.tif --orthogonal", "three 2D slices"),
+        ("demo -o .", "empty folder"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_writes_nothing(run, tmp_path, line, message):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    result = run(line)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert message in " ".join(result.stderr.split())
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_demo(run, tmp_path):
+    (tmp_path / "jrecon-demo").mkdir()
+    assert "reconstruction" in run("demo --size 40").stdout
+    folder = tmp_path / "jrecon-demo-2"
+    cut, volume = (jrecon.read(folder / name) for name in ("slice.png", "reconstruction.tif"))
+    np.testing.assert_allclose(volume.fractions, cut.fractions, atol=1e-4)
+    with Pillow.open(folder / "comparison.png") as picture:
+        assert picture.width > 1000
+
+
+def test_help_does_not_import_jax():
+    script = "import sys, jrecon.cli; sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -1,0 +1,99 @@
+import subprocess
+import sys
+import tracemalloc
+
+import jax
+import numpy as np
+import pytest
+
+import jrecon
+from jrecon import Annealing, Auto, Gaussian, InputError, reconstruct
+
+METHODS = [Gaussian(), Annealing(), Auto()]
+
+
+@pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
+def test_sample_i_depends_on_the_key_and_i_alone(disks, key, method):
+    def samples(key, **options):
+        return reconstruct(disks, (24, 30), method=method, key=key, **options).samples
+
+    together = samples(key, count=3, batch_size=3)
+    assert together.dtype == np.uint8 and together.shape == (3, 24, 30)
+    np.testing.assert_array_equal(samples(key, count=2, batch_size=1), together[:2])
+    assert len({sample.tobytes() for sample in together}) == 3
+    assert not np.array_equal(samples(jax.random.key(1))[0], together[0])
+
+
+def test_nothing_is_compiled_again_for_another_key_or_reference(disks, key, caplog):
+    reconstruct(disks, (24, 30), key=key)
+    other = jax.random.key(5)
+    with jax.log_compiles():
+        reconstruct(disks.T, (24, 30), key=other)
+        assert "Compiling" not in caplog.text
+        reconstruct(disks, (24, 31), key=key, method=Gaussian())
+        assert "Compiling" in caplog.text
+
+
+def test_streaming_does_not_keep_samples(disks, key):
+    samples = jrecon.stream(disks, (256, 256), method=Gaussian(), count=300, key=key)
+    first = next(samples).samples
+    tracemalloc.start()
+    live = [len(jax.live_arrays()) for _ in samples]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(live) == 299 and max(live) <= live[0] + 2 and peak < 30 * first.nbytes
+
+
+def test_progress_rises_to_one(disks, key):
+    shares = []
+    reconstruct(disks, (24, 30), key=key, count=2, batch_size=1, progress=shares.append)
+    assert shares == sorted(shares) and shares[-1] == 1
+
+
+def test_one_method_starts_another(disks, key):
+    def first_energy(start):
+        return reconstruct(disks, method=Annealing(max_steps=0), start=start, key=key).energy[0, 0]
+
+    assert first_energy(Gaussian()) < 0.05 * first_energy(None)
+
+
+def test_x64_works_and_importing_changes_no_setting():
+    script = """
+import jax
+before = dict(jax.config.values)
+import jrecon
+[getattr(jrecon, name) for name in jrecon.__all__]
+assert all(jax.config.values[name] == value for name, value in before.items())
+jax.config.update("jax_enable_x64", True)
+key = jax.random.key(0)
+image = jrecon.synthetic.three_phase_spheres((64, 64), radius=3, key=key)
+for method in (jrecon.Auto(), jrecon.Annealing(moves="flip", block_size=4)):
+    result = jrecon.reconstruct(image, (20, 21, 22), method=method, key=key)
+    assert result.energy[0, -1] < 0.1 * result.energy[0, 0]
+for spectrum in ("clip", "iterative"):
+    jrecon.reconstruct(image, method=jrecon.Gaussian(spectrum=spectrum), key=key)
+"""
+    done = subprocess.run(
+        [sys.executable, "-W", "error::FutureWarning", "-c", script], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shape": (10**5,) * 3}, "fit in memory"),
+        ({"count": 10**9}, "jrecon.stream"),
+        ({"shape": (64,)}, "2 or 3 sides"),
+        ({"shape": (64, 0)}, "at least 2"),
+        ({"count": 0}, "count"),
+        ({"key": 0}, "jax.random.key"),
+        ({"method": "gaussian"}, "method is an object"),
+        ({"method": Gaussian(), "start": np.zeros((96, 96), int)}, "no start image"),
+        ({"reference": "slice.png"}, "jrecon.read"),
+        ({"reference": np.indices((8, 8, 8))[0] % 2, "shape": (8, 8)}, "3D reference"),
+    ],
+)
+def test_bad_input(disks, key, options, message):
+    with pytest.raises(InputError, match=message):
+        reconstruct(**{"reference": disks, "key": key, **options})
