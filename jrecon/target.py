@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,7 +28,9 @@ class Term(eqx.Module):
     weight: np.ndarray
 
 
-class Target(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Target:
     """The statistics wanted of a sample. Build one with the class methods.
 
     Attributes:
@@ -42,9 +45,9 @@ class Target(eqx.Module):
     terms: tuple[Term, ...]
     fractions: np.ndarray
     values: np.ndarray
-    ndim: int = eqx.field(static=True)
-    spacing: tuple[float, ...] | None = eqx.field(static=True, default=None)
-    shape: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    ndim: int = dataclasses.field(metadata={"static": True})
+    spacing: tuple[float, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    shape: tuple[int, ...] | None = dataclasses.field(default=None, metadata={"static": True})
 
     @classmethod
     def measure(

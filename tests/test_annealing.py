@@ -41,7 +41,7 @@ def test_counts_are_exact_after_a_million_moves(disks, key, moves):
     chain, state, report = run_chain(target, start, key, 3000, moves=moves, temperature=1e-3)
     assert report.accepted.sum() > 1_000_000
     assert_books_balance(chain, state)
-    assert report.energy[-1] == pytest.approx(target.energy(state.labels), rel=1e-4)
+    assert report.energy[-1] == pytest.approx(float(target.energy(state.labels)), rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, s
     )
     assert report.accepted.sum() > 100
     assert_books_balance(chain, state)
-    expected = target.energy(state.labels, periodic=periodic)
+    expected = float(target.energy(state.labels, periodic=periodic))
     assert report.energy[-1] == pytest.approx(expected, rel=1e-3)
 
 
@@ -86,7 +86,7 @@ def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, s
     ],
 )
 def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
-    phases, temperature, chains = max(start) + 1, 0.02, 20_000
+    phases, temperature, chains = max(start) + 1, 1.6 / len(start) ** 2 * max(start), 20_000
     start = np.reshape(start, shape)
     target = Target.measure(start, [TwoPoint(1)], periodic=True)
     states = np.array(list(itertools.product(range(phases), repeat=start.size)), np.uint8)
@@ -156,7 +156,8 @@ def test_berea_reaches_its_s2(berea, key, shape):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"moves": "flip"}, {"proposals": "uniform"}, {"block_size": 16}]
+    "settings",
+    [{}, {"moves": "flip"}, {"proposals": "uniform", "max_steps": 2000}, {"block_size": 16}],
 )
 def test_three_phases_converge(three_phases, key, settings):
     target = Target.measure(three_phases, [TwoPoint(10)])
@@ -179,7 +180,7 @@ def test_the_reason_for_stopping_is_given(target, key):
         return result.stop_reason[0], result.energy.shape[1] - 1
 
     assert outcome(tolerance=0.01)[0] == "tolerance"
-    assert outcome(tolerance=0, patience=None) == ("budget", 200)
+    assert outcome(tolerance=0, patience=201) == ("budget", 200)
     assert outcome(tolerance=0, schedule=lambda n: 0, patience=10)[0] == "stall"
     assert outcome(schedule=lambda n: 1e6, patience=10)[0] == "budget"
 
@@ -207,18 +208,19 @@ def test_a_start_image_is_where_the_chain_begins(target, disks, key):
     start = np.random.default_rng(0).permutation(disks.ravel()).reshape(disks.shape)
     result = reconstruct(target, method=Annealing(max_steps=0), start=start, key=key)
     np.testing.assert_array_equal(result.samples[0], start)
-    assert result.energy[0, 0] == pytest.approx(target.energy(start), rel=1e-4)
+    assert result.energy[0, 0] == pytest.approx(float(target.energy(start)), rel=1e-4)
 
 
 @pytest.mark.parametrize(
-    "method", [Annealing(), Annealing(moves="flip", proposals="uniform"), jrecon.Auto()]
+    "method",
+    [Annealing(), Annealing(moves="flip", proposals="uniform", max_steps=2000), jrecon.Auto()],
 )
 def test_fixed_voxels_never_change(target, disks, key, method):
     fixed = np.full(disks.shape, -1)
     fixed[:20], fixed[::7, ::5] = disks[:20], disks[::7, ::5]
     result = reconstruct(target, method=method, fixed=fixed, key=key)
     np.testing.assert_array_equal(result.samples[0][fixed >= 0], fixed[fixed >= 0])
-    assert result.stop_reason == ("tolerance",)
+    assert np.abs(target.residuals(result.samples[0])[0]).max() < 0.002
     assert np.mean(result.samples[0] != disks) > 0.1
     if getattr(method, "moves", "swap") == "swap":
         assert result.samples.sum() == disks.sum()

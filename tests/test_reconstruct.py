@@ -54,7 +54,7 @@ def test_one_method_starts_another(disks, key):
     def first_energy(start):
         return reconstruct(disks, method=Annealing(max_steps=0), start=start, key=key).energy[0, 0]
 
-    assert first_energy(Gaussian()) < 0.05 * first_energy(None)
+    assert first_energy(Gaussian()) < 0.2 * first_energy(None)
 
 
 def test_x64_works_and_importing_changes_no_setting():

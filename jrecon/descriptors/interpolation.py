@@ -43,17 +43,17 @@ def interpolate(sections: Sequence[Section], queries: np.ndarray, far: float) ->
     metric = _metric(sections, far)
     points = queries.reshape(-1, queries.shape[-1]).astype(float)
     length2 = np.maximum(np.sum(points @ metric * points, -1), 1e-30)
-    total, norm = np.zeros(len(points)), np.zeros(len(points))
+    norm = np.full(len(points), 1e-9)
+    total = far * norm
     for basis, table in sections:
         reach = table.shape[0] // 2
         overlap = points @ metric @ basis.T
         steps = overlap @ np.linalg.inv(basis @ metric @ basis.T)
-        cos2 = np.clip(np.sum(steps * overlap, -1) / length2, 1e-12, 1)
+        cos2 = np.clip((np.sum(steps * overlap, -1) + 1e-30) / length2, 1e-12, 1)
         steps /= np.sqrt(cos2)[:, None]
-        weight = cos2 / (1 - cos2 + 1e-9) ** 2
-        inside = np.abs(steps).max(-1) <= reach + 1e-6
-        values = map_coordinates(table, (steps + reach).T, order=1, mode="nearest")
-        total += weight * np.where(inside, values, far)
+        inside = np.abs(steps).max(-1) <= reach + 0.5
+        weight = inside * cos2 / (1 - cos2 + 1e-9) ** 2
+        total += weight * map_coordinates(table, (steps + reach).T, order=1, mode="nearest")
         norm += weight
     return (total / norm).reshape(queries.shape[:-1])
 

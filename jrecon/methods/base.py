@@ -47,8 +47,8 @@ class Stopping(NamedTuple):
     """When the driver ends a chain."""
 
     max_steps: int
-    tolerance: float | None = None
-    patience: int | None = None
+    tolerance: float
+    patience: int
 
 
 class Diagnostics(NamedTuple):

@@ -48,9 +48,9 @@ class _Watch:
         else:
             self._idle += 1
         max_steps, tolerance, patience = self._stopping
-        if tolerance is not None and error <= tolerance:
+        if error <= tolerance:
             self._stop("tolerance")
-        elif patience is not None and self._idle >= patience:
+        elif self._idle >= patience:
             self._stop("stall")
         elif self._steps >= max_steps:
             self._stop("budget")

@@ -28,10 +28,13 @@ def threefry(secret: Array, left: Array, right: Array) -> tuple[Array, Array]:
     return left, right
 
 
+def bits_at(key: Array, counters: Array) -> tuple[Array, Array]:
+    """Two independent random `uint32` for each distinct counter."""
+    return threefry(jax.random.bits(key, (2,), jnp.uint32), jnp.zeros_like(counters), counters)
+
+
 def bit_pairs(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Two independent arrays of random `uint32`."""
-    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-    return threefry(jax.random.bits(key, (2,), jnp.uint32), jnp.zeros_like(counter), counter)
+    return bits_at(key, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
 
 
 def uniform(bits: Array) -> Array:

@@ -39,7 +39,7 @@ class Annealing(AbstractMethod):
         tolerance: stop once no descriptor value is further than this from the target. The
             default is a thousandth of p (1 - p), for the smallest fraction p.
         patience: stop after this many cold steps in which the energy fell by less than 1%.
-            None to go on regardless.
+            The default is a fifth of `max_steps`, and at least 20.
         block_size: proposals evaluated at once. The default is 1 on a CPU, and on an
             accelerator as many as rarely see one another.
     """
@@ -52,7 +52,7 @@ class Annealing(AbstractMethod):
     schedule: Schedule | None = eqx.field(default=None, kw_only=True)
     max_steps: int = eqx.field(default=200, kw_only=True)
     tolerance: float | None = eqx.field(default=None, kw_only=True)
-    patience: int | None = eqx.field(default=30, kw_only=True)
+    patience: int | None = eqx.field(default=None, kw_only=True)
     block_size: int | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -108,7 +108,8 @@ class Annealing(AbstractMethod):
         if tolerance is None:
             smallest = problem.target.fractions.min()
             tolerance = float(_RELATIVE_TOLERANCE * smallest * (1 - smallest))
-        plan = Plan(chain, Stopping(self.max_steps, tolerance, self.patience))
+        patience = self.patience or max(self.max_steps // 5, 20)
+        plan = Plan(chain, Stopping(self.max_steps, tolerance, patience))
         return [plan] if started else [Plan(RandomStart(problem)), plan]
 
     def _cooling(self) -> np.ndarray:

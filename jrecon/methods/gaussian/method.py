@@ -85,13 +85,15 @@ def _amplitude(spectrum: Array, grid: tuple[int, ...]) -> Array:
 
 def gaussian_field(key: Array, amplitude: Array, grid: tuple[int, ...]) -> Array:
     """A periodic field whose Fourier modes have independent parts of deviation `amplitude`."""
-    real, imaginary = (
-        noise.normal(bits) * amplitude for bits in noise.bit_pairs(key, amplitude.shape)
-    )
-    modes = lax.complex(real, imaginary)
-    # These planes hold both k and -k. Some FFT libraries require them to be Hermitian.
-    for index in {0, grid[-1] // 2} if grid[-1] % 2 == 0 else {0}:
-        plane = modes[..., index]
-        mirror = jnp.roll(jnp.flip(plane), 1, range(plane.ndim)).conj()
-        modes = modes.at[..., index].set((plane + mirror) * math.sqrt(0.5))
-    return jnp.fft.irfftn(modes, grid)
+    # The first and, on an even side, the last column hold both k and -k. Those pairs draw the same
+    # numbers, conjugated, since some FFT libraries need their input to be Hermitian.
+    columns = amplitude.shape[-1]
+    row = np.arange(math.prod(grid[:-1]), dtype=np.uint32).reshape(grid[:-1])
+    mirror = np.roll(np.flip(row), 1, tuple(range(row.ndim)))[..., None]
+    row, column = row[..., None], np.arange(columns, dtype=np.uint32)
+    paired = column * 2 % grid[-1] == 0
+    counters = jnp.where(paired, np.minimum(row, mirror), row) * columns + column
+    real, imaginary = (noise.normal(bits) * amplitude for bits in noise.bits_at(key, counters))
+    real *= jnp.where(paired, np.sqrt(1 + (row == mirror), dtype=np.float32), 1)
+    imaginary *= jnp.where(paired, np.sign(mirror.astype(int) - row).astype(np.float32), 1)
+    return jnp.fft.irfftn(lax.complex(real, imaginary), grid)

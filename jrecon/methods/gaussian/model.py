@@ -18,7 +18,6 @@ from ...target import Target
 from .relation import compatibility_bounds, cut_covariance, gaussian_correlation
 
 _SLACK = 0.02
-_MOST_PHASES_TO_PERMUTE = 4
 
 
 class Model(NamedTuple):
@@ -39,21 +38,18 @@ def build_model(target: Target) -> Model:
     fractions = target.fractions
     maps = _correlation_maps(target)
     _check_compatibility(maps, fractions)
-    by_size = tuple(np.argsort(fractions, kind="stable").tolist())
-    order, layered = by_size, False
+    order, layered = tuple(np.argsort(fractions, kind="stable").tolist()), False
     if len(fractions) > 2:
         middle = reach(target)
         lines = lags.along(np.eye(target.ndim, dtype=int), middle) + middle
         curves = maps[:, :, *np.moveaxis(lines, -1, 0)]
-        few = len(fractions) <= _MOST_PHASES_TO_PERMUTE
-        orders = itertools.permutations(by_size) if few else [by_size]
-        rules = itertools.product(orders, (False, True))
-        misses = {rule: _miss(curves, fractions, *rule) for rule in rules}
-        order, layered = min(misses, key=misses.__getitem__)
-        if misses[order, layered] > 0.1:
+        miss, order, layered = min(
+            _best_order(curves, fractions, order, rule) for rule in (False, True)
+        )
+        if miss > 0.1:
             warn(
                 "Cut Gaussian fields cannot arrange these phases as the target does: expect errors "
-                f"in S2 of {misses[order, layered]:.0%} of its range. Annealing can match them."
+                f"in S2 of {miss:.0%} of its range. Annealing can match them."
             )
     return _model(maps, fractions, order, layered)
 
@@ -165,6 +161,21 @@ def _model(
     return Model(order, ndtri(1 - kept), fields)
 
 
+def _best_order(
+    curves: np.ndarray, fractions: np.ndarray, order: tuple[int, ...], layered: bool
+) -> tuple[float, tuple[int, ...], bool]:
+    """Move one phase at a time to another place in the order, for as long as that helps."""
+    best = _miss(curves, fractions, order, layered), order
+    while True:
+        order = best[1]
+        for source, place in itertools.permutations(range(len(order)), 2):
+            rest = order[:source] + order[source + 1 :]
+            trial = (*rest[:place], order[source], *rest[place:])
+            best = min(best, (_miss(curves, fractions, trial, layered), trial))
+        if best[1] == order:
+            return *best, layered
+
+
 def _miss(
     curves: np.ndarray, fractions: np.ndarray, order: tuple[int, ...], layered: bool
 ) -> float:
@@ -174,10 +185,9 @@ def _miss(
     count = len(p)
     if layered:
         rho = gaussian_correlation(*fields[0])
-        edges = np.concatenate([[0], np.cumsum(p)])
+        edges = np.cumsum(p)[:-1, None, None]
         below = np.zeros((count + 1, count + 1, *rho.shape))
-        for a, b in itertools.product(range(1, count), repeat=2):
-            below[a, b] = cut_covariance(rho, edges[a], edges[b])
+        below[1:-1, 1:-1] = cut_covariance(rho, edges[:, None], edges)
         predicted = np.diff(np.diff(below, axis=0), axis=1) + np.outer(p, p)[..., None, None]
     else:
         predicted = np.zeros_like(curves)
@@ -190,4 +200,6 @@ def _miss(
             both_left = both_left * (1 - 2 * taken + both_taken)
         predicted[-1, -1] = both_left
     scale = np.sqrt(np.outer(p - p**2, p - p**2))[..., None, None]
-    return float(np.max(np.abs(predicted - curves[np.ix_(order, order)]) / scale))
+    errors = np.abs(predicted - curves[np.ix_(order, order)]) / scale
+    # The mean breaks ties between orders that share their worst pair.
+    return float(errors.max() + errors.mean())

@@ -18,7 +18,7 @@ _TABLE = 1025
 @jax.jit
 def cut_covariance(gaussian: ArrayLike, first: ArrayLike, second: ArrayLike) -> Array:
     """Covariance of two cuts, of fractions `first` and `second`, at Gaussian correlation given."""
-    h, k = ndtri(first), ndtri(second)
+    h, k = ndtri(first)[..., None], ndtri(second)[..., None]
     half = jnp.arcsin(jnp.clip(gaussian, -1, 1)) / 2
     theta = half[..., None] * (_NODES + 1)
     exponent = (h - k) ** 2 / (2 * jnp.cos(theta) ** 2 + 1e-30) + h * k / (

@@ -66,7 +66,7 @@ def iterated(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
 
     Stops when the error of equation 26 is small or has stopped falling.
     """
-    wanted = jnp.maximum(_power(wrap(binary, grid)), 0)
+    wanted = jnp.maximum(_power(wrap(binary.astype(float), grid)), 0)
 
     def update(state: tuple[Array, ...]) -> tuple[Array, ...]:
         spectrum, _, error, count = state
