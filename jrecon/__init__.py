@@ -5,13 +5,25 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import descriptors, schedules, synthetic
-    from .descriptors import TwoPoint, VolumeFraction
+    from .descriptors import (
+        ChordLength,
+        LinealPath,
+        Minkowski,
+        Patterns,
+        PoreSize,
+        ThreePoint,
+        TwoPoint,
+        TwoPointCluster,
+        VolumeFraction,
+    )
     from .errors import InputError, JreconWarning
     from .files import read, write
     from .image import Image
     from .methods.annealing import Annealing
     from .methods.auto import Auto
     from .methods.gaussian import Gaussian
+    from .methods.hierarchical import Hierarchical
+    from .methods.stable_phase import StablePhase
     from .reconstruction import reconstruct, stream
     from .result import Result
     from .target import Target
@@ -19,13 +31,22 @@ if TYPE_CHECKING:
 __all__ = [
     "Annealing",
     "Auto",
+    "ChordLength",
     "Gaussian",
+    "Hierarchical",
     "Image",
     "InputError",
     "JreconWarning",
+    "LinealPath",
+    "Minkowski",
+    "Patterns",
+    "PoreSize",
     "Result",
+    "StablePhase",
     "Target",
+    "ThreePoint",
     "TwoPoint",
+    "TwoPointCluster",
     "VolumeFraction",
     "descriptors",
     "read",
@@ -39,13 +60,25 @@ __all__ = [
 # Names load on first use, so that `jrecon --help` and early errors do not wait for JAX.
 _SUBMODULES = ("descriptors", "schedules", "synthetic")
 _HOMES = {
-    "descriptors": ("TwoPoint", "VolumeFraction"),
+    "descriptors": (
+        "ChordLength",
+        "LinealPath",
+        "Minkowski",
+        "Patterns",
+        "PoreSize",
+        "ThreePoint",
+        "TwoPoint",
+        "TwoPointCluster",
+        "VolumeFraction",
+    ),
     "errors": ("InputError", "JreconWarning"),
     "files": ("read", "write"),
     "image": ("Image",),
     "methods.annealing": ("Annealing",),
     "methods.auto": ("Auto",),
     "methods.gaussian": ("Gaussian",),
+    "methods.hierarchical": ("Hierarchical",),
+    "methods.stable_phase": ("StablePhase",),
     "reconstruction": ("reconstruct", "stream"),
     "result": ("Result",),
     "target": ("Target",),

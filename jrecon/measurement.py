@@ -1,5 +1,6 @@
 """Measure descriptors on reference images, pooling their counts on the host."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -7,10 +8,40 @@ import jax.numpy as jnp
 import numpy as np
 
 from .descriptors import TwoPoint
-from .descriptors.base import AbstractDescriptor, Tally, one_hot
+from .descriptors.base import AbstractDescriptor, Slice, Tally, one_hot
 from .descriptors.interpolation import decay_length
 from .errors import InputError
 from .image import Image
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """The images behind a target, and how they were measured."""
+
+    images: tuple[Image, ...]
+    orthogonal: bool
+    """Whether they are slices normal to axes 0, 1 and 2, in as many rounds of three as there are."""
+    periodic: bool
+    descriptors: tuple[AbstractDescriptor, ...]
+    """One per term, as applied to the images."""
+
+    def measure(
+        self, descriptor: AbstractDescriptor, ndim: int
+    ) -> tuple[AbstractDescriptor, np.ndarray]:
+        """The descriptor and value for samples with `ndim` axes."""
+
+        def pooled(images: Sequence[Image]) -> Slice:
+            return Slice(pooled_value(descriptor, images, self.periodic), pooled_fractions(images))
+
+        if self.orthogonal:
+            planes = [pooled(self.images[axis::3]) for axis in range(3)]
+            return descriptor.from_slices(planes, pooled_fractions(self.images))
+        measured = pooled(self.images)
+        return (
+            descriptor.from_slice(measured)
+            if ndim > self.images[0].ndim
+            else (descriptor, measured.value)
+        )
 
 
 def pooled_fractions(images: Sequence[Image]) -> np.ndarray:

@@ -49,7 +49,7 @@ def reconstruct(
             its default descriptors. A 2D reference with a 3D `shape` is taken as isotropic.
         shape: sides in array order; by default the reference's.
         key: a JAX key. Sample i is drawn from the key and i alone.
-        method: `Gaussian()`, `Annealing()`, or by default `Auto()`.
+        method: `Gaussian()`, `Annealing()`, `Hierarchical()`, `StablePhase()`, or by default `Auto()`.
         periodic: whether samples wrap round at their borders.
         start: labels that every chain begins from, or a method that makes each chain its own.
         fixed: hard data: the label of each voxel that must not change, and -1 elsewhere.
@@ -64,14 +64,14 @@ def reconstruct(
         "Use jrecon.stream, which yields them one at a time.",
     )
     samples = np.empty((count, *job.problem.shape), np.uint8)
-    energy, proposals, reasons = [], [], []
+    parts = []
     for index, one in enumerate(job.run(job.plan(), progress)):
         samples[index] = one.samples[0]
-        energy.append(one.energy[0])
-        proposals.append(one.proposals[0])
-        reasons.extend(one.stop_reason)
-    histories = stack_histories(energy), stack_histories(proposals)
-    return Result(samples, *histories, tuple(reasons), job.problem.target)
+        parts.append(dataclasses.replace(one, samples=samples))
+    names = ("energy", "proposals", "level")
+    histories = {name: stack_histories([getattr(one, name)[0] for one in parts]) for name in names}
+    reasons = tuple(one.stop_reason[0] for one in parts)
+    return dataclasses.replace(parts[0], stop_reason=reasons, **histories)
 
 
 def stream(
@@ -115,7 +115,7 @@ class _Job:
         batch_size: int | None,
     ) -> "_Job":
         method = Auto() if method is None else method
-        _check_method(method, start is not None or fixed is not None)
+        _check_method(method, start is not None, fixed is not None)
         check_integer("count", count, 1)
         key = _checked_key(key)
         source = reference if isinstance(reference, Target) else as_images(reference)
@@ -160,21 +160,23 @@ class _Job:
                     batch.samples[index : index + 1],
                     np.array([trace.energy]),
                     np.cumsum([trace.proposals], axis=1, dtype=np.int64),
+                    np.array([trace.level], int),
+                    tuple(plan.level for plan in plans if plan.level),
                     (trace.stop_reason,),
                     self.problem.target,
                 )
             del batch
 
 
-def _check_method(method: object, conditioned: bool) -> None:
+def _check_method(method: object, started: bool, fixed: bool) -> None:
     if not isinstance(method, AbstractMethod):
         raise InputError(
             f"method is an object such as jrecon.Gaussian() or jrecon.Annealing(); got {method!r}."
         )
-    if conditioned and not method.refines:
-        raise InputError(
-            f"The {method.name} method takes no start image or fixed voxels. Use annealing."
-        )
+    if started and not method.takes_start:
+        raise InputError(f"The {method.name} method takes no start image. Use annealing.")
+    if fixed and not method.takes_fixed:
+        raise InputError(f"The {method.name} method takes no fixed voxels. Use annealing.")
 
 
 def _checked_key(key: Array) -> Array:

@@ -1,11 +1,13 @@
 """What a reconstruction returns."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from .image import Image
+from .methods.base import Level
 from .target import Target
 
 
@@ -18,6 +20,8 @@ class Result:
         energy: the energy at the start and after each step, shape (count, steps + 1). A chain
             that stopped early repeats its last value. A direct method has no columns.
         proposals: the running number of proposals evaluated, with the shape of `energy`.
+        level: the index into `levels` of each entry of `energy`. Each level has its own energy.
+        levels: the `shape` of each iterative stage, coarsest first, and the share `visited`.
         stop_reason: per sample, "tolerance", "stall", "budget", or "direct" for no iteration.
         target: what was matched, in the dimension of the samples.
     """
@@ -25,8 +29,20 @@ class Result:
     samples: np.ndarray
     energy: np.ndarray
     proposals: np.ndarray
+    level: np.ndarray
+    levels: tuple[Level, ...]
     stop_reason: tuple[str, ...]
     target: Target
+
+    @property
+    def visited(self) -> float:
+        """The share of the voxels of all levels together that were open to change."""
+        sizes = [math.prod(level.shape) for level in self.levels]
+        return (
+            float(np.average([level.visited for level in self.levels], weights=sizes))
+            if sizes
+            else 0.0
+        )
 
     def image(self, index: int = 0) -> Image:
         """One sample with the reference's pixel values and spacing, ready for `jrecon.write`."""

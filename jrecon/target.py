@@ -14,18 +14,35 @@ from .descriptors import TwoPoint
 from .descriptors.base import AbstractDescriptor, Descriptor, Slice, as_descriptor, one_hot
 from .errors import InputError, warn
 from .image import MAX_PHASES, Image, Images, as_images, checked_spacing
-from .measurement import common_spacing, pooled_fractions, pooled_value
+from .measurement import Source, common_spacing, pooled_fractions, pooled_value
 from .slices import anisotropy, check_agreement, volume_spacing
 
 Weights = Sequence[ArrayLike] | None
 
 
 class Term(eqx.Module):
-    """One part of the energy: the sum of `weight * (descriptor(image) - value) ** 2`."""
+    """One part of the energy: the sum of `full_weight * (descriptor(image) - value) ** 2`."""
 
     descriptor: AbstractDescriptor
     value: np.ndarray
     weight: np.ndarray
+    """The user's factor."""
+    balance: np.ndarray
+    """The descriptor's default weights for this value."""
+
+    @classmethod
+    def of(cls, descriptor: AbstractDescriptor, value: np.ndarray, weight: ArrayLike) -> "Term":
+        spread = _broadcast(weight, value.shape, descriptor, "weight")
+        if spread.min() < 0 or spread.max() == 0:
+            raise InputError(
+                f"The weight of {descriptor.name} must not be negative or all zero; "
+                f"it runs from {spread.min():g} to {spread.max():g}."
+            )
+        return cls(descriptor, value, np.asarray(weight, float), descriptor.balance(value))
+
+    @property
+    def full_weight(self) -> np.ndarray:
+        return self.weight * self.balance
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +57,7 @@ class Target:
         ndim: 2 or 3.
         spacing: voxel size per axis in metres, or None.
         shape: the shape of the reference, where there was one. It is the default for samples.
+        source: the images that were measured, if any. Hierarchies measure them at each scale.
     """
 
     terms: tuple[Term, ...]
@@ -48,6 +66,7 @@ class Target:
     ndim: int = dataclasses.field(metadata={"static": True})
     spacing: tuple[float, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     shape: tuple[int, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    source: Source | None = dataclasses.field(default=None, repr=False, metadata={"static": True})
 
     @classmethod
     def measure(
@@ -61,15 +80,17 @@ class Target:
         """Measure one image or volume, or a list of them whose counts are pooled.
 
         `weights` has one entry per descriptor: a number, or an array that broadcasts against
-        the descriptor's value.
+        the descriptor's value. It multiplies the default weights, which balance the terms.
         """
         images = as_images(reference)
         fractions = pooled_fractions(images)
         bound = _bind(descriptors, fractions)
         values = [pooled_value(descriptor, images, periodic) for descriptor in bound]
-        first = images[0]
+        first, source = images[0], Source(tuple(images), False, periodic, tuple(bound))
         terms = _terms(bound, values, weights)
-        return cls(terms, fractions, first.values, first.ndim, common_spacing(images), first.shape)
+        return cls(
+            terms, fractions, first.values, first.ndim, common_spacing(images), first.shape, source
+        )
 
     @classmethod
     def from_slices(
@@ -89,16 +110,11 @@ class Target:
         images = as_images(slices)
         check_agreement(images, tolerance)
         fractions = pooled_fractions(images)
-        lifted = [
-            descriptor.from_slices(
-                [Slice(pooled_value(descriptor, [im], False), im.fractions) for im in images],
-                fractions,
-            )
-            for descriptor in _bind(descriptors, fractions)
-        ]
+        source = Source(tuple(images), True, False, tuple(_bind(descriptors, fractions)))
+        lifted = [source.measure(descriptor, 3) for descriptor in source.descriptors]
         terms = _terms([pair[0] for pair in lifted], [pair[1] for pair in lifted], weights)
         shape = (images[1].shape[0], *images[0].shape)
-        return cls(terms, fractions, images[0].values, 3, volume_spacing(images), shape)
+        return cls(terms, fractions, images[0].values, 3, volume_spacing(images), shape, source)
 
     @classmethod
     def from_values(
@@ -192,13 +208,12 @@ class Target:
                 "and a volume from one slice is isotropic. Give three orthogonal slices to keep "
                 "the direction."
             )
-        terms = []
-        for term in self.terms:
-            descriptor, value = term.descriptor.from_slice(Slice(term.value, self.fractions))
-            weight = _broadcast(term.weight, value.shape, descriptor, "weight in 3D")
-            terms.append(Term(descriptor, value, term.weight if term.weight.ndim == 0 else weight))
+        terms = tuple(
+            Term.of(*term.descriptor.from_slice(Slice(term.value, self.fractions)), term.weight)
+            for term in self.terms
+        )
         spacing = None if self.spacing is None else self.spacing[:1] * 3
-        return Target(tuple(terms), self.fractions, self.values, 3, spacing)
+        return Target(terms, self.fractions, self.values, 3, spacing, None, self.source)
 
     def residuals(self, labels: ArrayLike, *, periodic: bool = True) -> list[Array]:
         """Each descriptor of an image of phase labels, less its wanted value."""
@@ -213,7 +228,9 @@ class Target:
     def energy(self, labels: ArrayLike, *, periodic: bool = True) -> Array:
         """The weighted sum of squared residuals, which iterative methods minimise."""
         pairs = zip(self.terms, self.residuals(labels, periodic=periodic), strict=True)
-        return jnp.stack([jnp.sum(term.weight * residual**2) for term, residual in pairs]).sum()
+        return jnp.stack(
+            [jnp.sum(term.full_weight * residual**2) for term, residual in pairs]
+        ).sum()
 
 
 def _bind(descriptors: Sequence[Descriptor], fractions: np.ndarray) -> list[AbstractDescriptor]:
@@ -231,16 +248,7 @@ def _terms(
     weights = [1.0] * len(descriptors) if weights is None else weights
     if len(weights) != len(descriptors):
         raise InputError(f"Give one weight per descriptor: {len(descriptors)}, not {len(weights)}.")
-    terms = []
-    for descriptor, value, weight in zip(descriptors, values, weights, strict=True):
-        spread = _broadcast(weight, value.shape, descriptor, "weight")
-        if spread.min() < 0 or spread.max() == 0:
-            raise InputError(
-                f"The weight of {descriptor.name} must not be negative or all zero; "
-                f"it runs from {spread.min():g} to {spread.max():g}."
-            )
-        terms.append(Term(descriptor, value, np.asarray(weight, float)))
-    return tuple(terms)
+    return tuple(map(Term.of, descriptors, values, weights))
 
 
 def _broadcast(

@@ -13,7 +13,7 @@ import jrecon
 from jrecon import Annealing, InputError, Target, TwoPoint, reconstruct, schedules
 from jrecon.descriptors import two_point
 from jrecon.methods.annealing.blocked import decide
-from jrecon.methods.annealing.proposals import Pool
+from jrecon.methods.annealing.proposals import Pool, unlike_neighbours
 from jrecon.methods.base import Problem
 
 
@@ -141,7 +141,9 @@ def test_a_block_is_decided_as_if_in_turn(seed):
 def test_interface_tickets_follow_the_unlike_neighbours():
     labels = random_labels((9, 11), 3, 0, block=3)
     unlike = sum(np.roll(labels, step, axis) != labels for step in (1, -1) for axis in (0, 1))
-    pool = Pool(jax.numpy.asarray(labels), None, 3, interface=True, periodic=True)
+    pool = Pool(
+        jax.numpy.ravel(labels), unlike_neighbours(jax.numpy.asarray(labels), True).ravel(), 3, 2
+    )
     sites = pool.sites(jax.numpy.arange(pool.bounds[-1]))
     np.testing.assert_array_equal(np.bincount(sites, None, 99), np.minimum(unlike, 2).ravel())
 

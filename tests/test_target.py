@@ -53,7 +53,7 @@ def test_energy_is_the_weighted_squared_error(disks):
     target = Target.measure(disks, [TwoPoint(6), lambda x: x[1].mean()], weights=[3, 5])
     other = random_labels((20, 24), 2, 0)
     error = two_point(other, 6, True) - two_point(disks, 6)
-    expected = 3 * np.sum(error**2) + 5 * (other.mean() - disks.mean()) ** 2
+    expected = 3 * np.sum(error**2) + 5 * 0.01 * (other.mean() / disks.mean() - 1) ** 2
     assert jax.jit(target.energy)(other) == pytest.approx(float(expected), rel=1e-5)
     assert target.energy(disks, periodic=False) == pytest.approx(0, abs=1e-12)
 

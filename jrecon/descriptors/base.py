@@ -16,6 +16,7 @@ from jaxtyping import ArrayLike, Bool, Float, Shaped
 
 from ..errors import InputError, check_integer, format_shape
 from .counting import count, is_crisp, ratio
+from .lags import check_reach
 
 
 class Tally(NamedTuple):
@@ -23,6 +24,13 @@ class Tally(NamedTuple):
 
     hits: Array
     trials: Array
+
+
+class Sparse(NamedTuple):
+    """A change in a histogram: one count moves from each source bin to its destination."""
+
+    sources: Array
+    destinations: Array
 
 
 class Slice(NamedTuple):
@@ -57,6 +65,18 @@ class AbstractDescriptor(eqx.Module):
         self.check(fields.shape[1:], len(fields))
         return _evaluate(self, fields, valid, periodic)
 
+    def of_one(self, indicator: ArrayLike, periodic: bool, mask: ArrayLike | None) -> Array:
+        """The value for a single indicator, without the phase axis."""
+        return self(jnp.asarray(indicator)[None], periodic=periodic, mask=mask)[0]
+
+    def balance(self, value: np.ndarray) -> np.ndarray:
+        """Default weights for a wanted value, with which a flip costs about as much as in S2."""
+        return np.array(1.0)
+
+    def within(self, reach: int) -> Self:
+        """The same descriptor, cut down to span at most `reach` lags."""
+        return self
+
     def check(self, shape: tuple[int, ...], phases: int) -> None:
         """Raise `InputError` if these settings make no sense for such an image."""
 
@@ -86,11 +106,11 @@ class AbstractIncremental(AbstractDescriptor):
         """Offsets (..., ndim) of the voxels that `change` reads. With r it holds -r."""
 
     @abc.abstractmethod
-    def change(self, window: Array, old: Array, new: Array, ndim: int) -> Array:
+    def change(self, window: Array, old: Array, new: Array, ndim: int) -> Array | Sparse:
         """The flat `int32` change in `counts` when a voxel goes from label `old` to `new`.
 
         `window` holds the labels at the stencil before the flip. Beyond the border of an image
-        that is not periodic it holds a label that no phase has.
+        that is not periodic it holds -1.
         """
 
     @abc.abstractmethod
@@ -111,6 +131,10 @@ class PlainFunction(AbstractDescriptor):
     def name(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
 
+    def balance(self, value: np.ndarray) -> np.ndarray:
+        # The units are unknown, so the value is scaled to the size of a typical S2.
+        return np.array(0.01 / (np.mean(value**2) or 0.01))
+
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         size = float(math.prod(indicators.shape[1:])) if mask is None else count(mask[None])[0]
         value = jnp.asarray(self.function(indicators.astype(float)), float)
@@ -125,6 +149,9 @@ class OnSlices(AbstractDescriptor):
     @property
     def name(self) -> str:
         return f"{self.descriptor.name} on slices"
+
+    def balance(self, value: np.ndarray) -> np.ndarray:
+        return np.stack([np.broadcast_to(self.descriptor.balance(one), one.shape) for one in value])
 
     def check(self, shape: tuple[int, ...], phases: int) -> None:
         for axis in range(3):
@@ -198,6 +225,24 @@ class AbstractPerPhase(AbstractDescriptor):
         assert self.phases is not None, "bind the descriptor first"
         chosen = np.array(self.phases, np.int32).reshape(-1, *(1,) * labels.ndim)
         return (labels == chosen).astype(jnp.int32)
+
+
+class AbstractLagged(AbstractPerPhase):
+    """A descriptor of chosen phases, sampled at lags up to `max_lag`."""
+
+    max_lag: eqx.AbstractVar[int]
+
+    def check(self, shape: tuple[int, ...], phases: int) -> None:
+        super().check(shape, phases)
+        check_reach(self.max_lag, shape)
+
+    def within(self, reach: int) -> Self:
+        return dataclasses.replace(self, max_lag=min(self.max_lag, reach))
+
+
+def rarer_phases(fractions: np.ndarray) -> tuple[int, ...]:
+    """All but the most abundant phase, whose statistics suffer most from an image's borders."""
+    return tuple(sorted(np.argsort(fractions, kind="stable")[:-1].tolist()))
 
 
 def checked_fields(fields: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array | None]:

@@ -11,7 +11,15 @@ from jaxtyping import ArrayLike, Bool, Float, Shaped
 
 from ..errors import InputError, check_choice, check_integer
 from . import lags, spectral
-from .base import AbstractDescriptor, AbstractIncremental, AbstractPerPhase, Slice, Tally, as_phases
+from .base import (
+    AbstractDescriptor,
+    AbstractIncremental,
+    AbstractLagged,
+    Slice,
+    Tally,
+    as_phases,
+    rarer_phases,
+)
 from .counting import pair_counts, placements
 from .interpolation import Section, interpolate, radial_profile
 
@@ -23,7 +31,7 @@ _NAMES = {
 }
 
 
-class TwoPoint(AbstractPerPhase, AbstractIncremental):
+class TwoPoint(AbstractLagged, AbstractIncremental):
     """S2[i, j, ...]: the probability that x is in `phases[i]` and x + r is in `phases[j]`.
 
     Args:
@@ -51,10 +59,6 @@ class TwoPoint(AbstractPerPhase, AbstractIncremental):
     def name(self) -> str:
         return _NAMES[self.directions]
 
-    def check(self, shape: tuple[int, ...], phases: int) -> None:
-        super().check(shape, phases)
-        lags.check_reach(self.max_lag, shape)
-
     def check_value(self, value: np.ndarray, fractions: np.ndarray, ndim: int) -> None:
         found = value[..., self.distances(ndim) == 0]
         expected = np.diag(fractions[np.array(self.phases)])
@@ -66,7 +70,7 @@ class TwoPoint(AbstractPerPhase, AbstractIncremental):
             )
 
     def default_phases(self, fractions: np.ndarray) -> tuple[int, ...]:
-        return tuple(sorted(np.argsort(fractions, kind="stable")[:-1].tolist()))
+        return rarer_phases(fractions)
 
     def distances(self, ndim: int) -> np.ndarray:
         """The length in voxels of the lag behind each entry; for "radial", the mean length."""
@@ -85,14 +89,19 @@ class TwoPoint(AbstractPerPhase, AbstractIncremental):
             else:
                 trials = self._count(mask[None], periodic)[0, 0]
             return Tally(self.counts(indicators, periodic), trials)
-        hits = spectral.pair_map(self.select(indicators), self.max_lag, periodic)
-        if mask is None:
-            trials = spectral.unmasked_map(shape, self.max_lag, periodic)
-        else:
-            trials = spectral.pair_map(mask[None], self.max_lag, periodic)[0, 0]
-        if self.directions == "map":
-            return Tally(hits, trials)
-        return Tally(*(spectral.shell_sums(x, self.max_lag, len(shape)) for x in (hits, trials)))
+
+        def sums(fields: Array) -> Array:
+            pairs = spectral.pair_map(fields, self.max_lag, periodic)
+            radial = self.directions == "radial"
+            return spectral.shell_sums(pairs, self.max_lag, len(shape)) if radial else pairs
+
+        if mask is not None:
+            return Tally(sums(self.select(indicators)), sums(mask[None])[0, 0])
+        closed_form = (
+            spectral.unmasked_map if self.directions == "map" else spectral.unmasked_shells
+        )
+        trials = jnp.asarray(closed_form(shape, self.max_lag, periodic))
+        return Tally(sums(self.select(indicators)), trials)
 
     def counts(self, indicators: Array, periodic: bool) -> Array:
         return self._count(self.select(indicators), periodic)
@@ -161,8 +170,8 @@ class TwoPoint(AbstractPerPhase, AbstractIncremental):
         lifted = np.empty(planes[0].shape[:2] + offsets.shape[:-1])
         for i, j in np.ndindex(lifted.shape[:2]):
             sections = [
-                Section(basis @ np.eye(3, dtype=int)[list(axes)], table)
-                for axes, plane in zip(lags.PLANES, planes, strict=True)
+                Section(basis @ spanning, table)
+                for spanning, plane in zip(lags.plane_bases(3), planes, strict=True)
                 for basis, table in self.sections(plane[i, j], plane[j, i], 2)
             ]
             far = float(fractions[chosen[i]] * fractions[chosen[j]])
@@ -173,7 +182,7 @@ class TwoPoint(AbstractPerPhase, AbstractIncremental):
 def _refit(value: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Move S2 from fractions `old` to `new`, keeping the shape of each autocorrelation."""
     spread = (slice(None),) * 2 + (None,) * (value.ndim - 2)
-    auto = np.stack([(value[i, i] - p**2) / (p - p**2) for i, p in enumerate(old)])
+    auto = np.stack([(value[i, i] - p**2) / max(p - p**2, 1e-12) for i, p in enumerate(old)])
     memory = (auto[:, None] + auto[None]) / 2
     far = np.outer(new, new) - np.outer(old, old)
     return value + memory * np.diag(new - old)[spread] + (1 - memory) * far[spread]

@@ -5,6 +5,7 @@ also packed 32 voxels to a word: a product is then an AND, and a sum is a popula
 relaxed (floating-point) image takes the same steps with multiplication, and so has a gradient.
 """
 
+import functools
 import math
 
 import jax
@@ -18,6 +19,25 @@ _WORDS_PER_INT32 = 2**26 - 1
 
 def is_crisp(array: Array) -> bool:
     return not jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def crisp(fields: Array) -> Array:
+    """For descriptors with no relaxed form: a voxel is in a phase if its indicator is over 1/2."""
+    return fields if is_crisp(fields) else fields > 0.5
+
+
+def complement(fields: Array, mask: Array | None) -> Array:
+    """The known voxels outside each field."""
+    others = ~fields if is_crisp(fields) else 1 - fields
+    return others if mask is None else jnp.where(mask, others, jnp.zeros((), others.dtype))
+
+
+def stored(array: Array) -> Array:
+    """The same integers, computed once and kept, where XLA would recompute them for each use.
+
+    JAX 0.10 fuses through `optimization_barrier` on the CPU, but no version repeats a reduction.
+    """
+    return jnp.where(np.array([True, False]).reshape(2, *(1,) * array.ndim), array, 0).sum(0, array.dtype)
 
 
 def pad_last(array: Array, length: int, value: float = 0) -> Array:
@@ -110,6 +130,22 @@ def pair_counts(first: Array, second: Array, offsets: np.ndarray, periodic: bool
 
     counts = lax.map(at, jnp.asarray(lattice.shifts.reshape(-1, 2)))
     return jnp.moveaxis(counts, 0, -1).reshape(len(first), len(second), *offsets.shape[:-1])
+
+
+def figure_counts(fields: Array, figures: np.ndarray, periodic: bool) -> Array:
+    """Sums over x of each field's product at the corners (..., corners, ndim) of each figure.
+
+    The first corner is at x.
+    """
+    lattice = Shifts(fields.shape[1:], figures, periodic)
+    head, tail = lattice.head(fields), lattice.tail(fields)
+
+    @jax.checkpoint
+    def at(shifts: Array) -> Array:
+        return total(functools.reduce(both, (lattice.shifted(tail, s) for s in shifts[1:]), head))
+
+    counts = lax.map(at, jnp.asarray(lattice.shifts.reshape(-1, figures.shape[-2], 2)))
+    return counts.T.reshape(len(fields), *figures.shape[:-2])
 
 
 def placements(shape: tuple[int, ...], extents: np.ndarray, periodic: bool) -> np.ndarray:

@@ -48,4 +48,4 @@ def volume_fraction(
     indicator: Shaped[ArrayLike, "*shape"], *, mask: Bool[ArrayLike, "*shape"] | None = None
 ) -> Float[Array, ""]:
     """The share of the unmasked pixels that lie in the phase."""
-    return VolumeFraction()(jnp.asarray(indicator)[None], mask=mask)[0]
+    return VolumeFraction().of_one(indicator, False, mask)

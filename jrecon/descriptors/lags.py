@@ -1,10 +1,8 @@
 """Lag vectors: the directions, shells and boxes on which descriptors are sampled."""
 
-import itertools
-
 import numpy as np
 
-from ..errors import InputError, check_integer, format_shape
+from ..errors import InputError, format_shape
 
 PLANES = ((1, 2), (0, 2), (0, 1))
 """The axes of a volume that span a slice normal to axis 0, 1 and 2."""
@@ -15,12 +13,10 @@ def unit_steps(directions: str, ndim: int) -> np.ndarray:
 
     "diagonals" are (1, 1) and (1, -1) in each coordinate plane, in the order of `PLANES`.
     """
-    axes = np.eye(ndim, dtype=int)
     if directions == "axes":
-        return axes
-    planes = PLANES if ndim == 3 else ((0, 1),)
+        return np.eye(ndim, dtype=int)
     return np.array(
-        [axes[a] + sign * axes[b] for (a, b), sign in itertools.product(planes, (1, -1))]
+        [down + sign * across for down, across in plane_bases(ndim) for sign in (1, -1)]
     )
 
 
@@ -55,10 +51,16 @@ def rays(basis: np.ndarray, table: np.ndarray) -> list[tuple[np.ndarray, np.ndar
     return [(step @ basis, table[tuple((line + reach).T)]) for step, line in lines]
 
 
-def check_reach(max_lag: int, shape: tuple[int, ...]) -> None:
-    check_integer("max_lag", max_lag, 0)
-    if max_lag >= min(shape):
+def plane_bases(ndim: int) -> np.ndarray:
+    """The two unit steps that span each coordinate plane, shape (1 or 3, 2, ndim)."""
+    return np.eye(ndim, dtype=int)[np.array(PLANES if ndim == 3 else [(0, 1)])]
+
+
+def check_reach(max_lag: int, shape: tuple[int, ...], span: int = 1, spare: int = 0) -> None:
+    """The figure, which reaches over `span * max_lag + spare` lags, must fit in the image."""
+    longest = (min(shape) - 1 - spare) // span
+    if max_lag > longest:
         raise InputError(
-            f"Lags must be shorter than every side of the image; got max_lag {max_lag} for shape "
-            f"{format_shape(shape)}. Use a max_lag of at most {min(shape) - 1}, or a larger image."
+            f"What is measured must be shorter than every side of the image; got max_lag {max_lag} "
+            f"for shape {format_shape(shape)}. Use a max_lag of at most {longest}, or a larger image."
         )

@@ -1,5 +1,7 @@
 """Pair counts at every lag at once, by FFT."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,18 +40,31 @@ def unmasked_map(shape: tuple[int, ...], max_lag: int, periodic: bool) -> Array:
     return pairs
 
 
+def unmasked_shells(shape: tuple[int, ...], max_lag: int, periodic: bool) -> np.ndarray:
+    """`shell_sums` of `unmasked_map`, on the host, where XLA would fold it far more slowly."""
+    lag = np.arange(max_lag + 1)
+    lines = [np.where(lag, 2.0, 1.0) * (side - lag * (not periodic)) for side in shape]
+    pairs = functools.reduce(np.multiply.outer, lines)
+    return np.bincount(_shells(max_lag, len(shape)).ravel(), pairs.ravel())[: max_lag + 1]
+
+
 def shell_sums(values: Array, max_lag: int, ndim: int) -> Array:
     """Sum the last `ndim` axes of a map over lags of equal rounded length."""
     # Opposite lags share a shell, so folding each axis first leaves 2**ndim fewer to scatter.
-    squares = jnp.zeros((), jnp.int32)
-    lag = jnp.arange(max_lag + 1, dtype=jnp.int32)
     for axis in range(-ndim, 0):
-        line = jnp.moveaxis(values, axis, 0)
-        folded = line[max_lag:].at[1:].add(line[:max_lag][::-1])
-        values = jnp.moveaxis(folded, 0, axis)
-        squares = squares[..., None] + lag**2
-    shell = jnp.round(jnp.sqrt(squares)).astype(jnp.int32).reshape(max_lag + 1, -1)
-    rows = values.reshape(*values.shape[:-ndim], *shell.shape)
+        line = jnp.moveaxis(values, axis, -1)
+        folded = line[..., max_lag:] + line[..., max_lag::-1] * (np.arange(max_lag + 1) > 0)
+        values = jnp.moveaxis(folded, -1, axis)
     # One partial sum per row keeps float32 accurate over the many lags of a large shell.
-    sums = jnp.zeros((*rows.shape[:-1], max_lag + 1), values.dtype)
-    return sums.at[..., lag[:, None], shell].add(rows, mode="drop").sum(-2)
+    shell = np.minimum(_shells(max_lag, ndim), max_lag + 1).reshape(max_lag + 1, -1)
+    bins = shell + (max_lag + 2) * np.arange(max_lag + 1, dtype=np.int32)[:, None]
+    lead = values.shape[:-ndim]
+    flat = values.reshape(-1, bins.size).T
+    sums = jax.ops.segment_sum(flat, bins.ravel(), (max_lag + 1) * (max_lag + 2))
+    return sums.T.reshape(*lead, max_lag + 1, -1).sum(-2)[..., :-1]
+
+
+def _shells(max_lag: int, ndim: int) -> np.ndarray:
+    """The rounded length of each lag with no negative component."""
+    squares = functools.reduce(np.add.outer, [np.arange(max_lag + 1) ** 2] * ndim)
+    return np.rint(np.sqrt(squares)).astype(np.int32)

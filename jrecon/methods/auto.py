@@ -13,7 +13,8 @@ class Auto(AbstractMethod):
     """A Gaussian sample, annealed until it matches the target."""
 
     name: ClassVar[str] = "auto"
-    refines: ClassVar[bool] = True
+    takes_start: ClassVar[bool] = True
+    takes_fixed: ClassVar[bool] = True
 
     def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
         return Annealing().default_descriptors(max_lag)

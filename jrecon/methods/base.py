@@ -25,6 +25,16 @@ class Problem:
     periodic: bool = True
     fixed: np.ndarray | None = None
     """The label of each fixed voxel, and `FREE` elsewhere."""
+    gray_parents: int | None = None
+    """For the stable-phase method: how many 2 x 2 (x 2) blocks of the start image are mixed.
+    Only those may change, and they must stay mixed."""
+
+    @property
+    def free(self) -> int:
+        """The number of voxels that may change."""
+        if self.gray_parents is not None:
+            return self.gray_parents * 2 ** len(self.shape)
+        return self.size if self.fixed is None else int(np.count_nonzero(self.fixed == FREE))
 
     @property
     def size(self) -> int:
@@ -84,19 +94,29 @@ class AbstractIterativeStage(AbstractStage):
     def labels(self, state: Any) -> Array: ...
 
 
+class Level(NamedTuple):
+    """One iterative stage of a run."""
+
+    shape: tuple[int, ...]
+    visited: float
+    """The share of its voxels that were open to change."""
+
+
 class Plan(NamedTuple):
     """A stage, with what the host needs in order to run it."""
 
     stage: AbstractStage
     stopping: Stopping | None = None
+    level: Level | None = None
 
 
 class AbstractMethod(eqx.Module):
     """Settings of a way to reconstruct."""
 
     name: ClassVar[str]
-    refines: ClassVar[bool] = False
-    """Whether it can begin from a start image, and honour fixed voxels."""
+    takes_start: ClassVar[bool] = False
+    """Whether it can refine a start image. A hierarchy can wrap any method that does."""
+    takes_fixed: ClassVar[bool] = False
 
     @abc.abstractmethod
     def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:

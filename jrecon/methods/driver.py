@@ -22,6 +22,7 @@ class Trace:
 
     energy: list[float] = dataclasses.field(default_factory=list)
     proposals: list[int] = dataclasses.field(default_factory=list)
+    level: list[int] = dataclasses.field(default_factory=list)
     stop_reason: str = "direct"
 
 
@@ -35,12 +36,14 @@ class _Watch:
 
     def __init__(self, stopping: Stopping, trace: Trace) -> None:
         self._stopping, self._trace = stopping, trace
+        self._level = trace.level[-1] + 1 if trace.level else 0
         self._best, self._idle, self._steps = np.inf, 0, -1
         self.running = True
 
     def record(self, energy: float, error: float, proposals: int, accepted: int) -> None:
         self._trace.energy.append(energy)
         self._trace.proposals.append(proposals)
+        self._trace.level.append(self._level)
         self._steps += 1
         # A hot chain is not stalled: it will move on once it has cooled.
         if energy < self._best * (1 - _IMPROVEMENT) or accepted > _HOT_ACCEPTANCE * proposals:
@@ -70,7 +73,7 @@ def run(
     """Make the samples numbered `indices`. Sample i depends on `key` and i alone."""
     traces = [Trace() for _ in indices]
     labels = None
-    for number, (stage, stopping) in enumerate(plans):
+    for number, (stage, stopping, _) in enumerate(plans):
         labels = _init(stage, key, indices.astype(np.uint32), np.array(number, np.uint32), labels)
         if isinstance(stage, AbstractIterativeStage):
             assert stopping is not None

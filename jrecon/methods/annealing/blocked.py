@@ -16,7 +16,7 @@ def apply_in_blocks(
     ledger: Ledger, image: Array, excess: Excess, places: Array, limits: Array, size: int
 ) -> tuple[Array, Excess, Array, Array]:
     """As `apply_serially`. The number of proposals is a multiple of the block `size`."""
-    stencil = ledger.stencil(places.shape[-1])
+    stencil = ledger.stencil()
     stiffness = jnp.concatenate([account.stiffness for account in ledger.accounts])
     number = jnp.arange(size, dtype=jnp.int32)
 
@@ -24,16 +24,18 @@ def apply_in_blocks(
         image, owners, excess = state
         place, limit = proposals
         reach = jax.vmap(ledger.reach)(place)
-        moves = jax.vmap(lambda one: ledger.propose(lambda at: image[at], one))(reach)
+        moves = jax.vmap(lambda one: ledger.propose_on(image, excess, one))(reach)
         wanted = limit[:, 0] > -jnp.inf
         owners = owners.at[reach.positions].min(jnp.where(wanted, number, size)[:, None])
         seen = jax.vmap(jax.vmap(lambda one: ledger.canvas.around(one, stencil)))(place)
         clear = owners[seen].min((1, 2)) >= number
-        real = wanted & clear & (moves.new[:, 0, 0] != moves.old[:, 0])
-        margin = jnp.where(real[:, None], limit - ledger.cost(excess, moves.changes), -jnp.inf)
+        real = wanted & clear & moves.allowed.any(-1)
+        margin = jnp.where(
+            real[:, None] & moves.allowed, limit - ledger.cost(excess, moves.changes), -jnp.inf
+        )
         chosen = decide(margin, jnp.concatenate(moves.changes, -1).astype(jnp.float32), stiffness)
         excess = tuple(
-            x + jnp.sum(change * chosen[..., None], (0, 1), dtype=jnp.int32)
+            x + jnp.sum(change * chosen[..., None], (0, 1), dtype=x.dtype)
             for x, change in zip(excess, moves.changes, strict=True)
         )
         step = jnp.sum((moves.new - moves.old[:, None]) * chosen[..., None], 1)

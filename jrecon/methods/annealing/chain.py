@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import ternary
 from ..base import AbstractIterativeStage, Diagnostics
 from ..ranks import take
+from . import proposals as draw
 from .blocked import apply_in_blocks
 from .ledger import Excess, Ledger
-from .proposals import Pool, Proposals, draw_flips, draw_swaps, first_visits
 from .serial import apply_serially
 
 _PROBES = 64
@@ -23,6 +24,8 @@ _HEAT = 0.01
 class ChainState(NamedTuple):
     labels: Array
     excess: Excess
+    sites: Array | None
+    """Flat positions of the voxels that may change; None for all."""
     key: Array
     step: Array
     temperature: Array
@@ -31,7 +34,8 @@ class ChainState(NamedTuple):
 
 class Chain(AbstractIterativeStage):
     ledger: Ledger
-    free: np.ndarray | None
+    sites: np.ndarray | None
+    gray_parents: int | None = eqx.field(static=True)
     cooling: np.ndarray
     """The schedule at each step."""
     temperature: np.ndarray | None
@@ -44,13 +48,19 @@ class Chain(AbstractIterativeStage):
     def init(self, key: Array, previous: Array | None) -> ChainState:
         assert previous is not None
         temperature = jnp.asarray(0 if self.temperature is None else self.temperature, jnp.float32)
-        return ChainState(previous, self.ledger.recount(previous), key, jnp.int32(0), temperature)
+        sites = None if self.sites is None else jnp.asarray(self.sites)
+        if self.gray_parents is not None:
+            sites = ternary.children(ternary.coarsen(previous), self.gray_parents).ravel()
+        return ChainState(
+            previous, self.ledger.recount(previous), sites, key, jnp.int32(0), temperature
+        )
 
     def step(self, state: ChainState) -> tuple[ChainState, Diagnostics]:
         canvas = self.ledger.canvas
         key = jax.random.fold_in(state.key, state.step)
-        proposals = self._draw(key, state.labels)
-        image, places = canvas.paint(state.labels), canvas.locate(proposals.sites)
+        image = canvas.paint(state.labels)
+        proposals = self._draw(key, state, image)
+        places = canvas.locate(proposals.sites)
         if self.temperature is None:
             typical = _HEAT * self._typical_cost(image, state.excess, places[:_PROBES])
             state = state._replace(temperature=jnp.where(state.step, state.temperature, typical))
@@ -58,7 +68,7 @@ class Chain(AbstractIterativeStage):
         limits = state.temperature * cooling * proposals.allowance
         limits = jnp.where(proposals.valid[:, None], limits, -jnp.inf)
         work = self.ledger, image, state.excess, places
-        if self.block_size == 1:
+        if self.block_size == 1 and self.ledger.incremental:
             image, excess, evaluated, accepted = apply_serially(*work, limits)
         else:
             image, excess, evaluated, accepted = apply_in_blocks(*work, limits, self.block_size)
@@ -72,16 +82,28 @@ class Chain(AbstractIterativeStage):
     def labels(self, state: ChainState) -> Array:
         return state.labels
 
-    def _draw(self, key: Array, labels: Array) -> Proposals:
-        free = None if self.free is None else jnp.asarray(self.free)
-        pool = Pool(labels, free, self.ledger.canvas.phases, self.interface, self.ledger.periodic)
-        if not self.swaps:
-            return draw_flips(key, pool, self.proposals_per_step)
-        swaps = draw_swaps(key, pool, self.proposals_per_step)
-        return swaps if self.interface else first_visits(swaps, labels.size)
+    def _draw(self, key: Array, state: ChainState, image: Array) -> draw.Proposals:
+        canvas, sites = self.ledger.canvas, state.sites
+        labels = state.labels.ravel() if sites is None else take(state.labels.ravel(), sites)
+        if not self.interface:
+            weights = jnp.ones_like(labels)
+        elif sites is None:
+            weights = draw.unlike_neighbours(state.labels, self.ledger.periodic).ravel()
+        else:
+            weights = draw.unlike_neighbours_at(canvas, image, sites)
+        pool = draw.Pool(labels, weights, canvas.phases, len(canvas.shape) if self.interface else 1)
+        drawn = (draw.draw_swaps if self.swaps else draw.draw_flips)(
+            key, pool, self.proposals_per_step
+        )
+        if self.swaps and not self.interface:
+            drawn = draw.first_visits(drawn, labels.size)
+        return drawn if sites is None else drawn._replace(sites=take(sites, drawn.sites))
 
     def _typical_cost(self, image: Array, excess: Excess, places: Array) -> Array:
         """The mean size of a change in energy. It is small at a good start, which so survives."""
-        reach = jax.vmap(self.ledger.reach)(places)
-        moves = jax.vmap(lambda one: self.ledger.propose(lambda at: take(image, at), one))(reach)
-        return jnp.mean(jnp.abs(self.ledger.cost(excess, moves.changes)))
+
+        def cost(place: Array) -> Array:
+            move = self.ledger.propose_on(image, excess, self.ledger.reach(place))
+            return self.ledger.cost(excess, move.changes)
+
+        return jnp.mean(jnp.abs(jax.lax.map(cost, places)))

@@ -1,63 +1,24 @@
-"""The energy as a function of integer counts, and the change that a move makes to them."""
+"""The energy of a chain, and the change that a move would make to it."""
 
-import math
 from collections.abc import Callable
-from functools import reduce
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...descriptors.base import AbstractIncremental, one_hot
-from ...errors import InputError, format_shape
-from ...target import Term
+from ...descriptors import lags
+from ...descriptors.base import AbstractIncremental, Sparse, one_hot
+from .. import ternary
 from ..base import Problem
+from .accounts import Account
+from .canvas import Canvas
 
-Reader = Callable[[Array], Array]
-"""Labels at flat positions of the canvas."""
-
-
-class Canvas(eqx.Module):
-    """The periodic grid that moves act on.
-
-    An image that is not periodic gets a margin of a label that no phase has, wide enough that no
-    stencil reaches across it. Wrapping round is then the only boundary rule.
-    """
-
-    shape: tuple[int, ...] = eqx.field(static=True)
-    padded: tuple[int, ...] = eqx.field(static=True)
-    phases: int = eqx.field(static=True)
-
-    @property
-    def label_count(self) -> int:
-        return self.phases + (self.padded != self.shape)
-
-    @property
-    def _strides(self) -> list[int]:
-        return [math.prod(self.padded[axis + 1 :]) for axis in range(len(self.shape))]
-
-    def paint(self, labels: Array) -> Array:
-        widths = [(0, full - side) for side, full in zip(self.shape, self.padded, strict=True)]
-        return jnp.pad(labels, widths, constant_values=self.phases).ravel()
-
-    def crop(self, flat: Array) -> Array:
-        return flat.reshape(self.padded)[tuple(slice(side) for side in self.shape)]
-
-    def locate(self, sites: Array) -> Array:
-        """From flat positions in the image to each axis's share of the flat canvas position."""
-        coordinates = jnp.unravel_index(sites, self.shape)
-        return (jnp.stack(coordinates, -1) * np.array(self._strides)).astype(jnp.uint32)
-
-    def around(self, place: Array, offsets: np.ndarray) -> Array:
-        """Flat canvas positions at `offsets` (..., ndim) from one place."""
-        flat = jnp.zeros((), jnp.uint32)
-        for axis, (side, stride) in enumerate(zip(self.padded, self._strides, strict=True)):
-            moved = place[axis] + (offsets[..., axis] % side * stride).astype(np.uint32)
-            # Unsigned arithmetic makes the subtraction huge unless the position has wrapped.
-            flat += jnp.minimum(moved, moved - np.uint32(side * stride))
-        return flat.astype(jnp.int32)
+Excess = tuple[Array, ...]
+"""The tracked state of each account."""
 
 
 class Reach(NamedTuple):
@@ -65,8 +26,10 @@ class Reach(NamedTuple):
 
     positions: Array
     """Its own voxels: one for a flip, two for a swap."""
-    spots: list[list[Array]]
-    """For each term and each voxel, the stencil round that voxel."""
+    spots: list[Array | None]
+    """For each incremental term, its stencil round each voxel."""
+    siblings: Array | None
+    """For each voxel, its block, if blocks must stay mixed."""
 
 
 class Move(NamedTuple):
@@ -76,56 +39,10 @@ class Move(NamedTuple):
     """Shape (voxels,)."""
     new: Array
     """Shape (outcomes, voxels)."""
-    changes: tuple[Array, ...]
-    """For each term, the change in its counts, shape (outcomes, counts)."""
-
-
-Excess = tuple[Array, ...]
-"""The state of a chain: for each term, its counts less `Account.whole`."""
-
-
-class Account(eqx.Module):
-    """One term of the energy, in units of counts. All arrays are flat."""
-
-    descriptor: AbstractIncremental = eqx.field(static=True)
-    whole: np.ndarray
-    """The wanted counts, rounded."""
-    part: np.ndarray
-    """What the rounding took off."""
-    stiffness: np.ndarray
-    """Weight over trials squared: the energy of missing by one count."""
-    unit: np.ndarray
-    """One count as a descriptor value; zero where the weight is."""
-
-    def __init__(self, term: Term, problem: Problem) -> None:
-        if not isinstance(term.descriptor, AbstractIncremental):
-            raise InputError(
-                "Annealing needs descriptors that know their change under a flip, and "
-                f"{term.descriptor.name} does not. Use the built-in descriptors."
-            )
-        trials = term.descriptor.trials(problem.shape, problem.periodic)
-        if trials.max() >= 2**31:
-            raise InputError(
-                f"Annealing counts up to 2**31, but {term.descriptor.name} on shape "
-                f"{format_shape(problem.shape)} reaches {trials.max():.3g}. "
-                "Use shorter lags, or axes and diagonals."
-            )
-        value, weight, trials = (
-            x.ravel() for x in np.broadcast_arrays(term.value, term.weight, trials)
-        )
-        self.descriptor = term.descriptor
-        self.whole = np.rint(np.clip(value, 0, 1) * trials).astype(np.int32)
-        self.part = (value * trials - self.whole).astype(np.float32)
-        self.stiffness = (weight / trials**2).astype(np.float32)
-        self.unit = ((weight > 0) / trials).astype(np.float32)
-
-    def residual(self, excess: Array) -> Array:
-        return excess.astype(jnp.float32) - self.part
-
-    def cost(self, excess: Array, change: Array) -> Array:
-        """The rise in energy under `change`, free of the cancellation in new minus old."""
-        step = change.astype(jnp.float32)
-        return jnp.sum(self.stiffness * step * (2 * self.residual(excess) + step), -1)
+    allowed: Array
+    """Shape (outcomes,)."""
+    changes: tuple[Any, ...]
+    """For each term, an array or a `Sparse` whose leading axis is the outcome."""
 
 
 class Ledger(eqx.Module):
@@ -134,29 +51,36 @@ class Ledger(eqx.Module):
     accounts: tuple[Account, ...]
     canvas: Canvas
     periodic: bool = eqx.field(static=True)
+    keeps_gray: bool = eqx.field(static=True)
 
     def __init__(self, problem: Problem) -> None:
         self.accounts = tuple(Account(term, problem) for term in problem.target.terms)
         self.periodic = problem.periodic
-        margin = 0 if problem.periodic else int(np.abs(self.stencil(len(problem.shape))).max())
-        padded = tuple(side + margin for side in problem.shape)
+        self.keeps_gray = problem.gray_parents is not None
+        reach = int(np.abs(self._stencil(len(problem.shape))).max())
+        padded = tuple(side + (0 if problem.periodic else max(reach, 1)) for side in problem.shape)
         self.canvas = Canvas(problem.shape, padded, problem.phases)
 
     @property
-    def descriptors(self) -> list[AbstractIncremental]:
-        return [account.descriptor for account in self.accounts]
+    def incremental(self) -> bool:
+        return all(account.incremental for account in self.accounts)
 
-    def stencil(self, ndim: int) -> np.ndarray:
-        """Every offset that some term reads, shape (offsets, ndim)."""
-        offsets = [descriptor.stencil(ndim).reshape(-1, ndim) for descriptor in self.descriptors]
-        return np.unique(np.concatenate(offsets), axis=0)
+    def stencil(self) -> np.ndarray:
+        """Every offset that a move reads, shape (offsets, ndim)."""
+        return self._stencil(len(self.canvas.shape))
+
+    def _stencil(self, ndim: int) -> np.ndarray:
+        parts = [
+            a.descriptor.stencil(ndim)
+            for a in self.accounts
+            if isinstance(a.descriptor, AbstractIncremental)
+        ]
+        parts.append(lags.box(int(self.keeps_gray), ndim))
+        return np.unique(np.concatenate([part.reshape(-1, ndim) for part in parts]), axis=0)
 
     def recount(self, labels: Array) -> Excess:
         indicators = one_hot(labels, self.canvas.phases)
-        return tuple(
-            account.descriptor.counts(indicators, self.periodic).ravel() - account.whole
-            for account in self.accounts
-        )
+        return tuple(account.recount(indicators, self.periodic) for account in self.accounts)
 
     def energy(self, excess: Excess) -> Array:
         terms = zip(self.accounts, excess, strict=True)
@@ -172,32 +96,73 @@ class Ledger(eqx.Module):
 
     def reach(self, places: Array) -> Reach:
         """Where a proposal at `places` (voxels, ndim) writes and reads."""
-        ndim = places.shape[-1]
-        stencils = [descriptor.stencil(ndim) for descriptor in self.descriptors]
-        spots = [[self.canvas.around(place, stencil) for place in places] for stencil in stencils]
-        return Reach(places.sum(-1).astype(jnp.int32), spots)
 
-    def propose(self, read: Reader, reach: Reach) -> Move:
-        """Evaluate a swap of two voxels, or each way to flip one."""
+        def around(descriptor: AbstractIncremental) -> Array:
+            stencil = descriptor.stencil(places.shape[1]).reshape(-1, places.shape[1])
+            return jax.vmap(lambda place: self.canvas.around(place, stencil))(places)
+
+        descriptors = [account.descriptor for account in self.accounts]
+        spots = [around(d) if isinstance(d, AbstractIncremental) else None for d in descriptors]
+        siblings = jax.vmap(self.canvas.siblings)(places) if self.keeps_gray else None
+        return Reach(places.sum(-1).astype(jnp.int32), spots, siblings)
+
+    def propose(self, read: Callable[[Array], Array], reach: Reach) -> Move:
+        """Evaluate a swap of two voxels, or each way to flip one, for the incremental terms.
+
+        `read` gives the `int32` labels at flat canvas positions.
+        """
         ndim, phases = len(self.canvas.shape), self.canvas.phases
-        old = read(reach.positions).astype(jnp.int32)
+        old = read(reach.positions)
         swap = len(old) == 2
         if swap:
             new = old[None, ::-1]
         else:
             new = (old + jnp.arange(1, phases, dtype=jnp.int32)[:, None]) % phases
+        allowed = new[:, 0] != old[0]
+        if reach.siblings is not None:
+            blocks = read(reach.siblings)
+            for position, labels in zip(reach.positions, new.T, strict=True):
+                blocks = jnp.where(reach.siblings == position, labels[:, None, None], blocks)
+            allowed &= jnp.all(ternary.parent(blocks, -1) == ternary.GRAY, -1)
         changes = []
-        for descriptor, spots in zip(self.descriptors, reach.spots, strict=True):
-            windows = [read(spot).astype(jnp.int32) for spot in spots]
+        for account, spots in zip(self.accounts, reach.spots, strict=True):
+            descriptor = account.descriptor
+            if spots is None or not isinstance(descriptor, AbstractIncremental):
+                changes.append(None)
+                continue
+            windows = read(spots)
             if swap:
                 # The second voxel flips after the first, and may see it.
-                windows[1] = jnp.where(spots[1] == reach.positions[0], old[1], windows[1])
-            outcomes = [
-                sum(
-                    descriptor.change(*voxel, ndim)
-                    for voxel in zip(windows, old, labels, strict=True)
-                )
-                for labels in new
-            ]
-            changes.append(jnp.stack(outcomes))
-        return Move(old, new, tuple(changes))
+                first = jnp.where(np.array([False, True]), reach.positions[0], -1)
+                windows = jnp.where(spots == first[:, None], old[1], windows)
+            if not self.periodic:
+                windows = jnp.where(windows == phases, -1, windows)
+            windows = windows.reshape(len(old), *descriptor.stencil(ndim).shape[:-1])
+            per_voxel = jax.vmap(partial(descriptor.change, ndim=ndim))
+            changes.append(_combine(jax.vmap(per_voxel, (None, None, 0))(windows, old, new)))
+        return Move(old, new, allowed, tuple(changes))
+
+    def propose_on(self, image: Array, excess: Excess, reach: Reach) -> Move:
+        """`propose` on a whole painted image, with a dense change for every term."""
+        move = self.propose(lambda at: image[at].astype(jnp.int32), reach)
+
+        def dense(account: Account, now: Array, change: Any) -> Array:
+            def spread(one: Sparse) -> Array:
+                return jnp.zeros_like(now).at[one.sources].add(-1).at[one.destinations].add(1)
+
+            def recomputed(new: Array) -> Array:
+                labels = self.canvas.crop(image.at[reach.positions].set(new.astype(image.dtype)))
+                return account.recount(one_hot(labels, self.canvas.phases), self.periodic) - now
+
+            if change is None:
+                return jnp.stack([recomputed(new) for new in move.new])
+            return jax.vmap(spread)(change) if isinstance(change, Sparse) else change
+
+        return move._replace(changes=tuple(map(dense, self.accounts, excess, move.changes)))
+
+
+def _combine(change: Any) -> Any:
+    """Join the changes of a proposal's voxels, which lie along axis 1."""
+    if isinstance(change, Sparse):
+        return Sparse(*(bins.reshape(len(bins), -1) for bins in change))
+    return reduce(jnp.add, change.swapaxes(0, 1))

@@ -11,13 +11,16 @@ from ...descriptors import TwoPoint
 from ...descriptors.base import AbstractDescriptor
 from ...errors import InputError, check_choice, check_integer, check_non_negative, format_shape
 from ...schedules import Schedule, geometric
-from ..base import FREE, AbstractMethod, Plan, Problem, Stopping
+from ..base import FREE, AbstractMethod, Level, Plan, Problem, Stopping
 from ..starts import RandomStart
 from .chain import Chain
 from .ledger import Ledger
 
 _MAX_VOXELS = 2**29
 _VOXELS_PER_PROPOSAL = 8
+_STEPS = 200
+_FEWEST_STEPS = 12
+_REFINING_PROPOSALS = 40_000_000
 _COOLING_RANGE = 1e-6
 _RELATIVE_TOLERANCE = 1e-3
 
@@ -35,7 +38,8 @@ class Annealing(AbstractMethod):
             the changes in energy that moves make to each chain's start image.
         schedule: a function from the step number to the share of the first temperature. The
             default is geometric, and spans `max_steps`.
-        max_steps: the budget.
+        max_steps: the budget. The default is 200. A start image needs only refining, so from one
+            the default is cut to 40 million proposals, but not below 12 steps.
         tolerance: stop once no descriptor value is further than this from the target. The
             default is a thousandth of p (1 - p), for the smallest fraction p.
         patience: stop after this many cold steps in which the energy fell by less than 1%.
@@ -45,12 +49,13 @@ class Annealing(AbstractMethod):
     """
 
     name: ClassVar[str] = "annealing"
-    refines: ClassVar[bool] = True
+    takes_start: ClassVar[bool] = True
+    takes_fixed: ClassVar[bool] = True
     moves: str = eqx.field(default="swap", static=True, kw_only=True)
     proposals: str = eqx.field(default="interface", static=True, kw_only=True)
     temperature: float | None = eqx.field(default=None, kw_only=True)
     schedule: Schedule | None = eqx.field(default=None, kw_only=True)
-    max_steps: int = eqx.field(default=200, kw_only=True)
+    max_steps: int | None = eqx.field(default=None, kw_only=True)
     tolerance: float | None = eqx.field(default=None, kw_only=True)
     patience: int | None = eqx.field(default=None, kw_only=True)
     block_size: int | None = eqx.field(default=None, kw_only=True)
@@ -58,7 +63,8 @@ class Annealing(AbstractMethod):
     def __check_init__(self) -> None:
         check_choice("moves", self.moves, ("swap", "flip"))
         check_choice("proposals", self.proposals, ("interface", "uniform"))
-        check_integer("max_steps", self.max_steps, 0)
+        if self.max_steps is not None:
+            check_integer("max_steps", self.max_steps, 0)
         for name in ("temperature", "tolerance"):
             if getattr(self, name) is not None:
                 check_non_negative(name, getattr(self, name))
@@ -90,14 +96,28 @@ class Annealing(AbstractMethod):
         for term in problem.target.terms:
             term.descriptor.check(problem.shape, problem.phases)
         ledger = Ledger(problem)
-        free = None if problem.fixed is None else problem.fixed == FREE
-        per_step = -(-(problem.size if free is None else int(free.sum())) // _VOXELS_PER_PROPOSAL)
-        block = self.block_size or _default_block_size(ledger, problem)
+        sites = (
+            None
+            if problem.fixed is None
+            else np.flatnonzero(problem.fixed == FREE).astype(np.int32)
+        )
+        per_step = -(-problem.free // _VOXELS_PER_PROPOSAL)
+        block = (
+            (self.block_size or _default_block_size(ledger, problem)) if ledger.incremental else 1
+        )
         block = min(block, per_step)
+        steps = self.max_steps
+        if steps is None:
+            steps = (
+                min(max(_REFINING_PROPOSALS // per_step, _FEWEST_STEPS), _STEPS)
+                if started
+                else _STEPS
+            )
         chain = Chain(
             ledger,
-            free,
-            self._cooling(),
+            sites,
+            problem.gray_parents,
+            self._cooling(max(steps, 1)),
             None if self.temperature is None else np.array(self.temperature, np.float32),
             swaps=self.moves == "swap",
             interface=self.proposals == "interface",
@@ -106,14 +126,17 @@ class Annealing(AbstractMethod):
         )
         tolerance = self.tolerance
         if tolerance is None:
-            smallest = problem.target.fractions.min()
+            smallest = min(share for share in problem.target.fractions if share > 0)
             tolerance = float(_RELATIVE_TOLERANCE * smallest * (1 - smallest))
-        patience = self.patience or max(self.max_steps // 5, 20)
-        plan = Plan(chain, Stopping(self.max_steps, tolerance, patience))
+        patience = self.patience or max(steps // 5, 20)
+        plan = Plan(
+            chain,
+            Stopping(steps, tolerance, patience),
+            Level(problem.shape, problem.free / problem.size),
+        )
         return [plan] if started else [Plan(RandomStart(problem)), plan]
 
-    def _cooling(self) -> np.ndarray:
-        steps = max(self.max_steps, 1)
+    def _cooling(self, steps: int) -> np.ndarray:
         schedule = self.schedule or geometric(_COOLING_RANGE ** (1 / steps))
         cooling = [float(schedule(step)) for step in range(steps)]
         for step, share in enumerate(cooling):
@@ -125,4 +148,4 @@ def _default_block_size(ledger: Ledger, problem: Problem) -> int:
     if jax.default_backend() == "cpu":
         return 1
     # At this size, about one swap in five sees an earlier one of its block.
-    return min(max(problem.size // (8 * len(ledger.stencil(len(problem.shape)))), 1), 1024)
+    return min(max(problem.size // (8 * len(ledger.stencil())), 1), 1024)

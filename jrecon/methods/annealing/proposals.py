@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ...descriptors.base import one_hot
 from .. import noise
-from ..ranks import columns, pack, running_counts, select
+from ..ranks import columns, pack, running_counts, select, take
+from .canvas import Canvas
 
 
 class Proposals(NamedTuple):
@@ -22,18 +24,13 @@ class Proposals(NamedTuple):
 class Pool:
     """Tickets in a lottery for voxels, ranked phase by phase.
 
-    A free voxel has one ticket or, at the `interface`, one per face neighbour of another phase,
-    up to one per axis.
+    Voxel i of the flat `labels` has `weights[i]` tickets, but no more than `most`.
     """
 
-    def __init__(
-        self, labels: Array, free: Array | None, phases: int, interface: bool, periodic: bool
-    ) -> None:
-        weights = _unlike_neighbours(labels, periodic) if interface else jnp.ones_like(labels)
-        weights = columns((weights if free is None else weights * free).ravel(), 0)
-        most = labels.ndim if interface else 1
+    def __init__(self, labels: Array, weights: Array, phases: int, most: int) -> None:
+        weights = columns(weights, 0)
         tickets = pack(weights > jnp.arange(most, dtype=jnp.uint8)[:, None, None])
-        members = pack(one_hot(columns(labels.ravel(), 0), phases))
+        members = pack(one_hot(columns(labels, 0), phases))
         self._columns = weights.shape[-1]
         self._size = labels.size
         self._words = (members[:, None] & tickets).ravel()
@@ -86,7 +83,22 @@ def _below(bits: Array, limit: Array) -> Array:
     return (bits % jnp.maximum(limit, 1).astype(jnp.uint32)).astype(jnp.int32)
 
 
-def _unlike_neighbours(labels: Array, periodic: bool) -> Array:
+def unlike_neighbours_at(canvas: Canvas, image: Array, sites: Array) -> Array:
+    """`unlike_neighbours` of some voxels, at a cost that follows their number."""
+    places = canvas.locate(sites)
+    own = take(image, places.sum(-1))
+    steps = np.eye(len(canvas.shape), dtype=int)
+    steps = jnp.asarray(np.concatenate([steps, -steps]))
+
+    def add(count: Array, step: Array) -> tuple[Array, None]:
+        other = take(image, canvas.around(places.T, step))
+        return count + ((other != own) & (other != canvas.phases)), None
+
+    return lax.scan(add, jnp.zeros_like(own), steps)[0]
+
+
+def unlike_neighbours(labels: Array, periodic: bool) -> Array:
+    """For each voxel, how many of its face neighbours are of another phase."""
     padded = labels
     for axis in range(labels.ndim):
         first, last = (lax.slice_in_dim(padded, i, i + 1 or None, axis=axis) for i in (0, -1))

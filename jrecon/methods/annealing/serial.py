@@ -8,7 +8,6 @@ is compiled as one function rather than dispatched operation by operation.
 
 import functools
 from collections.abc import Callable
-from operator import itemgetter
 from typing import Any
 
 import jax
@@ -19,6 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from ...descriptors.counting import pad_last
 from ..ranks import take
 from .ledger import Excess, Ledger, Reach
+from .settle import bump, settle
 
 _State = tuple[Array, Excess, Array, Reach]
 
@@ -46,25 +46,16 @@ def apply_serially(
 
         def read(positions: Array) -> Array:
             byte, shift = split(positions)
-            return (lax.optimization_barrier(take(packed, byte)).astype(jnp.int32) >> shift) & (
-                2**bits - 1
-            )
+            bytes_ = lax.optimization_barrier(take(packed, byte))
+            return (bytes_.astype(jnp.int32) >> shift) & (2**bits - 1)
 
         move = ledger.propose(read, reach)
-        margin = limit - ledger.cost(excess, move.changes)
-        options = [
-            jax.tree.map(itemgetter(i), (margin, move.new, move.changes))
-            for i in range(len(margin))
-        ]
-        best, new, changes = functools.reduce(_better, options)
-        real = (limit[0] > -jnp.inf) & (move.new[0, 0] != move.old[0])
-        taken = real & (best >= 0)
+        real = (limit[0] > -jnp.inf) & move.allowed.any()
+        excess, new, taken = settle(ledger, excess, move, jnp.where(move.allowed, limit, -jnp.inf))
         bytes_, shifts = split(reach.positions)
-        toggles = (jnp.where(taken, move.old ^ new, 0) << shifts).astype(jnp.uint8)
-        for byte, toggle in zip(bytes_, toggles, strict=True):
-            value = lax.dynamic_slice(packed, [byte], [1], allow_negative_indices=False) ^ toggle
-            packed = lax.dynamic_update_slice(packed, value, [byte], allow_negative_indices=False)
-        excess = jax.tree.map(lambda x, change: x + jnp.where(taken, change, 0), excess, changes)
+        steps = (jnp.where(taken, new - move.old, 0) << shifts).astype(jnp.uint8)
+        for byte, step in zip(bytes_, steps, strict=True):
+            packed = bump(packed, byte, step)
         return (packed, excess, tally + jnp.stack([real, taken]), ledger.reach(next_places)), None
 
     @_as_one_kernel
@@ -77,10 +68,6 @@ def apply_serially(
     packed, excess, (evaluated, accepted) = loop(ledger, start, (jnp.roll(places, -1, 0), limits))
     labels = (packed[:, None] >> jnp.arange(0, 8, bits, dtype=jnp.uint8)) & (2**bits - 1)
     return labels.ravel()[: image.size], excess, evaluated, accepted
-
-
-def _better(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
-    return jax.tree.map(functools.partial(jnp.where, first[0] >= second[0]), first, second)
 
 
 def _as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:

@@ -1,0 +1,164 @@
+"""Histograms of small square patterns, at several strides."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import ArrayLike, Bool, Float, Shaped
+
+from ..errors import InputError, check_integer, format_shape
+from . import lags
+from .base import (
+    AbstractDescriptor,
+    AbstractIncremental,
+    AbstractPerPhase,
+    Slice,
+    Sparse,
+    Tally,
+    as_phases,
+    rarer_phases,
+)
+from .counting import crisp, placements, stored
+
+
+def _as_strides(strides: Sequence[int]) -> tuple[int, ...]:
+    chosen = np.atleast_1d(strides).tolist()
+    for stride in chosen or [None]:
+        check_integer("A stride", stride, 1)
+    return tuple(chosen)
+
+
+class Patterns(AbstractPerPhase, AbstractIncremental):
+    """How often each pattern of a phase occurs: (phases, planes, strides, 2 ** (size * size)).
+
+    A pattern is a square of `size` x `size` voxels, `stride` apart. Bit `size * i + j` of its
+    number is set if the voxel in row i and column j is in the phase. A 2D image has one plane. A
+    volume has three, normal to axes 0, 1 and 2, so a slice gives its target.
+
+    `phases` defaults to all, or in a two-phase target to one, which implies the other.
+    """
+
+    strides: tuple[int, ...] = eqx.field(default=(1, 2, 4), static=True, converter=_as_strides)
+    size: int = eqx.field(default=3, static=True, kw_only=True)
+    phases: tuple[int, ...] | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=as_phases
+    )
+
+    def __check_init__(self) -> None:
+        if self.size not in (2, 3, 4):
+            raise InputError(f"The size of a pattern is 2, 3 or 4; got {self.size!r}.")
+
+    @property
+    def name(self) -> str:
+        return "patterns"
+
+    def check(self, shape: tuple[int, ...], phases: int) -> None:
+        super().check(shape, phases)
+        if (self.size - 1) * max(self.strides) >= min(shape):
+            raise InputError(
+                f"A pattern must fit in the image; got stride {max(self.strides)} for shape "
+                f"{format_shape(shape)}. Use strides up to {(min(shape) - 1) // (self.size - 1)}."
+            )
+
+    def default_phases(self, fractions: np.ndarray) -> tuple[int, ...]:
+        return rarer_phases(fractions) if len(fractions) == 2 else super().default_phases(fractions)
+
+    def within(self, reach: int) -> Self:
+        fitting = [stride for stride in self.strides if (self.size - 1) * stride <= reach]
+        return dataclasses.replace(self, strides=fitting or [1])
+
+    def balance(self, value: np.ndarray) -> np.ndarray:
+        # One over the frequency, as in a chi-squared statistic: throats and corners are rare.
+        return 1e-3 / (value + 1e-4)
+
+    def _steps(self, ndim: int) -> np.ndarray:
+        """One step down and one across, shape (planes, strides, 2, ndim)."""
+        return lags.plane_bases(ndim)[:, None] * np.array(self.strides)[:, None, None]
+
+    def _grid(self, ndim: int, places: np.ndarray) -> np.ndarray:
+        """Offsets (rows, columns, planes * strides, ndim) at these numbers of steps."""
+        down, across = self._steps(ndim).reshape(-1, 2, ndim).swapaxes(0, 1)
+        return places[:, None, None, None] * down + places[:, None, None] * across
+
+    def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
+        shape, bins = indicators.shape[1:], 2 ** (self.size**2)
+        corners = self._grid(len(shape), np.arange(self.size)).reshape(self.size**2, -1, len(shape))
+        widths = [(0, 0)] + [(0, int(corners.max()))] * len(shape)
+        # Any unknown voxel makes the number of a pattern negative.
+        fields = crisp(self.select(indicators)).astype(jnp.int8)
+        fields = fields if mask is None else jnp.where(mask, fields, -1)
+        padded = (
+            jnp.pad(fields, widths, "wrap")
+            if periodic
+            else jnp.pad(fields, widths, constant_values=-1)
+        )
+
+        def histogram(field: Array, offsets: Array) -> Array:
+            code = jnp.zeros(shape, jnp.int32)
+            for bit, offset in enumerate(offsets):
+                code |= lax.dynamic_slice(field, list(offset), shape).astype(jnp.int32) << bit
+            return (
+                jnp.zeros(bins, jnp.int32).at[jnp.where(code < 0, bins, code)].add(1, mode="drop")
+            )
+
+        placed = jnp.asarray(corners.swapaxes(0, 1))
+        hits = lax.map(lambda field: lax.map(lambda one: histogram(field, one), placed), padded)
+        hits = hits.reshape(len(fields), -1, len(self.strides), bins)
+        return Tally(hits, hits[0].astype(float).sum(-1, keepdims=True))
+
+    def trials(self, shape: tuple[int, ...], periodic: bool) -> np.ndarray:
+        return placements(shape, self._steps(len(shape)).sum(2) * (self.size - 1), periodic)[
+            ..., None
+        ]
+
+    def stencil(self, ndim: int) -> np.ndarray:
+        return self._grid(ndim, np.arange(1 - self.size, self.size))
+
+    def change(self, window: Array, old: Array, new: Array, ndim: int) -> Sparse:
+        size, bins = self.size, 2 ** (self.size**2)
+        phases, (side, _, sets) = len(self.member(old)), window.shape
+        # Arrays stay flat and are stored between stages, which lets XLA vectorise each stage.
+        flat = window.ravel()
+        bits = stored(self.member(flat) | (flat >> 31))
+        rows = bits[:, : size * side * sets]
+        for i in range(1, size):
+            rows |= bits[:, i * side * sets : (i + size) * side * sets] << (size * i)
+        rows = stored(rows).reshape(phases, size, side * sets)
+        codes = rows[..., : size * sets]
+        for j in range(1, size):
+            codes |= rows[..., j * sets : (j + size) * sets] << j
+        codes = stored(codes).reshape(phases, -1)
+        # The flipped voxel is the last bit of the first pattern that holds it, and so on back.
+        own = np.repeat(1 << np.arange(size * size, dtype=np.int32)[::-1], sets)
+        first = bins * np.tile(np.arange(phases * sets, dtype=np.int32).reshape(phases, sets), size**2)
+        gain = (self.member(new) - self.member(old))[:, None]
+        source = first + jnp.maximum(codes, 0)
+        return Sparse(source.ravel(), (source + jnp.where(codes < 0, 0, gain * own)).ravel())
+
+    def from_slice(self, measured: Slice) -> tuple[AbstractDescriptor, np.ndarray]:
+        places = np.arange(self.size**2).reshape(self.size, self.size)
+        bits = (np.arange(2**places.size)[:, None] >> places.ravel()) & 1
+        turns = [np.rot90(side, turn).ravel() for side in (places, places.T) for turn in range(4)]
+        value = np.mean([measured.value[..., (bits << turn).sum(-1)] for turn in turns], 0)
+        return self, np.repeat(value, 3, 1)
+
+    def from_slices(
+        self, measured: Sequence[Slice], fractions: np.ndarray
+    ) -> tuple[AbstractDescriptor, np.ndarray]:
+        return self, np.concatenate([plane.value for plane in measured], 1)
+
+
+def patterns(
+    indicator: Shaped[ArrayLike, "*shape"],
+    strides: Sequence[int] = (1, 2, 4),
+    periodic: bool = False,
+    *,
+    size: int = 3,
+    mask: Bool[ArrayLike, "*shape"] | None = None,
+) -> Float[Array, "planes strides patterns"]:
+    """The frequency of each pattern, numbered as in `Patterns`."""
+    return Patterns(tuple(strides), size=size).of_one(indicator, periodic, mask)

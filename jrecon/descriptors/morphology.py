@@ -1,0 +1,121 @@
+"""Minkowski functionals of the union of a phase's voxels."""
+
+import itertools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import ArrayLike, Bool, Float, Shaped
+
+from ..errors import check_choice
+from .base import AbstractPerPhase, Tally, as_phases, checked_fields
+from .counting import both, complement, count, ratio
+
+NAMES = {
+    2: ("area", "perimeter", "Euler number"),
+    3: ("volume", "surface", "mean curvature", "Euler number"),
+}
+
+# Each functional from the numbers of blocks of 1, 2, 4 and 8 voxels that lie wholly in the phase.
+_FROM_BLOCKS = {
+    2: np.array([[1, 0, 0], [4, -2, 0], [1, -1, 1]], np.int32),
+    3: np.array([[1, 0, 0, 0], [6, -2, 0, 0], [3, -2, 1, 0], [1, -1, 1, -1]], np.int32),
+}
+
+
+class Minkowski(AbstractPerPhase):
+    """Minkowski functionals per voxel, free of border effects: (phases, ndim + 1).
+
+    In 2D: area, perimeter and Euler number. In 3D: volume, surface, integral mean curvature and
+    Euler number. They are those of the voxels as squares or cubes, so the surface of a smooth
+    isotropic shape is 4/pi (2D) or 3/2 (3D) times too large.
+
+    `connectivity` is "face" (4 or 6 neighbours) or "full" (8 or 26). `phases` defaults to all.
+    """
+
+    connectivity: str = eqx.field(default="face", static=True, kw_only=True)
+    phases: tuple[int, ...] | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=as_phases
+    )
+
+    def __check_init__(self) -> None:
+        check_choice("connectivity", self.connectivity, ("face", "full"))
+
+    @property
+    def name(self) -> str:
+        return "minkowski"
+
+    def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
+        known = jnp.ones(indicators.shape[1:], bool) if mask is None else mask
+        fields = self.select(indicators)
+        dual = self.connectivity == "full"
+        trials = _block_counts(known[None], periodic)
+        shares = ratio(
+            _block_counts(complement(fields, mask) if dual else fields, periodic), trials
+        )
+        size = trials[0, 0].astype(float)
+        return Tally(_functionals(1 - shares if dual else shares, dual) * size, size)
+
+
+def _subsets(ndim: int) -> list[tuple[int, ...]]:
+    return [axes for k in range(ndim + 1) for axes in itertools.combinations(range(ndim), k)]
+
+
+def _block_counts(fields: Array, periodic: bool) -> Array:
+    """For each set of axes: the blocks, two long on those axes, that lie wholly in each field."""
+    blocks = {(): fields}
+    for axes in _subsets(fields.ndim - 1)[1:]:
+        block, axis = blocks[axes[:-1]], axes[-1] + 1
+        if periodic:
+            blocks[axes] = both(block, jnp.roll(block, -1, axis))
+        else:
+            ends = (
+                lax.slice_in_dim(block, 0, -1, axis=axis),
+                lax.slice_in_dim(block, 1, None, axis=axis),
+            )
+            blocks[axes] = both(*ends)
+    return jnp.stack([count(block) for block in blocks.values()], -1)
+
+
+def _functionals(blocks: Array, dual: bool) -> Array:
+    """`blocks` lie wholly in the phase or, if `dual`, touch it; then the odd signs turn."""
+    ndim = blocks.shape[-1].bit_length() - 1
+    matrix = _FROM_BLOCKS[ndim][:, [len(axes) for axes in _subsets(ndim)]]
+    if dual:
+        matrix = matrix * np.array([[1, -1, 1], [1, -1, 1, -1]][ndim - 2], np.int32)[:, None]
+    # Integer counts cancel exactly here, before anything is rounded.
+    values = jnp.sum(blocks[..., None, :] * matrix, -1)
+    return values * np.array([1, 1, np.pi, 1] if ndim == 3 else [1.0, 1, 1])
+
+
+@jax.jit(static_argnums=(1, 2))
+def _totals(fields: Array, periodic: bool, dual: bool) -> Array:
+    if not periodic:
+        fields = jnp.pad(fields, [(0, 0)] + [(0, 1)] * (fields.ndim - 1))
+    blocks = _block_counts(complement(fields, None) if dual else fields, True)
+    return _functionals(math.prod(fields.shape[1:]) - blocks if dual else blocks, dual)
+
+
+def minkowski(
+    indicator: Shaped[ArrayLike, "*shape"],
+    periodic: bool = False,
+    *,
+    connectivity: str = "face",
+    mask: Bool[ArrayLike, "*shape"] | None = None,
+    density: bool = False,
+) -> Float[Array, " functionals"]:
+    """The functionals listed under `Minkowski`, of the phase as a body in empty space.
+
+    Masked voxels are then empty. With `density`, the values per voxel that `Minkowski` gives.
+
+    >>> minkowski(np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])).tolist()
+    [8.0, 16.0, 0.0]
+    """
+    descriptor = Minkowski(connectivity=connectivity)
+    if density:
+        return descriptor.of_one(indicator, periodic, mask)
+    fields, _ = checked_fields(jnp.asarray(indicator)[None], mask)
+    return _totals(fields, periodic, connectivity == "full")[0]

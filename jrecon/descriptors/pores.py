@@ -1,0 +1,80 @@
+"""The pore-size distribution, from the distance of each voxel to another phase."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import ArrayLike, Bool, Float, Shaped
+
+from ..errors import check_integer
+from . import lags
+from .base import AbstractLagged, Tally, as_phases
+from .counting import count, crisp, ratio
+
+
+class PoreSize(AbstractLagged):
+    """The probability that a ball of radius r = 0..max_lag lies in a phase: (phases, max_lag + 1).
+
+    The ball holds the voxels whose centres are within r of its own. `phases` defaults to all.
+    """
+
+    max_lag: int = eqx.field(default=16, static=True)
+    phases: tuple[int, ...] | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=as_phases
+    )
+
+    def __check_init__(self) -> None:
+        check_integer("max_lag", self.max_lag, 1)
+
+    @property
+    def name(self) -> str:
+        return "pore-size"
+
+    def check(self, shape: tuple[int, ...], phases: int) -> None:
+        super().check(shape, phases)
+        lags.check_reach(self.max_lag, shape, span=2)
+
+    def within(self, reach: int) -> "PoreSize":
+        return super().within(max(reach // 2, 1))
+
+    def balance(self, value: np.ndarray) -> np.ndarray:
+        return 1 / (1.0 + np.arange(self.max_lag + 1)) ** 2
+
+    def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
+        known = jnp.ones(indicators.shape[1:], bool) if mask is None else mask
+        fields = jnp.concatenate([crisp(self.select(indicators)), known[None]])
+        squares = _squared_depth(fields, self.max_lag, periodic)
+        counts = lax.map(lambda radius: count(squares > radius**2), jnp.arange(self.max_lag + 1)).T
+        return Tally(counts[:-1], counts[-1])
+
+
+def _squared_depth(fields: Array, reach: int, periodic: bool) -> Array:
+    """The squared distance from each voxel to the nearest one outside its field, up to `reach`."""
+    squares = jnp.where(fields, jnp.int32(reach**2 + 1), 0)
+    for axis in range(1, fields.ndim):
+        widths = [(reach, reach) if other == axis else (0, 0) for other in range(fields.ndim)]
+        padded = jnp.pad(squares, widths, "wrap" if periodic else "constant")
+
+        def nearer(start: Array, best: Array, padded: Array = padded, axis: int = axis) -> Array:
+            moved = lax.dynamic_slice_in_dim(padded, start, fields.shape[axis], axis)
+            return jnp.minimum(best, moved + (start.astype(jnp.int32) - reach) ** 2)
+
+        squares = lax.fori_loop(0, 2 * reach + 1, nearer, squares)
+    return squares
+
+
+def pore_size(
+    indicator: Shaped[ArrayLike, "*shape"],
+    max_lag: int = 16,
+    periodic: bool = False,
+    *,
+    mask: Bool[ArrayLike, "*shape"] | None = None,
+    normalize: bool = True,
+) -> Float[Array, " radii"]:
+    """The share of the phase whose distance to another phase rounds up to r = 0..max_lag.
+
+    This is Torquato's pore-size density. Without `normalize`, the probability that a ball of
+    radius r fits, as `PoreSize` gives it.
+    """
+    fits = PoreSize(max_lag).of_one(indicator, periodic, mask)
+    return ratio(-jnp.diff(fits, prepend=fits[:1]), fits[0]) if normalize else fits
