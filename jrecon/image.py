@@ -85,6 +85,18 @@ class Image:
         counts = self.counts
         return counts / counts.sum()
 
+    def in_phases(self, values: np.ndarray, name: str) -> "Image":
+        """The same image, labelled by another list of pixel values that includes its own."""
+        labels = match_values(self.values, values)
+        if labels.min() < 0:
+            raise InputError(
+                f"{name} must have the reference's pixel values, {values.tolist()}; "
+                f"got {self.values.tolist()}. Save both alike."
+            )
+        same = len(labels) == len(values)
+        relabelled = self.labels if same else labels.astype(np.uint8)[self.labels]
+        return dataclasses.replace(self, labels=relabelled, values=values)
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.labels, dtype=dtype, copy=copy)
 
@@ -127,16 +139,7 @@ def share_phases(images: Sequence[Image]) -> list[Image]:
             "Images of one material must use the same pixel values, and one must show every "
             f"phase; got {[image.values.tolist() for image in images]}. Save them alike."
         )
-    return [
-        dataclasses.replace(
-            image,
-            labels=match_values(image.values, values).astype(np.uint8)[image.labels],
-            values=values,
-        )
-        if len(image.values) < len(values)
-        else image
-        for image in images
-    ]
+    return [image.in_phases(values, "An image") for image in images]
 
 
 def require_phases(image: Image) -> None:

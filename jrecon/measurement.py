@@ -20,7 +20,7 @@ class Source:
 
     images: tuple[Image, ...]
     orthogonal: bool
-    """Whether they are slices normal to axes 0, 1 and 2, in as many rounds of three as there are."""
+    """Whether they are slices normal to axes 0, 1 and 2, in one or more rounds of three."""
     periodic: bool
     descriptors: tuple[AbstractDescriptor, ...]
     """One per term, as applied to the images."""

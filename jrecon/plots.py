@@ -1,11 +1,16 @@
 """Matplotlib figures. They are built without pyplot, so no window or global state is involved."""
 
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
 
+from .curves import Panel
 from .descriptors import two_point
+from .files.atomic import replacing
 
 _DEPTH = 0.35
 
@@ -14,7 +19,7 @@ def draw_labels(axes: Axes, labels: np.ndarray, title: str) -> None:
     """A 2D image as it is, or three faces of a volume."""
     style = {"cmap": "gray", "vmin": 0, "vmax": 1, "interpolation": "nearest"}
     shades = 0.1 + 0.82 * labels / max(int(labels.max()), 1)
-    axes.set_title(title)
+    axes.set_title(title, parse_math=False)
     axes.set_axis_off()
     if labels.ndim == 2:
         axes.imshow(shades, **style)
@@ -44,3 +49,39 @@ def slice_to_volume(cut: np.ndarray, reference: np.ndarray, sample: np.ndarray) 
     panels[3].set(title="Two-point correlation of the pores", xlabel="lag (voxels)", ylim=(0, None))
     panels[3].legend(frameon=False)
     return figure
+
+
+def descriptor_figure(
+    images: Mapping[str, np.ndarray], reference: Sequence[Panel], samples: Sequence[Panel] = ()
+) -> Figure:
+    """Images and descriptor curves. With `samples`, the reference is dotted and they are solid."""
+    count = len(images) + len(reference)
+    columns = min(count, 3 if count < 7 else 4)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(4.6 * columns, 3.7 * rows), layout="constrained")
+    places = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for axes, (title, labels) in zip(places, images.items(), strict=False):
+        draw_labels(axes, labels, title)
+    for index, (axes, shown) in enumerate(zip(places[len(images) :], reference, strict=True)):
+        named = shown.curves[0].x.dtype.kind == "U"
+        for number, (label, x, y) in enumerate(shown.curves):
+            style = "o" if named else ":" if samples else "-"
+            axes.plot(x, y, style, color=f"C{number}", mfc="none", label=label)
+            if samples:
+                axes.plot(
+                    x, samples[index].curves[number].y, "x" if named else "-", color=f"C{number}"
+                )
+        if len(shown.curves[0].x) > 1 and named:
+            smallest = min((abs(y) for curve in shown.curves for y in curve.y if y), default=1)
+            axes.set_yscale("symlog", linthresh=smallest)
+            axes.tick_params("x", labelrotation=15, labelsize=8)
+        axes.set(title=shown.title, xlabel=shown.xlabel)
+        axes.legend(fontsize=7, frameon=False)
+    if samples:
+        figure.suptitle("Dotted lines and circles: reference. Solid lines and crosses: samples.")
+    return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)

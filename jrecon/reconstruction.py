@@ -49,7 +49,7 @@ def reconstruct(
             its default descriptors. A 2D reference with a 3D `shape` is taken as isotropic.
         shape: sides in array order; by default the reference's.
         key: a JAX key. Sample i is drawn from the key and i alone.
-        method: `Gaussian()`, `Annealing()`, `Hierarchical()`, `StablePhase()`, or by default `Auto()`.
+        method: `Gaussian()`, `Annealing()` and so on; by default `Auto()`.
         periodic: whether samples wrap round at their borders.
         start: labels that every chain begins from, or a method that makes each chain its own.
         fixed: hard data: the label of each voxel that must not change, and -1 elsewhere.

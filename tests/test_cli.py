@@ -74,7 +74,7 @@ def test_three_orthogonal_slices(run, disks):
         ("reconstruct in.png -o a.xyz", "must end in"),
         ("reconstruct in.png -o no/a.tif", "does not exist"),
         ("reconstruct in.png -o in.png", "--force"),
-        ("reconstruct in.png -o a.tif --method gaussian --moves flip", "belongs to --method"),
+        ("reconstruct in.png -o a.tif --method gaussian --moves flip", "belongs to another method"),
         ("reconstruct in.png -o a.tif --orthogonal", "three 2D slices"),
         ("demo -o .", "empty folder"),
     ],

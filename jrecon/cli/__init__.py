@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from ..errors import InputError, JreconWarning
+from .compare import compare
 from .demo import demo
 from .describe import describe
 from .reconstruct import reconstruct
@@ -32,7 +33,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[demo, describe, reconstruct],
+    commands=[demo, describe, reconstruct, compare],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="jrecon")

@@ -23,9 +23,7 @@ def demo(output: Path | None, size: int, seed: int) -> None:
     import jax
     import numpy as np
 
-    from .. import Image, reconstruct, synthetic, write
-    from ..files.atomic import replacing
-    from ..plots import slice_to_volume
+    from .. import Image, plots, reconstruct, synthetic, write
 
     say("Generating a sandstone and cutting one slice.")
     rock_key, sample_key = jax.random.split(jax.random.key(seed))
@@ -39,8 +37,7 @@ def demo(output: Path | None, size: int, seed: int) -> None:
     files = {"slice.png": cut, "reference.tif": reference, "reconstruction.tif": sample}
     for name, labels in files.items():
         write(folder / name, Image(labels, grey))
-    with replacing(folder / "comparison.png") as file:
-        slice_to_volume(cut, reference, sample).savefig(file, format="png", dpi=110)
+    plots.save(plots.slice_to_volume(cut, reference, sample), folder / "comparison.png")
 
     step = -(-size // 38)
     views = {"reference": reference, "reconstruction": sample}

@@ -6,55 +6,65 @@ from typing import Any
 import click
 
 from ..errors import format_shape
-from .options import FILE, build_descriptors, descriptors_option, json_option, max_lag_option
+from . import options
 from .terminal import print_json
 
 
 @click.command()
-@click.argument("file", type=FILE)
-@descriptors_option
-@max_lag_option
+@click.argument("file", type=options.FILE)
+@options.measuring
+@options.showing
 @click.option("--periodic", is_flag=True, help="The image wraps round, as generated samples do.")
-@json_option
 def describe(
-    file: Path, descriptors: list[str] | None, max_lag: int | None, periodic: bool, as_json: bool
+    file: Path,
+    choice: options.Choice,
+    spacing: Any,
+    output: Path | None,
+    force: bool,
+    periodic: bool,
+    as_json: bool,
 ) -> None:
     """Print the shape, spacing, phases and descriptors of an image.
 
     \b
     Examples:
-      jrecon describe slice.png
-      jrecon describe rock.tif --periodic --descriptors two-point-radial --json
+      jrecon describe slice.png --voxel-size 5.345um -o descriptors.png
+      jrecon describe rock.tif --periodic --descriptors two-point-radial,pore-size --json
     """
     from ..files import read
     from ..image import require_phases
 
-    image = read(file)
+    options.check_plot(output, force)
+    image = read(file, spacing=spacing)
     require_phases(image)
 
-    from ..measurement import default_max_lag, pooled_value
+    from ..curves import as_table, panel
+    from ..measurement import pooled_value
 
-    max_lag = max_lag or default_max_lag([image], image.shape)
-    measured = {}
-    for descriptor in build_descriptors(descriptors or ["two-point"], max_lag):
-        value = pooled_value(descriptor, [image], periodic)
-        measured[descriptor.name] = descriptor, value
-    phases = zip(image.values.tolist(), image.fractions.tolist(), strict=True)
-    report: dict[str, Any] = {
-        "shape": list(image.shape),
-        "spacing": image.spacing,
-        "phases": [{"value": value, "fraction": fraction} for value, fraction in phases],
-        "descriptors": {name: value.tolist() for name, (_, value) in measured.items()},
-    }
+    chosen = choice.build([image], image.shape, options.SHOWN_BY_DEFAULT)
+    values = [pooled_value(descriptor, [image], periodic) for descriptor in chosen]
+    panels = [panel(*pair, image.ndim, image.spacing) for pair in zip(chosen, values, strict=True)]
+    if output is not None:
+        from .. import plots
+
+        plots.save(plots.descriptor_figure({file.name: image.labels}, panels), output)
+    phases = list(zip(image.values.tolist(), image.fractions.tolist(), strict=True))
     if as_json:
-        print_json(report)
+        print_json(
+            {
+                "shape": image.shape,
+                "spacing": image.spacing,
+                "phases": [{"value": value, "fraction": fraction} for value, fraction in phases],
+                "descriptors": {
+                    d.name: value.tolist() for d, value in zip(chosen, values, strict=True)
+                },
+            }
+        )
         return
-    from .tables import tables
-
-    spacing = " x ".join(f"{size * 1e6:.4g}" for size in image.spacing or ())
+    sizes = " x ".join(f"{size * 1e6:.4g}" for size in image.spacing or ())
     click.echo(f"shape    {format_shape(image.shape)}")
-    click.echo(f"spacing  {spacing + ' um' if spacing else 'not given in the file'}")
-    for label, phase in enumerate(report["phases"]):
-        click.echo(f"phase {label}  value {phase['value']}, fraction {phase['fraction']:.6f}")
-    for descriptor, value in measured.values():
-        click.echo("\n" + tables(descriptor, value, image))
+    click.echo(f"spacing  {sizes + ' um' if sizes else 'not known; give it with --voxel-size'}")
+    for label, (value, fraction) in enumerate(phases):
+        click.echo(f"phase {label}  value {value}, fraction {fraction:.6f}")
+    for shown in panels:
+        click.echo("\n" + as_table(shown))

@@ -19,7 +19,13 @@ if TYPE_CHECKING:
     from ..methods.base import AbstractMethod
     from ..result import Result
 
-_METHODS = {"auto": "Auto", "gaussian": "Gaussian", "annealing": "Annealing"}
+_METHODS = {
+    "auto": "Auto",
+    "gaussian": "Gaussian",
+    "annealing": "Annealing",
+    "hierarchical": "Hierarchical",
+    "stable-phase": "StablePhase",
+}
 
 
 @click.command()
@@ -29,8 +35,10 @@ _METHODS = {"auto": "Auto", "gaussian": "Gaussian", "annealing": "Annealing"}
     "--shape", type=options.parse_shape, metavar="[Zx]YxX", help="[default: the input's shape]"
 )
 @click.option("--method", type=click.Choice(list(_METHODS)), default="auto", show_default=True)
-@options.descriptors_option
-@options.max_lag_option
+@options.measuring
+@click.option(
+    "--weights", type=options.number_list(float), metavar="1,1", help="One per descriptor."
+)
 @click.option("--count", type=click.IntRange(1), default=1, help="Write NAME_000, NAME_001, ...")
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
 @click.option("--orthogonal", is_flag=True, help="FILES are slices (y,x), (z,x) and (z,y).")
@@ -44,15 +52,15 @@ _METHODS = {"auto": "Auto", "gaussian": "Gaussian", "annealing": "Annealing"}
 @click.option("--temperature", type=float, help="Annealing: the first temperature.")
 @click.option("--max-steps", type=int, help="Annealing: the budget; more steps cool more slowly.")
 @click.option("--tolerance", type=float, help="Annealing: stop at this largest error.")
-@click.option("--force", is_flag=True, help="Replace existing files.")
-@options.json_option
+@click.option("--levels", type=int, help="Hierarchies: how many, the finest included.")
 def reconstruct(
     files: tuple[Path, ...],
     output: Path,
     shape: tuple[int, ...] | None,
     method: str,
-    descriptors: list[str] | None,
-    max_lag: int | None,
+    choice: options.Choice,
+    spacing: Any,
+    weights: list[float] | None,
     count: int,
     seed: int,
     orthogonal: bool,
@@ -75,7 +83,7 @@ def reconstruct(
     from ..files import check_writable, read, write
     from ..image import as_images
 
-    images = as_images([read(file) for file in files])
+    images = as_images([read(file, spacing=spacing) for file in files])
     first = images[0]
     natural = (images[-1].shape[0], *first.shape[-2:]) if orthogonal else first.shape
     shape = output_shape(shape, natural, len(natural))
@@ -86,19 +94,14 @@ def reconstruct(
 
     import jax
 
-    from ..measurement import default_max_lag
     from ..reconstruction import require_room, stream
     from ..target import Target
 
     solver = _method(method, settings)
     require_room(solver, shape, len(first.values))
     _check_disk(paths, math.prod(shape))
-    max_lag = max_lag or default_max_lag(images, shape)
-    if descriptors is None:
-        chosen = solver.default_descriptors(max_lag)
-    else:
-        chosen = options.build_descriptors(descriptors, max_lag)
-    target = (Target.from_slices if orthogonal else Target.measure)(images, chosen)
+    chosen = choice.build(images, shape, solver.default_descriptors)
+    target = (Target.from_slices if orthogonal else Target.measure)(images, chosen, weights=weights)
     samples = []
     with progress_bar(method) as progress:
         results = stream(
@@ -141,19 +144,22 @@ def _check_disk(paths: list[Path], voxels: int) -> None:
 
 
 def _method(name: str, settings: dict[str, Any]) -> "AbstractMethod":
+    """The method, with each setting given to it or to the annealing that it wraps."""
     package = importlib.import_module("..", __package__)
-    kinds = {each: getattr(package, class_name) for each, class_name in _METHODS.items()}
     given = {setting: value for setting, value in settings.items() if value is not None}
+
+    def build(kind: Any) -> "AbstractMethod":
+        fields = [field.name for field in dataclasses.fields(kind)]
+        own = {setting: given.pop(setting) for setting in fields if setting in given}
+        return kind(build(package.Annealing), **own) if "method" in fields else kind(**own)
+
+    method = build(getattr(package, _METHODS[name]))
     for setting in given:
-        owners = [
-            n for n, kind in kinds.items() if setting in (f.name for f in dataclasses.fields(kind))
-        ]
-        if name not in owners:
-            raise InputError(
-                f"--{setting.replace('_', '-')} belongs to --method {' or '.join(owners)}, and "
-                f"the method here is {name}. Change the method, or drop the option."
-            )
-    return kinds[name](**given)
+        raise InputError(
+            f"--{setting.replace('_', '-')} belongs to another method than {name}; --help says "
+            "which. Change --method, or drop the option."
+        )
+    return method
 
 
 def _summary(path: Path, result: "Result") -> dict[str, Any]:
@@ -162,4 +168,12 @@ def _summary(path: Path, result: "Result") -> dict[str, Any]:
         energy, proposals = float(result.energy[0, -1]), int(result.proposals[0, -1])
         summary |= {"energy": energy, "proposals": proposals}
         say(f"{path}: stopped on {result.stop_reason[0]} at energy {energy:.3g}.")
+    if len(result.levels) > 1:
+        summary |= {
+            "levels": [level._asdict() for level in result.levels],
+            "visited": result.visited,
+        }
+    if 0 < result.visited < 1:
+        shares = (f"{format_shape(shape)} {share:.1%}" for shape, share in result.levels)
+        say(f"  Visited {result.visited:.1%} of all voxels: {', '.join(shares)}.")
     return summary

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Bool, Float, Shaped
 
 from ..errors import check_integer
 from . import lags
-from .base import AbstractLagged, Tally, as_phases
+from .base import AbstractDescriptor, AbstractLagged, Slice, Tally, as_phases
 from .counting import count, crisp, pair_counts, placements
 
 
@@ -29,6 +29,10 @@ class TwoPointCluster(AbstractLagged):
     @property
     def name(self) -> str:
         return "two-point-cluster"
+
+    def from_slice(self, measured: Slice) -> tuple[AbstractDescriptor, np.ndarray]:
+        isotropic = np.broadcast_to(measured.value.mean(1, keepdims=True), measured.value.shape)
+        return super().from_slice(measured._replace(value=isotropic))
 
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         shape = indicators.shape[1:]

@@ -37,7 +37,9 @@ def stored(array: Array) -> Array:
 
     JAX 0.10 fuses through `optimization_barrier` on the CPU, but no version repeats a reduction.
     """
-    return jnp.where(np.array([True, False]).reshape(2, *(1,) * array.ndim), array, 0).sum(0, array.dtype)
+    return jnp.where(np.array([True, False]).reshape(2, *(1,) * array.ndim), array, 0).sum(
+        0, array.dtype
+    )
 
 
 def pad_last(array: Array, length: int, value: float = 0) -> Array:

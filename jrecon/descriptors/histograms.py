@@ -134,7 +134,9 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
         codes = stored(codes).reshape(phases, -1)
         # The flipped voxel is the last bit of the first pattern that holds it, and so on back.
         own = np.repeat(1 << np.arange(size * size, dtype=np.int32)[::-1], sets)
-        first = bins * np.tile(np.arange(phases * sets, dtype=np.int32).reshape(phases, sets), size**2)
+        first = bins * np.tile(
+            np.arange(phases * sets, dtype=np.int32).reshape(phases, sets), size**2
+        )
         gain = (self.member(new) - self.member(old))[:, None]
         source = first + jnp.maximum(codes, 0)
         return Sparse(source.ravel(), (source + jnp.where(codes < 0, 0, gain * own)).ravel())

@@ -61,6 +61,6 @@ def check_reach(max_lag: int, shape: tuple[int, ...], span: int = 1, spare: int 
     longest = (min(shape) - 1 - spare) // span
     if max_lag > longest:
         raise InputError(
-            f"What is measured must be shorter than every side of the image; got max_lag {max_lag} "
-            f"for shape {format_shape(shape)}. Use a max_lag of at most {longest}, or a larger image."
+            f"Lags must be shorter than every side of the image; got max_lag {max_lag} for shape "
+            f"{format_shape(shape)}. Use a max_lag of at most {longest}, or a larger image."
         )

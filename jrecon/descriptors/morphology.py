@@ -1,5 +1,7 @@
 """Minkowski functionals of the union of a phase's voxels."""
 
+import collections
+import functools
 import itertools
 import math
 
@@ -7,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
 from ..errors import check_choice
@@ -52,32 +54,49 @@ class Minkowski(AbstractPerPhase):
         known = jnp.ones(indicators.shape[1:], bool) if mask is None else mask
         fields = self.select(indicators)
         dual = self.connectivity == "full"
-        trials = _block_counts(known[None], periodic)
-        shares = ratio(
-            _block_counts(complement(fields, mask) if dual else fields, periodic), trials
-        )
-        size = trials[0, 0].astype(float)
-        return Tally(_functionals(1 - shares if dual else shares, dual) * size, size)
+        cells = functools.reduce(both, _corners(known[None], periodic).values())
+        blocks = _block_counts(complement(fields, mask) if dual else fields, cells, periodic)
+        shares = ratio(blocks.astype(float), count(cells) * _copies(known.ndim))
+        size = count(known[None])[0].astype(float)
+        densities = _functionals(1 - shares if dual else shares, dual)
+        return Tally((densities * size).at[:, 0].set(count(fields)), size)
 
 
 def _subsets(ndim: int) -> list[tuple[int, ...]]:
     return [axes for k in range(ndim + 1) for axes in itertools.combinations(range(ndim), k)]
 
 
-def _block_counts(fields: Array, periodic: bool) -> Array:
-    """For each set of axes: the blocks, two long on those axes, that lie wholly in each field."""
-    blocks = {(): fields}
-    for axes in _subsets(fields.ndim - 1)[1:]:
-        block, axis = blocks[axes[:-1]], axes[-1] + 1
-        if periodic:
-            blocks[axes] = both(block, jnp.roll(block, -1, axis))
+def _copies(ndim: int) -> np.ndarray:
+    """How many blocks of each kind a cell of 2 x 2 (x 2) voxels holds."""
+    return np.array([2.0 ** (ndim - len(axes)) for axes in _subsets(ndim)])
+
+
+def _corners(fields: Array, periodic: bool) -> dict[tuple[int, ...], Array]:
+    """The voxel at each corner of every cell."""
+    if periodic:
+        fields = jnp.pad(fields, [(0, 0)] + [(0, 1)] * (fields.ndim - 1), "wrap")
+    corners = itertools.product((0, 1), repeat=fields.ndim - 1)
+    return {c: fields[:, *(slice(1, None) if far else slice(-1) for far in c)] for c in corners}
+
+
+def _block_counts(fields: Array, cells: Array | None, periodic: bool) -> Array:
+    """For each set of axes: the blocks, two long on those axes, that lie wholly in each field.
+
+    With `cells`, every block of each such cell counts, so that all kinds are counted on the same
+    voxels and borders cancel. Without, the first block of every cell does.
+    """
+    corners = _corners(fields, periodic)
+    counts = []
+    for axes in _subsets(fields.ndim - 1):
+        blocks = collections.defaultdict(list)
+        for corner, voxels in corners.items():
+            blocks[tuple(far for axis, far in enumerate(corner) if axis not in axes)].append(voxels)
+        whole = [functools.reduce(both, voxels) for voxels in blocks.values()]
+        if cells is None:
+            counts.append(count(whole[0]))
         else:
-            ends = (
-                lax.slice_in_dim(block, 0, -1, axis=axis),
-                lax.slice_in_dim(block, 1, None, axis=axis),
-            )
-            blocks[axes] = both(*ends)
-    return jnp.stack([count(block) for block in blocks.values()], -1)
+            counts.append(sum(count(both(b, cells.astype(b.dtype))).astype(float) for b in whole))
+    return jnp.stack(counts, -1)
 
 
 def _functionals(blocks: Array, dual: bool) -> Array:
@@ -95,7 +114,7 @@ def _functionals(blocks: Array, dual: bool) -> Array:
 def _totals(fields: Array, periodic: bool, dual: bool) -> Array:
     if not periodic:
         fields = jnp.pad(fields, [(0, 0)] + [(0, 1)] * (fields.ndim - 1))
-    blocks = _block_counts(complement(fields, None) if dual else fields, True)
+    blocks = _block_counts(complement(fields, None) if dual else fields, None, True)
     return _functionals(math.prod(fields.shape[1:]) - blocks if dual else blocks, dual)
 
 

@@ -175,7 +175,7 @@ def lineal_path(
     directions: str = "axes",
     mask: Bool[ArrayLike, "*shape"] | None = None,
 ) -> Float[Array, "directions lags"]:
-    """The probability that r + 1 voxels in a row lie in the phase; (ndim, max_lag + 1) by default."""
+    """The probability that r + 1 voxels in a row lie in the phase: (directions, max_lag + 1)."""
     return LinealPath(max_lag, directions=directions).of_one(indicator, periodic, mask)
 
 

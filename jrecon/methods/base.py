@@ -91,7 +91,8 @@ class AbstractIterativeStage(AbstractStage):
         """The diagnostics of a state that has taken no step."""
 
     @abc.abstractmethod
-    def labels(self, state: Any) -> Array: ...
+    def labels(self, state: Any) -> Array:
+        """The field of the state that holds the sample."""
 
 
 class Level(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .base import AbstractIterativeStage, AbstractStage, Diagnostics, Plan, Stopping
+from . import kernels
+from .base import AbstractIterativeStage, Diagnostics, Plan, Stopping
 
 _IMPROVEMENT = 0.01
 _HOT_ACCEPTANCE = 0.2
@@ -74,7 +74,7 @@ def run(
     traces = [Trace() for _ in indices]
     labels = None
     for number, (stage, stopping, _) in enumerate(plans):
-        labels = _init(stage, key, indices.astype(np.uint32), np.array(number, np.uint32), labels)
+        labels = kernels.init(stage, key, indices.astype("u4"), np.array(number, "u4"), labels)
         if isinstance(stage, AbstractIterativeStage):
             assert stopping is not None
             labels = _iterate(stage, stopping, labels, traces, advance)
@@ -86,13 +86,13 @@ def run(
 def _iterate(
     stage: AbstractIterativeStage,
     stopping: Stopping,
-    states: Any,
+    first: tuple[Any, Diagnostics],
     traces: list[Trace],
     advance: Callable[[int], None],
 ) -> Array:
-    stage = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, stage)
     watches = [_Watch(stopping, trace) for trace in traces]
-    report, steps = _diagnose(stage, states), 0
+    stage = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, stage)
+    (states, report), steps = first, 0
     while True:
         rows = zip(*(column.tolist() for column in jax.device_get(report)), strict=True)
         for watch, row in zip(watches, rows, strict=True):
@@ -102,39 +102,6 @@ def _iterate(
         if not running.any():
             advance(stopping.max_steps - steps)
             return stage.labels(states)
-        states, report = _step(stage, states, running)
+        states, report = kernels.step(stage, states, running)
         steps += 1
         advance(1)
-
-
-@eqx.filter_jit
-def _init(
-    stage: AbstractStage, key: Array, indices: np.ndarray, number: np.ndarray, previous: Any
-) -> Any:
-    def one(index: Array, image: Array | None) -> Any:
-        return stage.init(jax.random.fold_in(jax.random.fold_in(key, index), number), image)
-
-    return _over_chains(one, indices, previous)
-
-
-@eqx.filter_jit
-def _diagnose(stage: AbstractIterativeStage, states: Any) -> Diagnostics:
-    return _over_chains(stage.diagnose, states)
-
-
-@eqx.filter_jit
-def _step(
-    stage: AbstractIterativeStage, states: Any, running: np.ndarray
-) -> tuple[Any, Diagnostics]:
-    def one(state: Any, active: Array) -> tuple[Any, Diagnostics]:
-        moved, report = stage.step(state)
-        return jax.tree.map(lambda new, old: jax.lax.select(active, new, old), moved, state), report
-
-    return _over_chains(one, states, running)
-
-
-def _over_chains(function: Callable[..., Any], *batched: Any) -> Any:
-    """`vmap`; a lone chain goes without, as batched loops and gathers compile to slower code."""
-    if len(jax.tree.leaves(batched)[0]) > 1:
-        return jax.vmap(function)(*batched)
-    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batched)))

@@ -79,14 +79,10 @@ class StablePhase(AbstractMethod):
             refinement, counts = _refinement(current, counts)
             plans.append(Plan(refinement))
             plans += self.method.plan(dataclasses.replace(current, gray_parents=gray), True)
-        if (
-            counts is not None
-            and np.abs(counts - problem.counts).max() > 1e-3 * problem.counts.min()
-        ):
-            warn(
-                f"The frozen blocks force fractions of {(counts / problem.size).round(4).tolist()}. "
-                "For exact fractions of so fine a structure, use the hierarchical method."
-            )
+        assert counts is not None
+        if np.abs(counts - problem.counts).max() > 1e-3 * problem.counts.min():
+            forced = (counts / problem.size).round(4).tolist()
+            warn(f"Frozen blocks force the fractions {forced}. The hierarchical method is exact.")
         return plans
 
     def _ternary_sources(self, problem: Problem) -> list[Source]:

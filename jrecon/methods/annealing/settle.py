@@ -86,7 +86,9 @@ def _post(counts: Array, change: Sparse, sign: int, wanted: Array) -> Array:
     return _each_bin(lambda at, step, counts: bump(counts, at, sign * step), counts, change, wanted)
 
 
-def _each_bin(visit: Callable[[Array, int, Any], Any], state: Any, change: Sparse, wanted: Array) -> Any:
+def _each_bin(
+    visit: Callable[[Array, int, Any], Any], state: Any, change: Sparse, wanted: Array
+) -> Any:
     # One write per turn, and reads only after it: otherwise XLA copies the histogram each turn.
     for bins, step in zip(change, (-1, 1), strict=True):
 
