@@ -113,6 +113,18 @@ def annealing(reference, options):
     return table("Annealing, S2 with 32 lags per axis", header, rows)
 
 
+def incremental(reference, options):
+    kinds = [jrecon.TwoPoint(32), jrecon.LinealPath(32), jrecon.ChordLength(32), jrecon.Patterns()]
+    shapes = [(40, 40)] if options.quick else [(256, 256), (2048, 2048), (128,) * 3]
+    targets = {kind.name: jrecon.Target.measure(reference, [kind]) for kind in kinds}
+    rows = []
+    for shape in shapes:
+        cases = {name: (target, shape, jrecon.Annealing()) for name, target in targets.items()}
+        costs = [cost for _, cost in proposal_costs(cases, 2 if options.quick else 8).values()]
+        rows.append([format_shape(shape), *(f"{1e6 * c:.2f} ({c / costs[0]:.1f}x)" for c in costs)])
+    return table("Microseconds per swap, and the ratio to S2", ["Shape", *targets], rows)
+
+
 def two_point(reference, options):
     side = 40 if options.quick else 200
     volume = jrecon.synthetic.overlapping_spheres((side,) * 3, key=KEY) == 1
@@ -156,7 +168,7 @@ def commands(reference, options):
             folder = Path(name)
             jrecon.write(folder / "slice.png", reference)
             line = ["reconstruct", folder / "slice.png", "-o", folder / "out.tif", "--shape", shape]
-            seconds, memory = command(*line, "--method", *flags.split())
+            seconds, memory, _ = command(*line, "--method", *flags.split())
             error, surface = s2_errors(
                 reference, (jrecon.read(p).labels for p in folder.glob("*.tif"))
             )
@@ -174,7 +186,7 @@ def commands(reference, options):
     return table("Whole commands, start-up and compilation included", header, rows)
 
 
-PARTS = {part.__name__: part for part in (gaussian, annealing, two_point, commands)}
+PARTS = {part.__name__: part for part in (gaussian, annealing, incremental, two_point, commands)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

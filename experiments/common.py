@@ -1,33 +1,92 @@
 """What the experiments share: data, timing, peak memory and tables."""
 
+import argparse
 import os
 import platform
-import subprocess
 import sys
+import tempfile
 import time
+import tomllib
 from pathlib import Path
 
 import jax
 import numpy as np
 import psutil
+from matplotlib.figure import Figure
 
 import jrecon
+from jrecon import plots
 
 KEY = jax.random.key(0)
 
 
-def real_image(name, stand_in):
-    """The image `name` from the folder JRECON_DATA or, without that folder, `stand_in()`."""
-    if os.environ.get("JRECON_DATA"):
+def reference(spec):
+    """An image from a config: a built-in sample, or a real one from the folder JRECON_DATA.
+
+    `spec` has `synthetic`, `shape` and the generator's options; with `file` too, the generated
+    image only stands in when there is no such folder.
+    """
+    options = dict(spec)
+    name, generator = options.pop("file", None), options.pop("synthetic")
+    if name and os.environ.get("JRECON_DATA"):
         return jrecon.read(Path(os.environ["JRECON_DATA"]) / name)
-    print(f"JRECON_DATA is not set: a generated image stands in for {name}.\n")
-    return jrecon.read(stand_in())
+    if name:
+        print(f"JRECON_DATA is not set: a generated image stands in for {name}.\n")
+    return jrecon.read(getattr(jrecon.synthetic, generator)(**options, key=KEY))
 
 
 def berea():
-    return real_image(
-        "berea_slice.png", lambda: jrecon.synthetic.sandstone((400, 400), radius=16, key=KEY)
+    return reference(
+        {"file": "berea_slice.png", "synthetic": "sandstone", "shape": (400, 400), "radius": 16}
     )
+
+
+def descriptors(specs):
+    """Descriptors from a config: each a table of `kind` and its settings."""
+    return [
+        getattr(jrecon, s["kind"])(**{k: v for k, v in s.items() if k != "kind"}) for s in specs
+    ]
+
+
+def begin(script, doc):
+    """Parse the usual arguments. Returns the config and the stem of the files to write.
+
+    With --quick, the entries of the config's `quick` table replace its others.
+    """
+    parser = argparse.ArgumentParser(description=doc.splitlines()[0])
+    default = Path(script).parent / "configs" / f"{Path(script).stem}.toml"
+    parser.add_argument(
+        "config", type=Path, nargs="?" if default.exists() else None, default=default
+    )
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
+    parser.add_argument("--output", type=Path, default=Path(script).parent / "results")
+    options = parser.parse_args()
+    config = tomllib.loads(options.config.read_text(encoding="utf-8"))
+    quick = config.pop("quick")
+    if options.quick:
+        config |= quick
+    options.output.mkdir(parents=True, exist_ok=True)
+    print(machine())
+    return config, options.output / options.config.stem
+
+
+def finish(stem, text, figures):
+    stem.with_suffix(".md").write_text(text, encoding="utf-8")
+    for name, figure in figures.items():
+        plots.save(figure, stem.with_name(f"{stem.name}-{name}.png"))
+    print(f"{text}\nFigures: {stem}-*.png")
+
+
+def gallery(rows):
+    """A figure with one row of images for each dictionary from title to labels."""
+    columns = max(map(len, rows))
+    figure = Figure(figsize=(4.2 * columns, 4.3 * len(rows)), layout="constrained")
+    for number, row in enumerate(rows):
+        for column, (title, labels) in enumerate(row.items()):
+            plots.draw_labels(
+                figure.add_subplot(len(rows), columns, number * columns + column + 1), labels, title
+            )
+    return figure
 
 
 def timed(function):
@@ -46,17 +105,21 @@ def race(functions, rounds):
 
 
 def command(*arguments):
-    """Run the command line in a new process. Returns its seconds and its peak memory in GB."""
+    """Run the command line in a new process. Returns seconds, peak GB and standard output."""
     began = time.perf_counter()
     line = [sys.executable, "-m", "jrecon", *map(str, arguments)]
-    process, peak = psutil.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE), 0
-    with process:
+    peak = 0
+    with tempfile.TemporaryFile() as printed, tempfile.TemporaryFile() as messages:
+        process = psutil.Popen(line, stdout=printed, stderr=messages)
         while process.poll() is None:
             peak = max(peak, _peak_memory(process))
             time.sleep(0.02)
+        seconds = time.perf_counter() - began
+        printed.seek(0)
+        messages.seek(0)
         if process.returncode:
-            raise RuntimeError(process.stderr.read().decode())
-    return time.perf_counter() - began, peak / 1e9
+            raise RuntimeError(messages.read().decode())
+        return seconds, peak / 1e9, printed.read()
 
 
 def _peak_memory(process):

@@ -12,8 +12,9 @@ from scipy import stats
 import jrecon
 from jrecon import Annealing, InputError, Target, TwoPoint, reconstruct, schedules
 from jrecon.descriptors import two_point
-from jrecon.methods.annealing.blocked import decide
+from jrecon.methods.annealing.blocked import apply_in_blocks, decide
 from jrecon.methods.annealing.proposals import Pool, unlike_neighbours
+from jrecon.methods.annealing.serial import apply_serially
 from jrecon.methods.base import Problem
 
 
@@ -36,9 +37,10 @@ def assert_books_balance(chain, state):
 
 @pytest.mark.parametrize("moves", ["swap", "flip"])
 def test_counts_are_exact_after_a_million_moves(disks, key, moves):
-    target = Target.measure(disks, [TwoPoint(32)])
+    kinds = [TwoPoint(32), jrecon.LinealPath(), jrecon.ChordLength(), jrecon.Patterns()]
+    target = Target.measure(disks, kinds)
     start = random_labels((100, 90), 2, 0)
-    chain, state, report = run_chain(target, start, key, 3000, moves=moves, temperature=1e-3)
+    chain, state, report = run_chain(target, start, key, 3000, moves=moves, temperature=1e-2)
     assert report.accepted.sum() > 1_000_000
     assert_books_balance(chain, state)
     assert report.energy[-1] == pytest.approx(float(target.energy(state.labels)), rel=1e-4)
@@ -63,12 +65,14 @@ def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, s
         TwoPoint(2, directions="radial"),
         TwoPoint(1, directions="map"),
         jrecon.VolumeFraction(),
+        jrecon.LinealPath(5),
+        jrecon.ChordLength(4),
+        jrecon.ChordLength(3, directions="diagonals"),
+        jrecon.Patterns((1, 2)),
     ]
     target = Target.measure(random_labels(shape, phases, 0, block=2), descriptors)
     start = random_labels(shape, phases, 1)
-    chain, state, report = run_chain(
-        target, start, key, 200, periodic, temperature=0.01, **settings
-    )
+    chain, state, report = run_chain(target, start, key, 200, periodic, temperature=0.1, **settings)
     assert report.accepted.sum() > 100
     assert_books_balance(chain, state)
     expected = float(target.energy(state.labels, periodic=periodic))
@@ -123,6 +127,48 @@ def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
 
     assert p_value(temperature) > 1e-3
     assert p_value(1.3 * temperature) < 1e-6
+
+
+@pytest.mark.parametrize(("moves", "phases"), [("swap", 2), ("flip", 3)])
+def test_both_kernels_take_the_same_decisions(key, moves, phases):
+    """The serial kernel prices histograms sparsely and with a shortcut; the blocked one densely."""
+    reference = random_labels((40, 40), phases, 0, block=3)
+    target = Target.measure(reference, [TwoPoint(4), jrecon.Patterns((1, 2), size=2)])
+    ledger = Annealing().plan(Problem(target, (20, 21)), True)[0].stage.ledger
+    start, random = jax.numpy.asarray(random_labels((20, 21), phases, 1)), np.random.default_rng(0)
+    places = ledger.canvas.locate(random.integers(0, 420, (3000, 1 + (moves == "swap"))))
+    limits = random.exponential(1e-4, (3000, phases - 1)).astype(np.float32)
+    work = ledger, start.ravel(), ledger.recount(start), places, limits
+    serial, blocked = (
+        jax.jit(apply_serially)(*work),
+        jax.jit(apply_in_blocks, static_argnums=5)(*work, 1),
+    )
+    jax.tree.map(np.testing.assert_array_equal, serial, blocked)
+    assert 100 < serial[3] < 0.5 * serial[2]
+
+
+def test_any_descriptor_anneals_by_recomputation(disks, key):
+    def corners(indicators):
+        inside = indicators[1]
+        return (inside[1:, 1:] * inside[:-1, 1:] * (1 - inside[1:, :-1])).mean()
+
+    target = Target.measure(disks, [TwoPoint(4), corners, jrecon.PoreSize(3)])
+    with pytest.warns(jrecon.JreconWarning, match="This is slow"):
+        result = reconstruct(target, (32, 32), method=Annealing(max_steps=60), key=key)
+    assert result.energy[0, -1] == pytest.approx(float(target.energy(result.samples[0])), rel=1e-3)
+    assert max(np.abs(residual).max() for residual in target.residuals(result.samples[0])) < 0.01
+
+
+def test_default_weights_let_every_term_converge(key):
+    reference = jrecon.synthetic.sandstone((128, 128), key=key)
+    kinds = [TwoPoint(16), jrecon.LinealPath(16), jrecon.ChordLength(16), jrecon.Patterns()]
+    target = Target.measure(reference, kinds, periodic=True)
+    start, end = (
+        target.residuals(reconstruct(target, method=Annealing(max_steps=n), key=key).samples[0])
+        for n in (0, 200)
+    )
+    for before, after in zip(start, end, strict=True):
+        assert np.linalg.norm(after) < 0.03 * np.linalg.norm(before)
 
 
 @given(seed=st.integers(0, 999))

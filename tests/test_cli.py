@@ -30,6 +30,39 @@ def test_describe(run, disks):
     assert f"{expected[0, 4]:.6f}" in run("describe in.png").stdout
 
 
+def test_describe_in_physical_units(run, tmp_path, disks):
+    text = run("describe in.png --voxel-size 3x2um --descriptors lineal-path -o a.svg").stdout
+    rows = [line.split()[2:6] for line in text.splitlines() if "length (um)" in line]
+    assert rows[:2] == [["0", "3", "6", "12"], ["0", "2", "4", "8"]]
+    assert (tmp_path / "a.svg").read_text().count("<path") > 4
+    perimeter = jrecon.descriptors.minkowski(disks, density=True)[1] / 2
+    assert (
+        f"{perimeter:.6f}" in run("describe in.png --voxel-size 2um --descriptors minkowski").stdout
+    )
+
+
+def test_compare(run, tmp_path, disks):
+    np.save("turned.npy", 255 * disks.T)
+    line = "compare in.png in.png turned.npy --descriptors two-point,lineal-path --max-lag 6 --json"
+    found = json.loads(run(line).stdout)["descriptors"]["two-point"]["max_error"]
+    gap = np.abs(np.diff(jrecon.descriptors.two_point(disks, 6), axis=0)).max()
+    assert found == pytest.approx(float(gap) / 2, abs=1e-6)
+
+
+def test_compare_a_slice_with_a_volume(run, tmp_path, disks):
+    np.save("solid.npy", 255 * np.stack([disks[:30, :30]] * 12))
+    text = run("compare in.png solid.npy --descriptors all -o a.png").stdout
+    assert "pore-size on slices" in text and "along z" in text and (tmp_path / "a.png").exists()
+
+
+def test_a_hierarchy_reports_its_levels(run):
+    line = "reconstruct in.png -o a.png --method stable-phase --levels 2 --max-steps 3 --json"
+    result = run(line + " --descriptors two-point,patterns --strides 1,2 --weights 1,0.5")
+    levels = json.loads(result.stdout)["samples"][0]["levels"]
+    assert [level["shape"] for level in levels] == [[48, 48], [96, 96]]
+    assert f"96x96 {levels[1]['visited']:.1%}" in result.stderr
+
+
 def test_an_ensemble_has_the_inputs_values(run, tmp_path):
     result = run("reconstruct in.png -o a.tif --shape 20x22x24 --method gaussian --count 2 --json")
     names = [sample["file"] for sample in json.loads(result.stdout)["samples"]]
@@ -76,6 +109,10 @@ def test_three_orthogonal_slices(run, disks):
         ("reconstruct in.png -o in.png", "--force"),
         ("reconstruct in.png -o a.tif --method gaussian --moves flip", "belongs to another method"),
         ("reconstruct in.png -o a.tif --orthogonal", "three 2D slices"),
+        ("compare in.png grey.png", "not segmented"),
+        ("describe in.png -o a.doc", "extension of a plot"),
+        ("describe in.png --voxel-size 5", "5.345um"),
+        ("describe in.png --strides 1,2", "belongs to patterns"),
         ("demo -o .", "empty folder"),
     ],
 )

@@ -182,7 +182,7 @@ def as_descriptor(descriptor: Descriptor) -> AbstractDescriptor:
 
 def one_hot(labels: ArrayLike, phases: int) -> Array:
     labels = jnp.asarray(labels)
-    return labels == jnp.arange(phases, dtype=labels.dtype).reshape(-1, *(1,) * labels.ndim)
+    return labels == np.arange(phases, dtype=np.uint8).reshape(-1, *(1,) * labels.ndim)
 
 
 def as_phases(phases: int | Sequence[int] | None) -> tuple[int, ...] | None:

@@ -141,7 +141,8 @@ class Annealing(AbstractMethod):
         cooling = [float(schedule(step)) for step in range(steps)]
         for step, share in enumerate(cooling):
             check_non_negative(f"The schedule at step {step}", share)
-        return np.array(cooling, np.float32)
+        # Padded, so that similar budgets share one compiled kernel.
+        return np.pad(np.array(cooling, np.float32), (0, -steps % 1024), "edge")
 
 
 def _default_block_size(ledger: Ledger, problem: Problem) -> int:
