@@ -59,7 +59,7 @@ def main():
         for name, colour in [("flat", "C3"), ("hierarchical", "C0")]:
             problem = target, case["shape"], name == "hierarchical"
             anneal(*problem, 1, 1, config["cooling"])  # compiles
-            grid = itertools.product(config["heats"], config[f"{name}_steps"])
+            grid = itertools.product(config["heats"], (config | case)[f"{name}_steps"])
             runs[name] = [anneal(*problem, heat, steps, config["cooling"]) for heat, steps in grid]
             best[name] = min((result for result, _ in runs[name]), key=lambda r: r.energy[0, -1])
             for result, _ in runs[name]:
@@ -74,6 +74,7 @@ def main():
                 )
         bar = 1.1 * best["flat"].energy[0, -1]
         flat, layered = (cheapest(runs[name], bar) for name in runs)
+        early = cheapest(runs["flat"], 30 * bar) / cheapest(runs["hierarchical"], 30 * bar)
         axes.axhline(bar, color="gray", ls=":")
         axes.set(title=case["name"], xlabel="proposals, all levels", ylabel="energy at full size")
         axes.legend()
@@ -82,14 +83,16 @@ def main():
                 case["name"],
                 *(f"{best[name].energy[0, -1]:.1e}" for name in best),
                 *(f"{cost[0] / 1e6:.2f}" for cost in (flat, layered)),
-                *(f"{ratio:.1f}" for ratio in flat / layered),
+                *(f"{ratio:.1f}" for ratio in (*(flat / layered), early[0])),
             ]
         )
         shown = image.labels[: case["shape"][0], : case["shape"][1]]
         pictures.append({case["name"]: shown} | {name: best[name].samples[0] for name in best})
     header = ["Case", "Best flat energy", "Best hierarchical", "Flat (M proposals)", "Hierarchical"]
     text = table(
-        "Reaching flat annealing's energy", [*header, "Gain in proposals", "Gain in time"], rows
+        "Reaching flat annealing's energy",
+        [*header, "Gain in proposals", "Gain in time", "Gain to 30x the bar"],
+        rows,
     )
     finish(stem, text, {"energy": figure, "samples": gallery(pictures)})
 
