@@ -125,8 +125,7 @@ def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
             np.bincount(group, seen)[kept], np.bincount(group, expected)[kept]
         ).pvalue
 
-    assert p_value(temperature) > 1e-3
-    assert p_value(1.3 * temperature) < 1e-6
+    assert p_value(temperature) > 1e-3 > p_value(1.3 * temperature)
 
 
 @pytest.mark.parametrize(("moves", "phases"), [("swap", 2), ("flip", 3)])

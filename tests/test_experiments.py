@@ -8,8 +8,8 @@ EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 
 
 def run(script, *arguments):
-    line = [sys.executable, script, *map(str, arguments), "--quick"]
-    done = subprocess.run(line, capture_output=True, text=True, cwd=EXPERIMENTS)
+    line = [sys.executable, EXPERIMENTS / script, *map(str, arguments), "--quick"]
+    done = subprocess.run(line, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -23,7 +23,8 @@ def test_the_benchmark_prints_its_tables():
     ["cooling.py", "alloy.py", "showcase.py configs/chen.toml", "showcase.py configs/large.toml"],
 )
 def test_an_experiment_ends_in_a_table_and_figures(line, tmp_path):
-    printed = run(*line.split(), "--output", tmp_path)
+    script, *configs = line.split()
+    printed = run(script, *(EXPERIMENTS / config for config in configs), "--output", tmp_path)
     (written,) = tmp_path.glob("*.md")
     assert "| --- |" in printed and written.read_text() in printed
     assert list(tmp_path.glob("*.png"))

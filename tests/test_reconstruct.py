@@ -67,9 +67,15 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_enable_x64", True)
 key = jax.random.key(0)
 image = jrecon.synthetic.three_phase_spheres((64, 64), radius=3, key=key)
-for method in (jrecon.Auto(), jrecon.Annealing(moves="flip", block_size=4)):
-    result = jrecon.reconstruct(image, (20, 21, 22), method=method, key=key)
-    assert result.energy[0, -1] < 0.1 * result.energy[0, 0]
+kinds = [jrecon.TwoPoint(4), jrecon.LinealPath(4), jrecon.ChordLength(4), jrecon.Patterns(1)]
+for reference, descriptors, method in [
+    (image, kinds, jrecon.Auto()),
+    (image, [jrecon.TwoPointCluster(3), jrecon.Minkowski()], jrecon.Annealing(moves="flip")),
+    (image > 0, kinds[:1], jrecon.StablePhase(levels=2)),
+]:
+    target = jrecon.Target.measure(reference, descriptors)
+    result = jrecon.reconstruct(target, (24, 26), method=method, key=key)
+    assert abs(result.energy[0, -1] / target.energy(result.samples[0]) - 1) < 1e-3
 for spectrum in ("clip", "iterative"):
     jrecon.reconstruct(image, method=jrecon.Gaussian(spectrum=spectrum), key=key)
 """

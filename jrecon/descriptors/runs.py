@@ -1,5 +1,6 @@
 """Descriptors of unbroken runs along lines: the lineal path and chord lengths."""
 
+import functools
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from ..errors import check_choice, check_integer
 from . import lags
 from .base import AbstractDescriptor, AbstractIncremental, AbstractLagged, Slice, Tally, as_phases
 from .correlation import two_point
-from .counting import Shifts, both, complement, placements, ratio, total
+from .counting import Shifts, both, complement, placements, ratio, stored, total
 
 
 class _AbstractRuns(AbstractLagged, AbstractIncremental):
@@ -79,8 +80,7 @@ class LinealPath(_AbstractRuns):
         return np.stack([line, -line])
 
     def change(self, window: Array, old: Array, new: Array, ndim: int) -> Array:
-        place = jnp.arange(self.max_lag, dtype=jnp.int32)
-        runs = jnp.where(self.member(window), self.max_lag, place).min(-1, keepdims=True)
+        runs = _first_break(self.member(window.ravel()), window, 2 * self.max_lag) >> 1
         lag = jnp.arange(self.max_lag + 1, dtype=jnp.int32)
         through = jnp.minimum(runs[:, 0], lag) + jnp.minimum(runs[:, 1], lag) - lag + 1
         gain = self.member(new) - self.member(old)
@@ -132,9 +132,8 @@ class ChordLength(_AbstractRuns):
     def change(self, window: Array, old: Array, new: Array, ndim: int) -> Array:
         length = jnp.arange(self.max_lag + 1, dtype=jnp.int32)
         never = 2 * len(length)
-        # Twice the run on each side, plus one if the border ended it; then it is no chord.
-        ends = jnp.where(self.member(window), never, 2 * length + (window < 0))
-        ends = ends.min(-1, keepdims=True)
+        # A run that the border ends is no chord.
+        ends = _first_break(self.member(window.ravel()), window, never)
         runs = jnp.where(ends & 1, never, ends >> 1)
         ahead, behind = runs[:, 0], runs[:, 1]
         joined = (
@@ -144,6 +143,19 @@ class ChordLength(_AbstractRuns):
         )
         gain = self.member(new) - self.member(old)
         return (gain[:, None, None] * joined * (length > 0)).ravel()
+
+
+def _first_break(inside: Array, window: Array, never: int) -> Array:
+    """Per phase and ray of `window`: twice the run from its start, plus 1 if the border ends it.
+
+    `inside` is flat, and stays so until the minimum, which lets XLA vectorise the work.
+    """
+    place = np.broadcast_to(2 * np.arange(window.shape[-1], dtype=np.int32), window.shape).ravel()
+    breaks = stored(jnp.where(inside, never, place + (window.ravel() < 0)))
+    rays = breaks.reshape(-1, *window.shape)
+    # XLA pads a longer reduction, and then checks bounds at every entry.
+    parts = (rays[..., i : i + 32].min(-1, keepdims=True) for i in range(0, rays.shape[-1], 32))
+    return functools.reduce(jnp.minimum, parts)
 
 
 def _run_counts(

@@ -1,8 +1,10 @@
 """The default method: a recipe made of the others."""
 
+import warnings
 from typing import ClassVar
 
 from ..descriptors.base import AbstractDescriptor
+from ..errors import JreconWarning
 from .annealing import Annealing
 from .base import AbstractMethod, Plan, Problem
 from .gaussian import Gaussian
@@ -26,4 +28,7 @@ class Auto(AbstractMethod):
         if started or not usable_terms(problem.target):
             return Annealing().plan(problem, started)
         finish = Annealing().plan(problem, True)
-        return Gaussian().plan(problem, False) + finish
+        with warnings.catch_warnings():
+            # What the Gaussian start misses, annealing makes good.
+            warnings.simplefilter("ignore", JreconWarning)
+            return Gaussian().plan(problem, False) + finish

@@ -11,6 +11,8 @@ from ...errors import InputError, format_shape, warn
 from ...target import Term
 from ..base import Problem
 
+_MANY_READS = 5000
+
 
 class Account(eqx.Module):
     """An incremental term is tracked as integer counts, and any other as its value.
@@ -38,6 +40,11 @@ class Account(eqx.Module):
                     f"Annealing counts up to 2**31, but {descriptor.name} on shape "
                     f"{format_shape(problem.shape)} reaches {trials.max():.3g}. "
                     "Use shorter lags, or axes and diagonals."
+                )
+            if (reads := descriptor.stencil(len(problem.shape))[..., 0].size) > _MANY_READS:
+                warn(
+                    f"{descriptor.name} reads {reads:,} voxels for every flip. This is slow: use "
+                    "shorter lags, or axes and diagonals."
                 )
         else:
             warn(

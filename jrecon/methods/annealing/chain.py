@@ -62,8 +62,12 @@ class Chain(AbstractIterativeStage):
         proposals = self._draw(key, state, image)
         places = canvas.locate(proposals.sites)
         if self.temperature is None:
-            typical = _HEAT * self._typical_cost(image, state.excess, places[:_PROBES])
-            state = state._replace(temperature=jnp.where(state.step, state.temperature, typical))
+            temperature = jax.lax.cond(
+                state.step == 0,
+                lambda: _HEAT * self._typical_cost(image, state.excess, places[:_PROBES]),
+                lambda: state.temperature,
+            )
+            state = state._replace(temperature=temperature)
         cooling = jnp.asarray(self.cooling)[jnp.minimum(state.step, len(self.cooling) - 1)]
         limits = state.temperature * cooling * proposals.allowance
         limits = jnp.where(proposals.valid[:, None], limits, -jnp.inf)
