@@ -204,7 +204,7 @@ def test_berea_reaches_its_s2(berea, key, shape):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"moves": "flip"}, {"proposals": "uniform", "max_steps": 2000}, {"block_size": 16}],
+    [{}, {"moves": "flip"}, {"proposals": "uniform"}, {"block_size": 16}],
 )
 def test_three_phases_converge(three_phases, key, settings):
     target = Target.measure(three_phases, [TwoPoint(10)])
@@ -260,7 +260,7 @@ def test_a_start_image_is_where_the_chain_begins(target, disks, key):
 
 @pytest.mark.parametrize(
     "method",
-    [Annealing(), Annealing(moves="flip", proposals="uniform", max_steps=2000), jrecon.Auto()],
+    [Annealing(), Annealing(moves="flip", proposals="uniform"), jrecon.Auto()],
 )
 def test_fixed_voxels_never_change(target, disks, key, method):
     fixed = np.full(disks.shape, -1)

@@ -3,6 +3,7 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import jrecon
 from jrecon import Annealing, Hierarchical, InputError, StablePhase, Target, TwoPoint, reconstruct
@@ -49,6 +50,17 @@ def test_each_level_has_its_own_target_and_weights(disks):
     np.testing.assert_allclose(fine[0].stiffness, 2 / 96**4)
     halved = (coarse[0].whole * coarse[0].unit).reshape(2, 9)[:, :5]
     np.testing.assert_allclose(halved, target.terms[0].value[0, 0, :, ::2], atol=0.005)
+
+
+@pytest.mark.parametrize("method", [Hierarchical(levels=2), StablePhase(levels=2)])
+def test_coarse_levels_keep_the_directions_of_masked_orthogonal_slices(method):
+    noise = np.random.default_rng(0).standard_normal((120, 120, 120), np.float32)
+    volume, mask = gaussian_filter(noise, (2, 3, 6)) > 0.005, np.tri(120, k=80, dtype=bool)
+    slices = [jrecon.read(volume.take(60, axis), mask=mask) for axis in range(3)]
+    target = Target.from_slices(slices, [TwoPoint(8)])
+    coarse = method.plan(Problem(target, (48, 48, 48)), False)[1].stage.ledger.accounts[0]
+    z, y, x = coarse.whole[:27].reshape(3, 9)[:, 1]
+    assert z < y < x
 
 
 def test_coarsening_follows_equation_16():

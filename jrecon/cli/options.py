@@ -54,15 +54,18 @@ class Choice(NamedTuple):
     ) -> list[Any]:
         """Settings that the user gave are kept as they are; the others are made to fit."""
         from .. import descriptors
+        from ..descriptors.lags import check_reach
         from ..measurement import default_max_lag
 
         names = self.names or default
         if self.strides and (callable(names) or "patterns" not in names):
             raise InputError("--strides belongs to patterns. Add them to --descriptors.")
         max_lag = self.max_lag or default_max_lag(images, shape)
+        shortest = min((image.shape for image in images), key=min)
         if callable(names):
-            return names(max_lag)
-        reach = max(min(*shape, *(min(image.shape) for image in images)) - 2, 1)
+            check_reach(max_lag, shortest)
+            return [descriptor.within(min(shortest) - 1) for descriptor in names(max_lag)]
+        reach = max(min(*shape, *shortest) - 2, 1)
         built = []
         for name in names:
             class_name, settings = DESCRIPTORS[name]

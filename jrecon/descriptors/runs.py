@@ -18,7 +18,11 @@ from .counting import Shifts, both, complement, placements, ratio, stored, total
 
 
 class _AbstractRuns(AbstractLagged, AbstractIncremental):
-    directions: eqx.AbstractVar[str]
+    max_lag: int = eqx.field(default=32, static=True)
+    directions: str = eqx.field(default="axes", static=True, kw_only=True)
+    phases: tuple[int, ...] | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=as_phases
+    )
 
     def __check_init__(self) -> None:
         check_integer("max_lag", self.max_lag, 1)
@@ -50,12 +54,6 @@ class LinealPath(_AbstractRuns):
 
     `directions` is "axes" or "diagonals", as for `TwoPoint`. `phases` defaults to all.
     """
-
-    max_lag: int = eqx.field(default=32, static=True)
-    directions: str = eqx.field(default="axes", static=True, kw_only=True)
-    phases: tuple[int, ...] | None = eqx.field(
-        default=None, static=True, kw_only=True, converter=as_phases
-    )
 
     @property
     def name(self) -> str:
@@ -93,12 +91,6 @@ class ChordLength(_AbstractRuns):
     A chord is a run in the phase with a voxel of another phase at each end, so one that a border
     or mask cuts does not count. Entry 0 is zero. Settings are as for `LinealPath`.
     """
-
-    max_lag: int = eqx.field(default=32, static=True)
-    directions: str = eqx.field(default="axes", static=True, kw_only=True)
-    phases: tuple[int, ...] | None = eqx.field(
-        default=None, static=True, kw_only=True, converter=as_phases
-    )
 
     @property
     def name(self) -> str:

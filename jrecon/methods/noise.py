@@ -16,7 +16,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 def threefry(secret: Array, left: Array, right: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds (Salmon et al. 2011)."""
+    """Threefry-2x32 with 20 rounds, bit for bit as in `jax.random`."""
     schedule = (secret[0], secret[1], secret[0] ^ secret[1] ^ _PARITY)
     left, right = left + schedule[0], right + schedule[1]
     for group in range(1, 6):

@@ -11,6 +11,7 @@ from ...descriptors import TwoPoint
 from ...descriptors.base import AbstractDescriptor
 from ...errors import InputError, check_choice, check_integer, check_non_negative, format_shape
 from ...schedules import Schedule, geometric
+from ...target import Target
 from ..base import FREE, AbstractMethod, Level, Plan, Problem, Stopping
 from ..starts import RandomStart
 from .chain import Chain
@@ -21,6 +22,7 @@ _VOXELS_PER_PROPOSAL = 8
 _STEPS = 200
 _FEWEST_STEPS = 12
 _REFINING_PROPOSALS = 40_000_000
+_UNIFORM_FACTOR = 10
 _COOLING_RANGE = 1e-6
 _RELATIVE_TOLERANCE = 1e-3
 
@@ -39,9 +41,11 @@ class Annealing(AbstractMethod):
         schedule: a function from the step number to the share of the first temperature. The
             default is geometric, and spans `max_steps`.
         max_steps: the budget. The default is 200. A start image needs only refining, so from one
-            the default is cut to 40 million proposals, but not below 12 steps.
+            the default is cut to 40 million proposals, but not below 12 steps. Uniform proposals
+            get ten times as many.
         tolerance: stop once no descriptor value is further than this from the target. The
-            default is a thousandth of p (1 - p), for the smallest fraction p.
+            default is a thousandth of p (1 - p), for the smallest fraction p, or of the peak of
+            a descriptor whose values are smaller than that.
         patience: stop after this many cold steps in which the energy fell by less than 1%.
             The default is a fifth of `max_steps`, and at least 20.
         block_size: proposals evaluated at once. The default is 1 on a CPU, and on an
@@ -96,23 +100,13 @@ class Annealing(AbstractMethod):
         for term in problem.target.terms:
             term.descriptor.check(problem.shape, problem.phases)
         ledger = Ledger(problem)
-        sites = (
-            None
-            if problem.fixed is None
-            else np.flatnonzero(problem.fixed == FREE).astype(np.int32)
-        )
+        sites = None
+        if problem.fixed is not None:
+            sites = np.flatnonzero(problem.fixed == FREE).astype(np.int32)
         per_step = -(-problem.free // _VOXELS_PER_PROPOSAL)
-        block = (
-            (self.block_size or _default_block_size(ledger, problem)) if ledger.incremental else 1
-        )
-        block = min(block, per_step)
-        steps = self.max_steps
-        if steps is None:
-            steps = (
-                min(max(_REFINING_PROPOSALS // per_step, _FEWEST_STEPS), _STEPS)
-                if started
-                else _STEPS
-            )
+        block = min(self.block_size or _default_block_size(ledger, problem), per_step)
+        block = block if ledger.incremental else 1
+        steps = self._steps(per_step, started)
         chain = Chain(
             ledger,
             sites,
@@ -124,10 +118,7 @@ class Annealing(AbstractMethod):
             proposals_per_step=per_step // block * block,
             block_size=block,
         )
-        tolerance = self.tolerance
-        if tolerance is None:
-            smallest = min(share for share in problem.target.fractions if share > 0)
-            tolerance = float(_RELATIVE_TOLERANCE * smallest * (1 - smallest))
+        tolerance = _default_tolerance(problem.target) if self.tolerance is None else self.tolerance
         patience = self.patience or max(steps // 5, 20)
         plan = Plan(
             chain,
@@ -136,6 +127,14 @@ class Annealing(AbstractMethod):
         )
         return [plan] if started else [Plan(RandomStart(problem)), plan]
 
+    def _steps(self, per_step: int, started: bool) -> int:
+        if self.max_steps is not None:
+            return self.max_steps
+        steps = _STEPS
+        if started:
+            steps = min(max(_REFINING_PROPOSALS // per_step, _FEWEST_STEPS), steps)
+        return steps * (_UNIFORM_FACTOR if self.proposals == "uniform" else 1)
+
     def _cooling(self, steps: int) -> np.ndarray:
         schedule = self.schedule or geometric(_COOLING_RANGE ** (1 / steps))
         cooling = [float(schedule(step)) for step in range(steps)]
@@ -143,6 +142,12 @@ class Annealing(AbstractMethod):
             check_non_negative(f"The schedule at step {step}", share)
         # Padded, so that similar budgets share one compiled kernel.
         return np.pad(np.array(cooling, np.float32), (0, -steps % 1024), "edge")
+
+
+def _default_tolerance(target: Target) -> float:
+    rarest = min(share for share in target.fractions if share > 0)
+    peaks = (np.abs(term.value).max() for term in target.terms)
+    return _RELATIVE_TOLERANCE * float(min(rarest * (1 - rarest), *peaks))
 
 
 def _default_block_size(ledger: Ledger, problem: Problem) -> int:

@@ -1,4 +1,4 @@
-"""The Gaussian transform of Feng, Li, Cen and Owen (Computers & Structures, 2014)."""
+"""The Gaussian transform of Feng, Li, Cen and Owen (2013)."""
 
 from .method import Gaussian
 
