@@ -98,10 +98,17 @@ def timed(function):
 def race(functions, rounds):
     """Each function's first time, which includes compiling, and its best time after that.
 
-    The functions take turns, so that a slow spell of the machine falls on all alike.
+    The functions take turns, so that a slow spell of the machine falls on all alike. The order is
+    shuffled, since each inherits the memory and threads that the one before left behind.
     """
-    times = np.array([[timed(f)[0] for f in functions.values()] for _ in range(rounds + 1)])
-    return (dict(zip(functions, row, strict=True)) for row in (times[0], times[1:].min(0)))
+    times, random = {name: [] for name in functions}, np.random.default_rng(0)
+    for _ in range(rounds + 1):
+        for index in random.permutation(len(functions)):
+            name = list(functions)[index]
+            times[name].append(timed(functions[name])[0])
+    return {name: t[0] for name, t in times.items()}, {
+        name: min(t[1:]) for name, t in times.items()
+    }
 
 
 def command(*arguments):

@@ -1,4 +1,4 @@
-"""Stable-phase annealing: Chen, He, Teng, Xu and Li (2014), equations 16 to 18."""
+"""Stable-phase annealing: Chen, Teng, He, Xu and Li (2014), equations 16 to 18."""
 
 import dataclasses
 import functools
