@@ -51,9 +51,7 @@ def checked_start(start: Image | ArrayLike, problem: Problem) -> np.ndarray:
 
 def check_room(problem: Problem) -> None:
     """The fixed voxels must not hold more of a phase than the whole sample does."""
-    if problem.fixed is None:
-        return
-    found = np.bincount(problem.fixed[problem.fixed != FREE], minlength=problem.phases)
+    found = problem.fixed_counts
     for phase in np.flatnonzero(found > problem.counts):
         raise InputError(
             f"The fixed voxels must fit the fractions, but {found[phase]} are of phase {phase} and "

@@ -37,6 +37,13 @@ class Problem:
         return self.size if self.fixed is None else int(np.count_nonzero(self.fixed == FREE))
 
     @property
+    def fixed_counts(self) -> np.ndarray:
+        """Fixed voxels per phase."""
+        if self.fixed is None:
+            return np.zeros(self.phases, np.int64)
+        return np.bincount(self.fixed[self.fixed != FREE], minlength=self.phases)
+
+    @property
     def size(self) -> int:
         return math.prod(self.shape)
 

@@ -14,7 +14,7 @@ from ..errors import InputError, check_integer
 from ..target import Target, Term
 from . import noise, scales
 from .annealing import Annealing
-from .base import FREE, AbstractMethod, AbstractStage, Plan, Problem
+from .base import AbstractMethod, AbstractStage, Plan, Problem
 from .threshold import Cuts
 
 _COARSEST_SIDE = 32
@@ -110,10 +110,9 @@ def _at_level(problem: Problem, level: int, factors: np.ndarray) -> Problem:
     if problem.fixed is None:
         return result
     # Fixed voxels guide a coarse level if they leave it room. Only the finest must honour them.
-    fixed = problem.fixed[(slice(None, None, step),) * len(shape)]
-    used = np.bincount(fixed[fixed != FREE], minlength=problem.phases)
-    fits = np.all(used <= result.counts) and used.sum() < result.size
-    return dataclasses.replace(result, fixed=fixed) if fits else result
+    thinned = problem.fixed[(slice(None, None, step),) * len(shape)]
+    guided = dataclasses.replace(result, fixed=thinned)
+    return guided if np.all(guided.fixed_counts <= guided.counts) and guided.free else result
 
 
 class Projection(AbstractStage):

@@ -76,9 +76,7 @@ class Cuts(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem, order: Sequence[int], levels: np.ndarray, exact: bool) -> "Cuts":
-        counts = problem.counts
-        if problem.fixed is not None:
-            counts -= np.bincount(problem.fixed[problem.fixed != FREE], minlength=problem.phases)
+        counts = problem.counts - problem.fixed_counts
         wanted = counts.astype(np.int32) if exact else None
         return cls(tuple(order), levels.astype(np.float32), wanted, problem.fixed)
 
