@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .reconstruction import reconstruct, stream
     from .result import Result
     from .target import Target
+    from .transport import Properties, properties
 
 __all__ = [
     "Annealing",
@@ -41,6 +42,7 @@ __all__ = [
     "Minkowski",
     "Patterns",
     "PoreSize",
+    "Properties",
     "Result",
     "StablePhase",
     "Target",
@@ -49,6 +51,7 @@ __all__ = [
     "TwoPointCluster",
     "VolumeFraction",
     "descriptors",
+    "properties",
     "read",
     "reconstruct",
     "schedules",
@@ -82,6 +85,7 @@ _HOMES = {
     "reconstruction": ("reconstruct", "stream"),
     "result": ("Result",),
     "target": ("Target",),
+    "transport": ("Properties", "properties"),
 }
 
 

@@ -123,6 +123,21 @@ def match_values(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.array([labels.index(value) if value in labels else -1 for value in values.tolist()])
 
 
+def select_values(image: Image, wanted: ArrayLike, name: str) -> np.ndarray:
+    """For each phase, whether its pixel value is `wanted`: one value or colour, or a list."""
+    given, labels = np.asarray(wanted), np.array([-1])
+    colour = image.values.ndim == 2
+    if given.dtype.kind in "buif" and given.size and (not colour or given.shape[-1:] == (3,)):
+        given = given.astype(image.values.dtype) if image.values.dtype.kind == "f" else given
+        labels = match_values(given.reshape(-1, *image.values.shape[1:]), image.values)
+    if labels.min() < 0:
+        raise InputError(
+            f"{name} must be among the image's pixel values, {image.values.tolist()}; "
+            f"got {np.asarray(wanted).tolist()}."
+        )
+    return np.isin(np.arange(len(image.values)), labels)
+
+
 def share_phases(images: Sequence[Image]) -> list[Image]:
     """Relabel images of one material so that equal pixel values have equal labels."""
     first = images[0]

@@ -1,0 +1,131 @@
+"""Preconditioned MINRES, stopped by what a flux meter would read."""
+
+import abc
+import functools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Vector = tuple[Array, ...]
+
+_HOPELESS = 1e-3
+"""This far below the tolerance, what is left of the imbalance is rounding."""
+
+
+class Convergence(NamedTuple):
+    """How a solve ended."""
+
+    converged: bool
+    iterations: int
+    error: float
+    """The larger of two shares: by how much the flux differs between cross-sections, and the
+    residual in the norm of dissipated power. The flux itself is far more accurate."""
+
+
+class AbstractSystem(eqx.Module):
+    """A symmetric system, driven by a unit drop along axis 0, whose `load . solution` is a flux."""
+
+    load: eqx.AbstractVar[Vector]
+
+    @abc.abstractmethod
+    def apply(self, vector: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def precondition(self, vector: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def flows(self, solution: Vector, residual: Vector) -> tuple[Array, Array]:
+        """The best estimate of the total flux, and what leaks from each layer along axis 0."""
+
+
+class _State(NamedTuple):
+    """As in algorithm 4.1 of Elman, Silvester and Wathen; pairs hold the last two values."""
+
+    solution: Vector
+    lanczos: tuple[Vector, Vector]
+    preconditioned: Vector
+    directions: tuple[Vector, Vector]
+    norms: Array
+    cosines: Array
+    sines: Array
+    residual: Array
+
+
+def solve(system: AbstractSystem, tolerance: float, limit: int) -> tuple[float, Convergence]:
+    """The flux, and how the solve ended."""
+    state = _first_state(system)
+    flux, error, steps = math.inf, math.inf, 0
+    # The first step only preconditions the load, which spares compiling the cycle twice.
+    for steps in range(limit + 1):
+        state = _step(system, state, np.bool_(steps == 0))
+        residual = abs(float(state.residual))
+        if residual**2 > tolerance**2 * flux and steps < limit and flux > 0:
+            continue
+        flux, leaks = jax.device_get(_measure(system, state.solution))
+        if flux > 0:
+            passing = np.cumsum(np.append(0, leaks), dtype=float)
+            error = max(np.ptp(passing) / flux, residual / math.sqrt(flux))
+            if error <= tolerance or not residual > _HOPELESS * tolerance * math.sqrt(flux):
+                break
+    return float(flux), Convergence(bool(error <= tolerance), steps, float(error))
+
+
+def dot(first: Vector, second: Vector) -> Array:
+    return jnp.stack([jnp.sum(a * b) for a, b in zip(first, second, strict=True)]).sum()
+
+
+def _combine(*terms: tuple[Any, Vector]) -> Vector:
+    scaled = ([factor * part for part in vector] for factor, vector in terms)
+    return tuple(functools.reduce(jnp.add, parts) for parts in zip(*scaled, strict=True))
+
+
+def _first_state(system: AbstractSystem) -> _State:
+    def zeros() -> Vector:
+        return tuple(jax.device_put(np.zeros(part.shape, np.float32)) for part in system.load)
+
+    scalars = (jax.device_put(np.array(x, np.float32)) for x in ([1, 1], [1, 1], [0, 0], 0))
+    return _State(zeros(), (zeros(), zeros()), zeros(), (zeros(), zeros()), *scalars)
+
+
+@functools.partial(jax.jit, donate_argnums=1)
+def _step(system: AbstractSystem, state: _State, first: Array) -> _State:
+    (older, old), (before, norm) = state.lanczos, state.norms
+    (c0, c1), (s0, s1) = state.cosines, state.sines
+    basis = state.preconditioned
+    image = system.apply(basis)
+    delta = dot(image, basis) / norm**2
+    lanczos = _combine(
+        (1 / norm, image),
+        (-delta / norm, old),
+        (-norm / before, older),
+        (first.astype(jnp.float32), system.load),
+    )
+    preconditioned = system.precondition(lanczos)
+    after = jnp.sqrt(jnp.maximum(dot(preconditioned, lanczos), 1e-36))
+    a0 = c1 * delta - c0 * s1 * norm
+    a1 = jnp.hypot(a0, after)
+    a2, a3 = s1 * delta + c0 * c1 * norm, s0 * norm
+    cosine, sine = jnp.where(first, 1, a0 / a1), jnp.where(first, 0, after / a1)
+    direction = _combine(
+        (1 / (norm * a1), basis), (-a3 / a1, state.directions[0]), (-a2 / a1, state.directions[1])
+    )
+    return _State(
+        _combine((1, state.solution), (cosine * state.residual, direction)),
+        (old, lanczos),
+        preconditioned,
+        (state.directions[1], direction),
+        jnp.stack([norm, after]),
+        jnp.stack([c1, cosine]),
+        jnp.stack([s1, sine]),
+        jnp.where(first, after, -sine * state.residual),
+    )
+
+
+@jax.jit
+def _measure(system: AbstractSystem, solution: Vector) -> tuple[Array, Array]:
+    return system.flows(solution, _combine((1, system.load), (-1, system.apply(solution))))
