@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .methods.annealing import Annealing
     from .methods.auto import Auto
     from .methods.gaussian import Gaussian
+    from .methods.grains import Grains
     from .methods.hierarchical import Hierarchical
     from .methods.stable_phase import StablePhase
     from .reconstruction import reconstruct, stream
@@ -34,6 +35,7 @@ __all__ = [
     "Auto",
     "ChordLength",
     "Gaussian",
+    "Grains",
     "Hierarchical",
     "Image",
     "InputError",
@@ -80,6 +82,7 @@ _HOMES = {
     "methods.annealing": ("Annealing",),
     "methods.auto": ("Auto",),
     "methods.gaussian": ("Gaussian",),
+    "methods.grains": ("Grains",),
     "methods.hierarchical": ("Hierarchical",),
     "methods.stable_phase": ("StablePhase",),
     "reconstruction": ("reconstruct", "stream"),

@@ -13,6 +13,8 @@ from .descriptors.interpolation import decay_length
 from .errors import InputError
 from .image import Image
 
+_LONGEST_LAG = {2: 256, 3: 64}
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Source:
@@ -80,22 +82,29 @@ def pooled_value(
     return np.asarray(hits / trials)
 
 
+def autocorrelations(images: Sequence[Image], limit: int) -> np.ndarray:
+    """Normalised, for all phases but the most abundant, as far as masks allow: (phases, axes, lags)."""
+    fractions = pooled_fractions(images)
+    probe = TwoPoint(min(limit, min(min(image.shape) for image in images) // 2)).bind(fractions)
+    tallies = [_tally(probe, image.labels, image.mask, len(fractions), False) for image in images]
+    hits, trials = (np.array(part, np.float64).sum(0) for part in zip(*tallies, strict=True))
+    known = int(np.sum(np.cumprod(trials.min(0) > 0)))
+    p = fractions[np.array(probe.phases), None, None]
+    return (np.einsum("ii...->i...", hits)[..., :known] / trials[:, :known] - p**2) / (p - p**2)
+
+
+def correlation_lengths(images: Sequence[Image], level: float) -> np.ndarray:
+    """The lag at which each of `autocorrelations` falls to `level`: (phases, axes)."""
+    curves = autocorrelations(images, _LONGEST_LAG[images[0].ndim])
+    return np.apply_along_axis(decay_length, -1, curves, level)
+
+
 def default_max_lag(images: Sequence[Image], shape: Sequence[int]) -> int:
     """A lag that spans the correlation, from 32 up, and under half of every side involved."""
-    longest = 256 if len(shape) == 2 else 64
-    limit = min(longest, min(*shape, *(min(image.shape) for image in images)) // 2)
-    phases = len(images[0].values)
-    fractions = pooled_fractions(images)
-    probe = TwoPoint(limit).bind(fractions)
-    tallies = [_tally(probe, image.labels, image.mask, phases, False) for image in images]
-    hits, trials = (np.array(part, np.float64).sum(0) for part in zip(*tallies, strict=True))
-    limit = min(limit, int(np.sum(np.cumprod(trials.min(0) > 0))) - 1)
-    lengths = [
-        decay_length((curve[: limit + 1] - p**2) / (p - p**2), 0.1)
-        for i, p in enumerate(fractions[np.array(probe.phases)])
-        for curve in hits[i, i] / np.maximum(trials, 1)
-    ]
-    return min(limit, max(32, 8 * round(1.5 * max(lengths) / 8)))
+    curves = autocorrelations(images, _LONGEST_LAG[images[0].ndim])
+    limit = min(curves.shape[-1] - 1, _LONGEST_LAG[len(shape)], min(shape) // 2)
+    length = np.apply_along_axis(decay_length, -1, curves[..., : limit + 1], 0.1).max()
+    return min(limit, max(32, 8 * round(1.5 * length / 8)))
 
 
 @eqx.filter_jit

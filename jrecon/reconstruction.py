@@ -20,6 +20,7 @@ from .methods.auto import Auto
 from .methods.base import AbstractMethod, Plan, Problem
 from .methods.starts import GivenStart
 from .result import Result, stack_histories
+from .slices import check_representative
 from .target import Target
 
 Progress = Callable[[float], object]
@@ -134,6 +135,8 @@ class _Job:
             check_room(problem)
         else:
             start = checked_start(start, problem)
+        if target.source is not None and not target.source.periodic:
+            check_representative(target.source.images)
         return cls(problem, method, start, key, count, batch_size)
 
     def plan(self) -> list[Plan]:

@@ -1,19 +1,45 @@
 """Checks on slices that are to stand for a volume."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from .descriptors import TwoPoint, lags
-from .descriptors.base import AbstractDescriptor
+from .descriptors.base import AbstractDescriptor, rarer_phases
 from .descriptors.interpolation import decay_length
-from .errors import InputError, check_non_negative, format_shape
+from .errors import InputError, check_non_negative, format_shape, warn
 from .image import Image
+from .measurement import correlation_lengths, pooled_fractions
 
 _AXES = "zyx"
 _TILES = 4
 _STANDARD_ERRORS = 4
+_TOLERABLE_SCATTER = 0.15
+
+
+def check_representative(images: Sequence[Image]) -> None:
+    """Warn if a phase's fraction would scatter widely between images of this size.
+
+    Its variance is p (1 - p) times the integral range over the size (Matheron). The range is
+    taken as that of an exponential correlation with the measured length.
+    """
+    fractions = pooled_fractions(images)
+    rare = np.array(rarer_phases(fractions))
+    lengths = correlation_lengths(images, 1 / math.e)
+    ranges = {2: 2 * math.pi, 3: 8 * math.pi}[images[0].ndim] * lengths.prod(-1)
+    size = sum(int(image.counts.sum()) for image in images)
+    scatter = np.sqrt((1 / fractions[rare] - 1) * ranges / size)
+    worst = scatter.argmax()
+    if scatter[worst] > _TOLERABLE_SCATTER:
+        warn(
+            "The reference is too small to represent its material: with a correlation length of "
+            f"{lengths[worst].mean():.1f} voxels, the fraction of value "
+            f"{images[0].values[rare[worst]].tolist()} is uncertain by {scatter[worst]:.0%} of "
+            f"itself. Give {math.ceil((scatter[worst] / _TOLERABLE_SCATTER) ** 2)} times as much, "
+            "as a larger image or as several."
+        )
 
 
 def check_agreement(slices: Sequence[Image], tolerance: float) -> None:

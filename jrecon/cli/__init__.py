@@ -9,6 +9,7 @@ from ..errors import InputError, JreconWarning
 from .compare import compare
 from .demo import demo
 from .describe import describe
+from .properties import properties
 from .reconstruct import reconstruct
 from .terminal import say
 
@@ -33,7 +34,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[demo, describe, reconstruct, compare],
+    commands=[demo, describe, reconstruct, compare, properties],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="jrecon")

@@ -1,7 +1,6 @@
 """`jrecon compare`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -13,14 +12,17 @@ from .terminal import print_json
 @click.command()
 @click.argument("reference", type=options.FILE)
 @click.argument("samples", type=options.FILE, nargs=-1, required=True)
+@options.reading
 @options.measuring
+@options.forcing
+@options.printing
 @options.showing
 @click.option("--periodic", is_flag=True, help="The samples wrap round, as generated ones do.")
 def compare(
     reference: Path,
     samples: tuple[Path, ...],
     choice: options.Choice,
-    spacing: Any,
+    reader: options.Reader,
     output: Path | None,
     force: bool,
     periodic: bool,
@@ -37,7 +39,7 @@ def compare(
     from ..image import Image, as_images
 
     options.check_plot(output, force)
-    original = read(reference, spacing=spacing)
+    original = reader(reference)
 
     def load(path: Path) -> Image:
         """Samples are read one at a time, so that an ensemble need not fit in memory."""

@@ -1,7 +1,6 @@
 """`jrecon describe`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -12,13 +11,16 @@ from .terminal import print_json
 
 @click.command()
 @click.argument("file", type=options.FILE)
+@options.reading
 @options.measuring
+@options.forcing
+@options.printing
 @options.showing
 @click.option("--periodic", is_flag=True, help="The image wraps round, as generated samples do.")
 def describe(
     file: Path,
     choice: options.Choice,
-    spacing: Any,
+    reader: options.Reader,
     output: Path | None,
     force: bool,
     periodic: bool,
@@ -31,11 +33,10 @@ def describe(
       jrecon describe slice.png --voxel-size 5.345um -o descriptors.png
       jrecon describe rock.tif --periodic --descriptors two-point-radial,pore-size --json
     """
-    from ..files import read
     from ..image import require_phases
 
     options.check_plot(output, force)
-    image = read(file, spacing=spacing)
+    image = reader(file)
     require_phases(image)
 
     from ..curves import as_table, panel

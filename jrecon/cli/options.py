@@ -24,6 +24,7 @@ DESCRIPTORS: dict[str, tuple[str, dict[str, Any]]] = {
     "chord-length": ("ChordLength", {}),
     "chord-length-diagonals": ("ChordLength", {"directions": "diagonals"}),
     "patterns": ("Patterns", {}),
+    "patterns-diagonals": ("Patterns", {"directions": "diagonals"}),
     "pore-size": ("PoreSize", {}),
     "three-point": ("ThreePoint", {}),
     "two-point-cluster": ("TwoPointCluster", {}),
@@ -34,6 +35,7 @@ DESCRIPTORS: dict[str, tuple[str, dict[str, Any]]] = {
 SHOWN_BY_DEFAULT = ("two-point", "lineal-path", "chord-length", "minkowski")
 FILE = click.Path(path_type=Path)
 
+Reader = Callable[[Path], "Image"]
 _Command = Callable[..., None]
 _METRES = {"nm": 1e-9, "um": 1e-6, "\u00b5m": 1e-6, "\u03bcm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1}
 _PLOTS = (".png", ".pdf", ".svg")
@@ -58,7 +60,7 @@ class Choice(NamedTuple):
         from ..measurement import default_max_lag
 
         names = self.names or default
-        if self.strides and (callable(names) or "patterns" not in names):
+        if self.strides and (callable(names) or not any("patterns" in name for name in names)):
             raise InputError("--strides belongs to patterns. Add them to --descriptors.")
         max_lag = self.max_lag or default_max_lag(images, shape)
         shortest = min((image.shape for image in images), key=min)
@@ -115,8 +117,26 @@ def _parse_voxel_size(text: str) -> float | list[float]:
     return sizes if len(sizes) > 1 else sizes[0]
 
 
+def reading(command: _Command) -> _Command:
+    """Adds the options that say how to read an image, passed on as `reader`."""
+
+    @click.option(
+        "--voxel-size", "spacing", type=_parse_voxel_size, metavar="5um", help="Or ZxYxXum."
+    )
+    @functools.wraps(command)
+    def wrapped(spacing: Any, **others: Any) -> None:
+        def reader(path: Path) -> "Image":
+            from ..files import read
+
+            return read(path, spacing=spacing)
+
+        command(reader=reader, **others)
+
+    return wrapped
+
+
 def measuring(command: _Command) -> _Command:
-    """Adds the options that say what to measure, passed on as `choice` and `spacing`."""
+    """Adds the options that say what to measure, passed on as `choice`."""
 
     @click.option(
         "--descriptors",
@@ -130,13 +150,6 @@ def measuring(command: _Command) -> _Command:
         help="Longest lag in voxels. [default: from the correlation length; 32 or more if it fits]",
     )
     @click.option("--strides", type=number_list(int), metavar="1,2,4", help="Of the patterns.")
-    @click.option(
-        "--voxel-size", "spacing", type=_parse_voxel_size, metavar="5um", help="Or ZxYxXum."
-    )
-    @click.option("--force", is_flag=True, help="Replace existing files.")
-    @click.option(
-        "--json", "as_json", is_flag=True, help="Print one JSON object on standard output."
-    )
     @functools.wraps(command)
     def wrapped(descriptors: Any, max_lag: Any, strides: Any, **others: Any) -> None:
         command(choice=Choice(descriptors, max_lag, strides), **others)
@@ -144,6 +157,10 @@ def measuring(command: _Command) -> _Command:
     return wrapped
 
 
+forcing = click.option("--force", is_flag=True, help="Replace existing files.")
+printing = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object on standard output."
+)
 showing = click.option("-o", "--output", type=FILE, help=f"Plot to a file: {', '.join(_PLOTS)}.")
 
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _METHODS = {
     "auto": "Auto",
     "gaussian": "Gaussian",
+    "grains": "Grains",
     "annealing": "Annealing",
     "hierarchical": "Hierarchical",
     "stable-phase": "StablePhase",
@@ -35,7 +36,10 @@ _METHODS = {
     "--shape", type=options.parse_shape, metavar="[Zx]YxX", help="[default: the input's shape]"
 )
 @click.option("--method", type=click.Choice(list(_METHODS)), default="auto", show_default=True)
+@options.reading
 @options.measuring
+@options.forcing
+@options.printing
 @click.option(
     "--weights", type=options.number_list(float), metavar="1,1", help="One per descriptor."
 )
@@ -45,6 +49,7 @@ _METHODS = {
 @click.option("--periodic/--no-periodic", default=True, help="Samples wrap round. [default: yes]")
 @click.option("--start", type=FILE, help="An image to begin from.")
 @click.option("--fixed", type=FILE, help="Hard data: voxels with a phase's value never change.")
+@click.option("--effort", type=float, help="Auto: a factor on the work. [default: 1]")
 @click.option("--spectrum", type=click.Choice(["fit", "clip", "iterative"]), help="Gaussian.")
 @click.option("--exact-fraction/--no-exact-fraction", default=None, help="Gaussian.")
 @click.option("--moves", type=click.Choice(["swap", "flip"]), help="Annealing.")
@@ -59,7 +64,7 @@ def reconstruct(
     shape: tuple[int, ...] | None,
     method: str,
     choice: options.Choice,
-    spacing: Any,
+    reader: options.Reader,
     weights: list[float] | None,
     count: int,
     seed: int,
@@ -83,7 +88,7 @@ def reconstruct(
     from ..files import check_writable, read, write
     from ..image import as_images
 
-    images = as_images([read(file, spacing=spacing) for file in files])
+    images = as_images([reader(file) for file in files])
     first = images[0]
     natural = (images[-1].shape[0], *first.shape[-2:]) if orthogonal else first.shape
     shape = output_shape(shape, natural, len(natural))

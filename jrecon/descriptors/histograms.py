@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
-from ..errors import InputError, check_integer, format_shape
+from ..errors import InputError, check_choice, check_integer, format_shape
 from . import lags
 from .base import (
     AbstractDescriptor,
@@ -39,36 +39,45 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
     number is set if the voxel in row i and column j is in the phase. A 2D image has one plane. A
     volume has three, normal to axes 0, 1 and 2, so a slice gives its target.
 
+    With `directions="diagonals"` the square stands on a corner: a row down is a step of (1, 1) in
+    its plane, and a column across is (1, -1).
+
     `phases` defaults to all, or in a two-phase target to one, which implies the other.
     """
 
     strides: tuple[int, ...] = eqx.field(default=(1, 2, 4), static=True, converter=_as_strides)
     size: int = eqx.field(default=3, static=True, kw_only=True)
+    directions: str = eqx.field(default="axes", static=True, kw_only=True)
     phases: tuple[int, ...] | None = eqx.field(
         default=None, static=True, kw_only=True, converter=as_phases
     )
 
     def __check_init__(self) -> None:
+        check_choice("directions", self.directions, ("axes", "diagonals"))
         if self.size not in (2, 3, 4):
             raise InputError(f"The size of a pattern is 2, 3 or 4; got {self.size!r}.")
 
     @property
     def name(self) -> str:
-        return "patterns"
+        return "patterns" + "-diagonals" * (self.directions == "diagonals")
+
+    def span(self, stride: int) -> int:
+        """The lags that a pattern covers along an axis."""
+        return stride * (self.size - 1) * (2 if self.directions == "diagonals" else 1)
 
     def check(self, shape: tuple[int, ...], phases: int) -> None:
         super().check(shape, phases)
-        if (self.size - 1) * max(self.strides) >= min(shape):
+        if self.span(max(self.strides)) >= min(shape):
             raise InputError(
                 f"A pattern must fit in the image; got stride {max(self.strides)} for shape "
-                f"{format_shape(shape)}. Use strides up to {(min(shape) - 1) // (self.size - 1)}."
+                f"{format_shape(shape)}. Use strides up to {(min(shape) - 1) // self.span(1)}."
             )
 
     def default_phases(self, fractions: np.ndarray) -> tuple[int, ...]:
         return rarer_phases(fractions) if len(fractions) == 2 else super().default_phases(fractions)
 
     def within(self, reach: int) -> Self:
-        fitting = [stride for stride in self.strides if (self.size - 1) * stride <= reach]
+        fitting = [stride for stride in self.strides if self.span(stride) <= reach]
         return dataclasses.replace(self, strides=fitting or [1])
 
     def balance(self, value: np.ndarray) -> np.ndarray:
@@ -77,7 +86,10 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
 
     def _steps(self, ndim: int) -> np.ndarray:
         """One step down and one across, shape (planes, strides, 2, ndim)."""
-        return lags.plane_bases(ndim)[:, None] * np.array(self.strides)[:, None, None]
+        bases = lags.plane_bases(ndim)
+        if self.directions == "diagonals":
+            bases = lags.unit_steps("diagonals", ndim).reshape(bases.shape)
+        return bases[:, None] * np.array(self.strides)[:, None, None]
 
     def _grid(self, ndim: int, places: np.ndarray) -> np.ndarray:
         """Offsets (rows, columns, planes * strides, ndim) at these numbers of steps."""
@@ -87,6 +99,7 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         shape, bins = indicators.shape[1:], 2 ** (self.size**2)
         corners = self._grid(len(shape), np.arange(self.size)).reshape(self.size**2, -1, len(shape))
+        corners -= corners.min(0)
         widths = [(0, 0)] + [(0, int(corners.max()))] * len(shape)
         # Any unknown voxel makes the number of a pattern negative.
         fields = crisp(self.select(indicators)).astype(jnp.int8)
@@ -111,9 +124,8 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
         return Tally(hits, hits[0].astype(float).sum(-1, keepdims=True))
 
     def trials(self, shape: tuple[int, ...], periodic: bool) -> np.ndarray:
-        return placements(shape, self._steps(len(shape)).sum(2) * (self.size - 1), periodic)[
-            ..., None
-        ]
+        extents = np.abs(self._steps(len(shape))).sum(2) * (self.size - 1)
+        return placements(shape, extents, periodic)[..., None]
 
     def stencil(self, ndim: int) -> np.ndarray:
         return self._grid(ndim, np.arange(1 - self.size, self.size))
@@ -160,7 +172,9 @@ def patterns(
     periodic: bool = False,
     *,
     size: int = 3,
+    directions: str = "axes",
     mask: Bool[ArrayLike, "*shape"] | None = None,
 ) -> Float[Array, "planes strides patterns"]:
     """The frequency of each pattern, numbered as in `Patterns`."""
-    return Patterns(tuple(strides), size=size).of_one(indicator, periodic, mask)
+    descriptor = Patterns(tuple(strides), size=size, directions=directions)
+    return descriptor.of_one(indicator, periodic, mask)

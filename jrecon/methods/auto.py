@@ -1,34 +1,86 @@
 """The default method: a recipe made of the others."""
 
+import math
 import warnings
 from typing import ClassVar
 
+import equinox as eqx
+
+from ..descriptors import Patterns, TwoPoint
 from ..descriptors.base import AbstractDescriptor
-from ..errors import JreconWarning
+from ..errors import InputError, JreconWarning, check_non_negative
+from ..measurement import correlation_lengths
+from ..schedules import geometric
+from . import scales
 from .annealing import Annealing
+from .annealing.method import default_steps, proposals_per_step
 from .base import AbstractMethod, Plan, Problem
 from .gaussian import Gaussian
 from .gaussian.model import usable_terms
+from .grains import Grains
+from .grains.fit import usable_term
+from .hierarchical import coarse_to_fine
+
+_PROPOSALS = 1_500_000
+_FEWEST_STEPS = 6
+_MOST_STEPS = 60
+_COOLING_RANGE = 1e-2
+_COARSEST_LENGTH = 1.4
+"""The correlation length, in voxels, below which a coarser level would show only noise."""
+_COARSEST_SIDE = 16
 
 
 class Auto(AbstractMethod):
-    """A Gaussian sample, annealed until it matches the target."""
+    """Fitted grains, annealed from coarse to fine against S2 and patterns.
+
+    That needs a target measured on images, with patterns among its descriptors, as by default.
+    Any other is annealed on one level, from a Gaussian sample if it has S2.
+
+    Args:
+        effort: a factor on the number of annealing steps, and so roughly on the time.
+    """
 
     name: ClassVar[str] = "auto"
     takes_start: ClassVar[bool] = True
     takes_fixed: ClassVar[bool] = True
+    effort: float = eqx.field(default=1.0, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_non_negative("effort", self.effort)
+        if not 0 < self.effort <= 1000:
+            raise InputError(f"effort must be above 0 and at most 1000; got {self.effort!r}.")
 
     def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
-        return Annealing().default_descriptors(max_lag)
+        patterns = [Patterns((1, 2, 4)), Patterns((1, 2), directions="diagonals")]
+        fitting = [one.within(max_lag) for one in patterns if one.span(1) <= max_lag]
+        return [TwoPoint(max_lag), *fitting]
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
-        return max(Gaussian().memory(shape, phases), Annealing().memory(shape, phases))
+        return max(Gaussian().memory(shape, phases), Annealing().memory(shape, phases) * 3 // 2)
 
     def plan(self, problem: Problem, started: bool) -> list[Plan]:
-        if started or not usable_terms(problem.target):
-            return Annealing().plan(problem, started)
-        finish = Annealing().plan(problem, True)
+        if not started and usable_term(problem.target) is not None:
+            return coarse_to_fine(problem, _levels(problem), self._plan_level)
+        gaussian = not started and bool(usable_terms(problem.target))
+        steps = math.ceil(self.effort * default_steps(problem, started or gaussian))
+        finish = Annealing(max_steps=steps).plan(problem, started or gaussian)
         with warnings.catch_warnings():
             # What the Gaussian start misses, annealing makes good.
             warnings.simplefilter("ignore", JreconWarning)
-            return Gaussian().plan(problem, False) + finish
+            return Gaussian().plan(problem, False) + finish if gaussian else finish
+
+    def _plan_level(self, problem: Problem, started: bool) -> list[Plan]:
+        steps = min(max(_PROPOSALS / proposals_per_step(problem), _FEWEST_STEPS), _MOST_STEPS)
+        steps = math.ceil(self.effort * steps)
+        annealing = Annealing(max_steps=steps, schedule=geometric(_COOLING_RANGE ** (1 / steps)))
+        plans = annealing.plan(problem, True)
+        return plans if started else Grains().plan(problem, False) + plans
+
+
+def _levels(problem: Problem) -> int:
+    source = problem.target.source
+    if source is None:
+        return 1
+    length = correlation_lengths(source.images, 1 / math.e).mean(-1).max()
+    step = min(length / _COARSEST_LENGTH, scales.shortest_side(source, problem.shape) / _COARSEST_SIDE)
+    return max(int(step), 1).bit_length()

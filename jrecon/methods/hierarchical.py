@@ -1,7 +1,7 @@
 """Hierarchical annealing: Alexander, Fieguth, Ioannidis and Vrscay, algorithm 2."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -69,14 +69,7 @@ class Hierarchical(AbstractMethod):
                 f"{most} levels, not {count}."
             )
         factors = self._factors(len(problem.target.terms))
-        plans: list[Plan] = []
-        # The finest level is planned first, since its checks are those of the user's own request.
-        for level in range(count):
-            coarse = _at_level(problem, level, factors[min(level, len(factors) - 1)])
-            first = level == count - 1
-            entry = [] if first else [Plan(Projection(coarse))]
-            plans = entry + self.method.plan(coarse, not first) + plans
-        return plans
+        return coarse_to_fine(problem, count, self.method.plan, factors)
 
     def _factors(self, terms: int) -> np.ndarray:
         rows = [[1.0] * terms] if self.weights is None else self.weights
@@ -88,6 +81,24 @@ class Hierarchical(AbstractMethod):
                 f"all zero; got {self.weights!r}."
             )
         return np.array(rows, float)
+
+
+def coarse_to_fine(
+    problem: Problem,
+    count: int,
+    plan: Callable[[Problem, bool], list[Plan]],
+    factors: np.ndarray | None = None,
+) -> list[Plan]:
+    """`plan` at each of `count` levels. `factors` are the `weights` of `Hierarchical`."""
+    factors = np.ones((1, len(problem.target.terms))) if factors is None else factors
+    plans: list[Plan] = []
+    # The finest level is planned first, since its checks are those of the user's own request.
+    for level in range(count):
+        coarse = _at_level(problem, level, factors[min(level, len(factors) - 1)])
+        first = level == count - 1
+        entry = [] if first else [Plan(Projection(coarse))]
+        plans = entry + plan(coarse, not first) + plans
+    return plans
 
 
 def _at_level(problem: Problem, level: int, factors: np.ndarray) -> Problem:

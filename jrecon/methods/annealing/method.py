@@ -103,10 +103,10 @@ class Annealing(AbstractMethod):
         sites = None
         if problem.fixed is not None:
             sites = np.flatnonzero(problem.fixed == FREE).astype(np.int32)
-        per_step = -(-problem.free // _VOXELS_PER_PROPOSAL)
+        per_step = proposals_per_step(problem)
         block = min(self.block_size or _default_block_size(ledger, problem), per_step)
         block = block if ledger.incremental else 1
-        steps = self._steps(per_step, started)
+        steps = self._steps(problem, started)
         chain = Chain(
             ledger,
             sites,
@@ -127,13 +127,11 @@ class Annealing(AbstractMethod):
         )
         return [plan] if started else [Plan(RandomStart(problem)), plan]
 
-    def _steps(self, per_step: int, started: bool) -> int:
+    def _steps(self, problem: Problem, started: bool) -> int:
         if self.max_steps is not None:
             return self.max_steps
-        steps = _STEPS
-        if started:
-            steps = min(max(_REFINING_PROPOSALS // per_step, _FEWEST_STEPS), steps)
-        return steps * (_UNIFORM_FACTOR if self.proposals == "uniform" else 1)
+        factor = _UNIFORM_FACTOR if self.proposals == "uniform" else 1
+        return factor * default_steps(problem, started)
 
     def _cooling(self, steps: int) -> np.ndarray:
         schedule = self.schedule or geometric(_COOLING_RANGE ** (1 / steps))
@@ -142,6 +140,15 @@ class Annealing(AbstractMethod):
             check_non_negative(f"The schedule at step {step}", share)
         # Padded, so that similar budgets share one compiled kernel.
         return np.pad(np.array(cooling, np.float32), (0, -steps % 1024), "edge")
+
+
+def proposals_per_step(problem: Problem) -> int:
+    return -(-problem.free // _VOXELS_PER_PROPOSAL)
+
+
+def default_steps(problem: Problem, started: bool) -> int:
+    refining = max(_REFINING_PROPOSALS // proposals_per_step(problem), _FEWEST_STEPS)
+    return min(refining, _STEPS) if started else _STEPS
 
 
 def _default_tolerance(target: Target) -> float:

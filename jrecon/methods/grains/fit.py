@@ -1,0 +1,124 @@
+"""Find the grains whose plane cuts have patterns nearest to a target's."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize import minimize
+from scipy.stats import qmc
+
+from ...descriptors import Patterns, lags
+from ...errors import InputError
+from ...target import Target
+from .field import Habit, draw_seeds, grain_field
+
+# The size of a lattice cell in voxels, then the habit. Each is searched on a logarithmic scale.
+_LOWEST = np.array([3, 0.05, 0.01, 0.05, 0.01])
+_HIGHEST = np.array([120, 0.7, 3, 1, 3])
+_SCOUTS = 64
+_REFINEMENTS = 110
+_SIDE = {2: 288, 3: 128}
+_CELLS = {2: (64, 64), 3: (24, 24, 24)}
+
+
+class Packing(NamedTuple):
+    phase: int
+    """The label of the grains."""
+    sizes: np.ndarray
+    """Of a lattice cell along each axis, in voxels."""
+    habit: Habit
+    misfit: float
+    """The squared Hellinger distance from the target, over that of white noise."""
+
+
+def usable_term(target: Target) -> tuple[Patterns, np.ndarray] | None:
+    """The first patterns along the axes."""
+    for term in target.terms:
+        if isinstance(term.descriptor, Patterns) and term.descriptor.directions == "axes":
+            return term.descriptor, term.value
+    return None
+
+
+def fit_packing(target: Target) -> Packing:
+    """Try each phase as the grains. The result depends on the target alone, and on no key."""
+    term = usable_term(target)
+    if term is None:
+        raise InputError(
+            "Grains are fitted to patterns; this target has "
+            f"{', '.join(term.descriptor.name for term in target.terms)}. Add jrecon.Patterns()."
+        )
+    descriptor = term[0].within(_SIDE[target.ndim] // 2)
+    value = term[1][:, :, [term[0].strides.index(stride) for stride in descriptor.strides]]
+    wanted = dict(zip(descriptor.phases or (), value, strict=True))
+    if len(target.fractions) == 2:
+        phase, histograms = next(iter(wanted.items()))
+        wanted = {phase: histograms, 1 - phase: histograms[..., ::-1]}
+    stretch = _stretch(value, descriptor, target.ndim)
+    probe = dataclasses.replace(descriptor, phases=None)
+    filled = np.bitwise_count(np.arange(value.shape[-1])).astype(int)
+
+    def settings(point: np.ndarray) -> tuple[np.ndarray, Habit]:
+        size, *habit = (_LOWEST * (_HIGHEST / _LOWEST) ** point).astype(np.float32)
+        return size * stretch, Habit(*map(np.asarray, habit))
+
+    def misfits(point: np.ndarray, phases: list[int]) -> list[float]:
+        cuts = np.asarray(_plane_cuts(seeds, *settings(point)))
+        found = []
+        for phase in phases:
+            share = target.fractions[phase]
+            inside = cuts < np.quantile(cuts, share, method="lower")
+            white = share**filled * (1 - share) ** (descriptor.size**2 - filled)
+            distances = [_distance(wanted[phase], h) for h in (_histograms(probe, inside), white)]
+            found.append(distances[0] / (distances[1] + 1e-9))
+        return found
+
+    seeds = jax.jit(draw_seeds, static_argnums=1)(jax.random.key(0), _CELLS[target.ndim])
+    scouts = qmc.Sobol(len(_LOWEST), seed=0).random(_SCOUTS)
+    scores = np.array([misfits(point, list(wanted)) for point in scouts])
+    best, column = np.unravel_index(scores.argmin(), scores.shape)
+    phase, first = list(wanted)[column], scouts[best]
+    simplex = np.vstack([first, first + np.diag(np.where(first < 0.5, 0.15, -0.15))])
+    result = minimize(
+        lambda point: misfits(point, [phase])[0],
+        first,
+        method="Nelder-Mead",
+        bounds=[(0, 1)] * len(first),
+        options={"maxfev": _REFINEMENTS, "initial_simplex": simplex},
+    )
+    return Packing(phase, *settings(result.x), float(result.fun))
+
+
+def _distance(first: np.ndarray, second: np.ndarray | Array) -> float:
+    return float(np.sum((np.sqrt(np.maximum(first, 0)) - np.sqrt(np.asarray(second))) ** 2))
+
+
+def _stretch(value: np.ndarray, descriptor: Patterns, ndim: int) -> np.ndarray:
+    """The mean chord along each axis, over their geometric mean."""
+    histograms = value[:, :, np.argmin(descriptor.strides)].sum(0)
+    code = np.arange(histograms.shape[-1])
+    changes = [histograms @ ((code ^ (code >> bit)) & 1) for bit in (descriptor.size, 1)]
+    crossings = np.einsum("kp,pkd->d", np.array(changes), lags.plane_bases(ndim)) + 1e-9
+    chords = (np.exp(np.log(crossings).mean()) / crossings).clip(1 / 8, 8)
+    return chords.astype(np.float32)
+
+
+@jax.jit
+def _plane_cuts(seeds: Array, sizes: Array, habit: Habit) -> Array:
+    """The field on each coordinate plane. The planes tilt a little, to meet seeds at all depths."""
+    ndim, cuts = len(sizes), []
+    run = np.arange(_SIDE[ndim], dtype=np.float32)
+    for down, across in lags.plane_bases(ndim).astype(np.float32):
+        normal = 1 - down - across
+        steps = down + 0.07 * normal, across + 0.11 * normal
+        cuts.append(steps[0][:, None, None] * run[:, None] + steps[1][:, None, None] * run)
+    return grain_field(seeds, list(np.stack(cuts, 1) / sizes[:, None, None, None]), habit)
+
+
+@eqx.filter_jit
+def _histograms(descriptor: Patterns, planes: np.ndarray) -> Array:
+    hits = descriptor.tally(jnp.asarray(planes), None, False).hits[:, 0]
+    return hits / hits.sum(-1, keepdims=True)
