@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 from common import KEY, berea, command, machine, race, s2_errors, table
+from common import reference as load
 
 import jrecon
 from jrecon.errors import format_shape
@@ -26,7 +27,7 @@ from jrecon.methods.base import Problem
 def peer(name, image, options):
     """The seconds that a peer takes, from the first interpreter that has it; NaN if none has."""
     for python in options.peers:
-        probe = f"import importlib.metadata as m; m.version('{name}')"
+        probe = f"import importlib.metadata as m; m.version('{name.split('_')[0]}')"
         if subprocess.run([python, "-c", probe], capture_output=True).returncode:
             continue
         with tempfile.TemporaryDirectory() as folder:
@@ -146,6 +147,27 @@ def two_point(reference, options):
     return table(f"S2 of {side}^3 voxels", ["Form", "ms", "Compile (s)", "PoreSpy / jrecon"], rows)
 
 
+def solvers(_, options):
+    stand_in = {"synthetic": "sandstone", "radius": 4, "porosity": 0.3, "shape": (20,) * 3}
+    real = {"file": "berea_icl_200.npz", "radius": 16, "shape": (200,) * 3}
+    rock = load(stand_in if options.quick else stand_in | real)
+    pores = rock.labels == rock.fractions.argmin()
+    rows = []
+    with tempfile.TemporaryDirectory() as name:
+        np.save(path := Path(name) / "rock.npy", pores)
+        line = ["properties", path, "--pore", "1", "--voxel-size", "5.345um", "--json"]
+        for title, flags, peers in [
+            ("Conduction", ["--no-permeability"], ["pyamg_conduction"]),
+            ("Conduction and flow", [], ["pyamg_conduction", "pyamg_stokes"]),
+        ][: 1 if options.quick else 2]:
+            seconds, memory, _ = command(*line, *flags)
+            ratios = [sum(peer(one, pores, options) for one in peers) / seconds]
+            ratios += [peer("taufactor", pores, options) / seconds] if flags else []
+            rows.append([title, f"{seconds:.1f}", f"{memory:.2f}", *(f"{r:.1f}" for r in ratios)])
+    header = ["Solve", "Seconds", "Peak GB", "PyAMG / jrecon", "TauFactor / jrecon"]
+    return table("`jrecon properties`, start-up and compilation included", header, rows)
+
+
 def commands(reference, options):
     runs = (
         [("40x40", "gaussian --count 2")]
@@ -159,7 +181,9 @@ def commands(reference, options):
             ("256x256", "annealing --descriptors two-point"),
             ("128x128x128", "annealing --descriptors two-point"),
             ("128x128x128", "annealing"),
+            ("256x256", "auto"),
             ("128x128x128", "auto"),
+            ("200x200x200", "auto"),
         ]
     )
     rows = []
@@ -186,7 +210,9 @@ def commands(reference, options):
     return table("Whole commands, start-up and compilation included", header, rows)
 
 
-PARTS = {part.__name__: part for part in (gaussian, annealing, incremental, two_point, commands)}
+PARTS = {
+    part.__name__: part for part in (gaussian, annealing, incremental, two_point, solvers, commands)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

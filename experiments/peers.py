@@ -2,7 +2,8 @@
 
     python peers.py NAME INPUT.npy
 
-The last line printed is a JSON object with the peer's version and its seconds per operation.
+NAME is one of the functions below, and starts with the name of its package. The last line
+printed is a JSON object with the peer's version and its seconds per operation.
 """
 
 import importlib.metadata
@@ -13,6 +14,8 @@ import tempfile
 import time
 
 import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import LinearOperator, minres
 
 
 def best_of(function, repeats):
@@ -66,8 +69,72 @@ def gaussianfft(image):
     return best_of(lambda: gaussianfft.simulate(variogram, *grid) < -0.85, 3)
 
 
+def _gradient(pores, axis):
+    """From pore voxels to the open faces normal to `axis`, and those faces. The ends are open."""
+    widths = [(int(other == axis),) * 2 for other in range(pores.ndim)]
+    numbers = np.pad(np.cumsum(pores).reshape(pores.shape) * pores, widths)
+    framed = np.pad(pores, widths, "edge" if axis == 0 else "constant")
+    sides = [(*[slice(None)] * axis, part) for part in (slice(-1), slice(1, None))]
+    faces = framed[sides[0]] & framed[sides[1]]
+    rows, size = np.arange(faces.sum()), (faces.sum(), pores.sum() + 1)
+    low, high = (
+        sparse.csr_matrix((rows * 0 + 1.0, (rows, numbers[s][faces])), size) for s in sides
+    )
+    return (high - low)[:, 1:], faces
+
+
+def _spanning(image):
+    clusters = ndimage.label(image)[0]
+    return np.isin(clusters, np.intersect1d(clusters[0], clusters[-1])) & image
+
+
+def pyamg_conduction(image):
+    """Conjugate gradients with smoothed aggregation, assembly included."""
+    import pyamg
+
+    def solve():
+        pores = _spanning(image)
+        gradient = sparse.vstack([_gradient(pores, axis)[0] for axis in range(pores.ndim)])
+        layer = np.nonzero(pores)[0]
+        matrix = gradient.T @ gradient + sparse.diags(1.0 * np.isin(layer, (0, len(pores) - 1)))
+        solver = pyamg.smoothed_aggregation_solver(matrix.tocsr())
+        solver.solve(2.0 * (layer == 0), tol=1e-4, accel="cg")
+
+    return best_of(solve, 1)
+
+
+def pyamg_stokes(image):
+    """MINRES on a staggered grid, with a multigrid cycle on the velocities; assembly included."""
+    import pyamg
+
+    def solve():
+        pores, gradients, frictions = _spanning(image), [], []
+        for axis in range(pores.ndim):
+            gradient, faces = _gradient(pores, axis)
+            links = sparse.vstack([_gradient(faces, other)[0] for other in range(pores.ndim)])
+            friction = (links.T @ links).tocsr()
+            friction.setdiag(2 * pores.ndim)
+            gradients.append(gradient)
+            frictions.append(friction)
+        friction, gradient = sparse.block_diag(frictions, "csr"), sparse.vstack(gradients)
+        matrix = sparse.bmat([[friction, gradient], [gradient.T, None]], "csr")
+        count = friction.shape[0]
+        cycle = pyamg.smoothed_aggregation_solver(friction).aspreconditioner()
+        blocks = LinearOperator(matrix.shape, lambda x: np.append(cycle @ x[:count], x[count:]))
+        load = 1.0 * (np.arange(matrix.shape[0]) < gradients[0].shape[0])
+        minres(matrix, load, M=blocks, rtol=1e-4)
+
+    return best_of(solve, 1)
+
+
+def taufactor(image):
+    import taufactor
+
+    return best_of(lambda: taufactor.Solver(1 * image, device="cpu").solve(verbose=False), 1)
+
+
 if __name__ == "__main__":
     name, path = sys.argv[1:]
-    peer = {"mcrpy": mcrpy, "porespy": porespy, "gaussianfft": gaussianfft}[name]
-    seconds = peer(np.load(path))
-    print(json.dumps({"version": importlib.metadata.version(name), "seconds": seconds}))
+    seconds = globals()[name](np.load(path))
+    version = importlib.metadata.version(name.split("_")[0])
+    print(json.dumps({"version": version, "seconds": seconds}))

@@ -83,7 +83,7 @@ def pooled_value(
 
 
 def autocorrelations(images: Sequence[Image], limit: int) -> np.ndarray:
-    """Normalised, for all phases but the most abundant, as far as masks allow: (phases, axes, lags)."""
+    """Of all but the most abundant phase, as far as masks allow: (phases, axes, lags)."""
     fractions = pooled_fractions(images)
     probe = TwoPoint(min(limit, min(min(image.shape) for image in images) // 2)).bind(fractions)
     tallies = [_tally(probe, image.labels, image.mask, len(fractions), False) for image in images]

@@ -55,6 +55,17 @@ def test_compare_a_slice_with_a_volume(run, tmp_path, disks):
     assert "pore-size on slices" in text and "along z" in text and (tmp_path / "a.png").exists()
 
 
+def test_properties(run):
+    np.save("slit.npy", np.pad(np.zeros((8, 20), int), [(0, 0), (10, 10)], constant_values=9))
+    found = json.loads(run("properties slit.npy --pore 0 --voxel-size 1um --json").stdout)
+    assert (found["porosity"], found["connected_porosity"], found["converged"]) == (0.5, 0.5, True)
+    assert [found["formation_factor"], found["tortuosity"]] == pytest.approx([2, 1], rel=1e-3)
+    assert 1e12 * found["permeability_m2"] == pytest.approx(400 / 24, rel=0.02)
+    assert "voxel^2" in run("properties slit.npy --pore 0").stdout
+    across = run("properties slit.npy --pore 0 --axis 1 --json")
+    assert json.loads(across.stdout)["permeability_md"] == 0 and "percolate" in across.stderr
+
+
 def test_a_hierarchy_reports_its_levels(run):
     line = "reconstruct in.png -o a.png --method stable-phase --levels 2 --max-steps 3 --json"
     result = run(line + " --descriptors two-point,patterns --strides 1,2 --weights 1,0.5")
@@ -113,6 +124,8 @@ def test_three_orthogonal_slices(run, disks):
         ("describe in.png -o a.doc", "extension of a plot"),
         ("describe in.png --voxel-size 5", "5.345um"),
         ("describe in.png --strides 1,2", "belongs to patterns"),
+        ("properties in.png", "--pore"),
+        ("properties in.png --pore 1", "[0, 255]"),
         ("demo -o .", "empty folder"),
     ],
 )

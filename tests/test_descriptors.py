@@ -70,14 +70,17 @@ def test_pore_size(image, periodic, mask):
 
 @on_random_images
 def test_patterns(image, periodic, mask):
-    found = d.patterns(image, (1, 3), periodic, mask=mask)
     known = np.ones_like(image) if mask is None else mask
-    for plane, (down, across) in enumerate(lags.plane_bases(image.ndim)):
-        for index, stride in enumerate((1, 3)):
-            offsets = [stride * (i * down + j * across) for i in range(3) for j in range(3)]
-            code = sum(shifted(image, o, periodic) * 2**bit for bit, o in enumerate(offsets))
-            fits = np.all([shifted(known, o, periodic) for o in offsets], 0)
-            close(found[plane, index], np.bincount(code[fits], None, 512) / fits.sum())
+    for directions, strides in [("axes", (1, 3)), ("diagonals", (1,))]:
+        found = d.patterns(image, strides, periodic, directions=directions, mask=mask)
+        for plane, (down, across) in enumerate(lags.plane_bases(image.ndim)):
+            if directions == "diagonals":
+                down, across = down + across, down - across
+            for index, stride in enumerate(strides):
+                offsets = [stride * (i * down + j * across) for i in range(3) for j in range(3)]
+                code = sum(shifted(image, o, periodic) * 2**bit for bit, o in enumerate(offsets))
+                fits = np.all([shifted(known, o, periodic) for o in offsets], 0)
+                close(found[plane, index], np.bincount(code[fits], None, 512) / fits.sum())
 
 
 @on_random_images

@@ -15,12 +15,12 @@ def run(script, *arguments):
 
 
 def test_the_benchmark_prints_its_tables():
-    assert run("benchmark.py").count("###") == 5
+    assert run("benchmark.py").count("###") == 6
 
 
 @pytest.mark.parametrize(
     "line",
-    ["cooling.py", "alloy.py", "showcase.py configs/chen.toml", "showcase.py configs/large.toml"],
+    ["cooling.py", "alloy.py", "showcase.py configs/chen.toml", "transport.py configs/ketton.toml"],
 )
 def test_an_experiment_ends_in_a_table_and_figures(line, tmp_path):
     script, *configs = line.split()

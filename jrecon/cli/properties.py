@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     metavar="VALUE",
     help="The pixel value of the pores, or their colour as R,G,B. Repeat it for several.",
 )
-@click.option("--axis", type=int, default=0, show_default=True, help="In array order: 0 is z in 3D.")
+@click.option(
+    "--axis", type=int, default=0, show_default=True, help="In array order: 0 is z in 3D."
+)
 @click.option("--permeability/--no-permeability", default=True, help="Solve for flow too.")
 @click.option(
     "--walls",

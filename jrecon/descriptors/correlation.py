@@ -20,9 +20,11 @@ from .base import (
     as_phases,
     rarer_phases,
 )
-from .counting import pair_counts, placements
+from .counting import is_crisp, pair_counts, placements
 from .interpolation import Section, interpolate, radial_profile
 
+_FEW_LAGS = 4
+"""From this many lags on, an FFT is the quicker way to correlate a relaxed image."""
 _NAMES = {
     "axes": "two-point",
     "diagonals": "two-point-diagonals",
@@ -108,7 +110,10 @@ class TwoPoint(AbstractLagged, AbstractIncremental):
 
     def _count(self, fields: Array, periodic: bool) -> Array:
         offsets, used = self.lag_vectors(fields.ndim - 1)
-        counts = pair_counts(fields, fields, offsets, periodic)
+        if is_crisp(fields) or self.max_lag < _FEW_LAGS:
+            counts = pair_counts(fields, fields, offsets, periodic)
+        else:
+            counts = spectral.pair_sums(fields, offsets, periodic)
         return jnp.where(used, counts, 0).sum(-1, dtype=counts.dtype)
 
     def trials(self, shape: tuple[int, ...], periodic: bool) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,7 +23,9 @@ from .base import (
     as_phases,
     rarer_phases,
 )
-from .counting import crisp, placements, stored
+from .counting import is_crisp, pad_last, placements, stored
+
+_RUN = 2048
 
 
 def _as_strides(strides: Sequence[int]) -> tuple[int, ...]:
@@ -100,28 +103,25 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
         shape, bins = indicators.shape[1:], 2 ** (self.size**2)
         corners = self._grid(len(shape), np.arange(self.size)).reshape(self.size**2, -1, len(shape))
         corners -= corners.min(0)
-        widths = [(0, 0)] + [(0, int(corners.max()))] * len(shape)
-        # Any unknown voxel makes the number of a pattern negative.
-        fields = crisp(self.select(indicators)).astype(jnp.int8)
+        fields, placed = self.select(indicators), jnp.asarray(corners.swapaxes(0, 1))
+        # Unknown voxels are -1.
+        histogram = _crisp_histogram if is_crisp(fields) else _relaxed_histogram
+        fields = fields.astype(jnp.int8) if is_crisp(fields) else fields
         fields = fields if mask is None else jnp.where(mask, fields, -1)
+        widths = [(0, 0)] + [(0, int(corners.max()))] * len(shape)
         padded = (
             jnp.pad(fields, widths, "wrap")
             if periodic
             else jnp.pad(fields, widths, constant_values=-1)
         )
 
-        def histogram(field: Array, offsets: Array) -> Array:
-            code = jnp.zeros(shape, jnp.int32)
-            for bit, offset in enumerate(offsets):
-                code |= lax.dynamic_slice(field, list(offset), shape).astype(jnp.int32) << bit
-            return (
-                jnp.zeros(bins, jnp.int32).at[jnp.where(code < 0, bins, code)].add(1, mode="drop")
-            )
+        @jax.checkpoint
+        def one(field: Array, offsets: Array) -> Array:
+            return histogram([lax.dynamic_slice(field, list(at), shape) for at in offsets])
 
-        placed = jnp.asarray(corners.swapaxes(0, 1))
-        hits = lax.map(lambda field: lax.map(lambda one: histogram(field, one), placed), padded)
+        hits = lax.map(lambda field: lax.map(lambda offsets: one(field, offsets), placed), padded)
         hits = hits.reshape(len(fields), -1, len(self.strides), bins)
-        return Tally(hits, hits[0].astype(float).sum(-1, keepdims=True))
+        return Tally(hits, lax.stop_gradient(hits[0]).astype(float).sum(-1, keepdims=True))
 
     def trials(self, shape: tuple[int, ...], periodic: bool) -> np.ndarray:
         extents = np.abs(self._steps(len(shape))).sum(2) * (self.size - 1)
@@ -164,6 +164,39 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
         self, measured: Sequence[Slice], fractions: np.ndarray
     ) -> tuple[AbstractDescriptor, np.ndarray]:
         return self, np.concatenate([plane.value for plane in measured], 1)
+
+
+def _crisp_histogram(voxels: list[Array]) -> Array:
+    """Any unknown voxel makes the number of a pattern negative."""
+    bins, code = 2 ** len(voxels), jnp.zeros(voxels[0].shape, jnp.int32)
+    for bit, voxel in enumerate(voxels):
+        code |= voxel.astype(jnp.int32) << bit
+    return jnp.zeros(bins, jnp.int32).at[jnp.where(code < 0, bins, code)].add(1, mode="drop")
+
+
+def _relaxed_histogram(voxels: list[Array]) -> Array:
+    """The expected histogram if voxels are drawn independently.
+
+    A pattern's chance is that of its first half times that of its second, so the sum over places
+    is a product of two matrices. It is taken in runs that fit in the cache.
+    """
+
+    def chances(rows: Array) -> Array:
+        inside, outside = jnp.where(rows > -0.5, rows, 0), jnp.where(rows > -0.5, 1 - rows, 0)
+        table = jnp.ones_like(rows[:1])
+        for pair in jnp.stack([outside, inside], 1):
+            table = (pair[:, None] * table).reshape(-1, rows.shape[1])
+        return table
+
+    @jax.checkpoint
+    def run(rows: Array) -> Array:
+        low, high = chances(rows[: len(rows) // 2]), chances(rows[len(rows) // 2 :])
+        return jnp.matmul(high, low.T, precision="highest").ravel()
+
+    length = min(voxels[0].size, _RUN if jax.default_backend() == "cpu" else 256 * _RUN)
+    whole = -(-voxels[0].size // length) * length
+    runs = [pad_last(voxel.ravel(), whole, -1).reshape(-1, length) for voxel in voxels]
+    return lax.map(run, jnp.stack(runs, 1)).sum(0)
 
 
 def patterns(

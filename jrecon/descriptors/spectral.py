@@ -16,13 +16,27 @@ def fast_side(least: int) -> int:
     return next_fast_len(least, real=True) or least
 
 
-def pair_map(fields: Array, max_lag: int, periodic: bool) -> Array:
-    """Sums over x of fields[i](x) fields[j](x + r), shape (i, j, 2 max_lag + 1, ...)."""
+def _wrapped_sums(fields: Array, max_lag: int, periodic: bool) -> Array:
+    """Sums over x of fields[i](x) fields[j](x + r), with negative lags at the far end."""
     shape = fields.shape[1:]
     axes = tuple(range(-len(shape), 0))
     grid = shape if periodic else tuple(fast_side(side + max_lag) for side in shape)
     spectra = jnp.fft.rfftn(fields.astype(float), grid, axes)
-    sums = jnp.fft.irfftn(spectra.conj()[:, None] * spectra[None], grid, axes)
+    return jnp.fft.irfftn(spectra.conj()[:, None] * spectra[None], grid, axes)
+
+
+def pair_sums(fields: Array, offsets: np.ndarray, periodic: bool) -> Array:
+    """The sums at some lags (..., ndim) only."""
+    sums = _wrapped_sums(fields, int(np.abs(offsets).max()), periodic)
+    places = np.ravel_multi_index(tuple(np.moveaxis(offsets, -1, 0)), sums.shape[2:], "wrap")
+    return sums.reshape(*sums.shape[:2], -1)[..., places]
+
+
+def pair_map(fields: Array, max_lag: int, periodic: bool) -> Array:
+    """The sums at every lag, shape (i, j, 2 max_lag + 1, ...)."""
+    sums = _wrapped_sums(fields, max_lag, periodic)
+    grid = sums.shape[2:]
+    axes = range(-len(grid), 0)
     for axis, side in zip(axes, grid, strict=True):
         negative = jax.lax.slice_in_dim(sums, side - max_lag, side, axis=axis)
         sums = jnp.concatenate(

@@ -82,5 +82,7 @@ def _levels(problem: Problem) -> int:
     if source is None:
         return 1
     length = correlation_lengths(source.images, 1 / math.e).mean(-1).max()
-    step = min(length / _COARSEST_LENGTH, scales.shortest_side(source, problem.shape) / _COARSEST_SIDE)
+    step = min(
+        length / _COARSEST_LENGTH, scales.shortest_side(source, problem.shape) / _COARSEST_SIDE
+    )
     return max(int(step), 1).bit_length()

@@ -72,7 +72,9 @@ class Multigrid(NamedTuple):
         summed = jnp.zeros(size, load.dtype).at[parent].add(left, mode="promise_in_bounds")
         coarse = sealed(self._twice(sealed(summed), level + 1))
         guess = sealed(guess + _OVER_CORRECTION * take(coarse, parent))
-        return (1 - _DAMPING) * guess + _DAMPING * (load + operator.links(guess)) / operator.diagonal
+        return (1 - _DAMPING) * guess + _DAMPING * (
+            load + operator.links(guess)
+        ) / operator.diagonal
 
     def _twice(self, load: Array, level: int) -> Array:
         if level == len(self.operators):

@@ -153,7 +153,9 @@ def _checked_pores(image: Image, pore: ArrayLike, axis: int) -> np.ndarray:
         raise InputError("Transport needs every voxel, and this image is masked. Crop it instead.")
     chosen = select_values(image, pore, "pore")
     if chosen.all():
-        raise InputError(f"Some phase must be solid, but pore names all of {image.values.tolist()}.")
+        raise InputError(
+            f"Some phase must be solid, but pore names all of {image.values.tolist()}."
+        )
     return chosen[image.labels]
 
 

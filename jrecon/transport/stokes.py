@@ -63,7 +63,9 @@ def permeability(
     count, sides, faces = first, np.concatenate(sides, 1), np.concatenate(faces)
     axis_of = np.repeat(np.arange(pores.ndim), [len(matrix.diagonal) for matrix in matrices])
     share = np.where((sides == NONE).any(0), np.float32(0.5), np.float32(1))
-    friction = Multigrid.of(Laplacian(*(np.concatenate(a, -1) for a in zip(*matrices, strict=True))))
+    friction = Multigrid.of(
+        Laplacian(*(np.concatenate(a, -1) for a in zip(*matrices, strict=True)))
+    )
     del matrices
 
     slopes = (1 / relative).astype(np.float32)

@@ -1,0 +1,142 @@
+import itertools
+
+import numpy as np
+import pytest
+from brute import random_labels
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import spsolve
+
+import jrecon
+from jrecon import InputError, JreconWarning, properties
+
+
+def spanning(pores):
+    clusters = ndimage.label(pores)[0]
+    return np.isin(clusters, np.intersect1d(clusters[0], clusters[-1])) & pores
+
+
+def direct_formation_factor(pores, sizes):
+    number = {cell: i for i, cell in enumerate(map(tuple, np.argwhere(pores)))}
+    matrix, load = sparse.lil_array((len(number),) * 2), np.zeros(len(number))
+    for cell, row in number.items():
+        for axis, sign in itertools.product(range(pores.ndim), (-1, 1)):
+            other = (*cell[:axis], cell[axis] + sign, *cell[axis + 1 :])
+            if other in number:
+                matrix[row, row] += sizes[axis] ** -2
+                matrix[row, number[other]] -= sizes[axis] ** -2
+            elif other[0] in (-1, len(pores)):
+                matrix[row, row] += 2 / sizes[0] ** 2
+                load[row] += 2 / sizes[0] ** 2 * (other[0] < 0)
+    current = load @ (1 - spsolve(matrix.tocsc(), load))
+    return pores[0].size / len(pores) / sizes[0] ** 2 / current
+
+
+def direct_permeability(pores, sizes):
+    """Momentum on each open face and mass in each voxel, written out one by one."""
+    steps, last = np.eye(pores.ndim, dtype=int), np.array(pores.shape) - 1
+
+    def wet(axis, face):
+        ends = (face - steps[axis], face)
+        return sum(pores[tuple(np.clip(end, 0, last))] for end in ends)
+
+    faces = [
+        (axis, face)
+        for axis in range(pores.ndim)
+        for face in np.ndindex(*(last + 1 + steps[axis]))
+        if wet(axis, np.array(face)) == 2 and (axis == 0 or 0 < face[axis] <= last[axis])
+    ]
+    number = {name: i for i, name in enumerate([*faces, *map(tuple, np.argwhere(pores))])}
+    matrix, load = sparse.lil_array((len(number),) * 2), np.zeros(len(number))
+    for axis, face in faces:
+        row, share = number[axis, face], 0.5 if axis == 0 and face[0] % len(pores) == 0 else 1
+        for along, sign in itertools.product(range(pores.ndim), (-1, 1)):
+            other = face + sign * steps[along]
+            if 0 <= other[along] <= last[along] + (along == axis):
+                weight = (1 if along == axis else share) / sizes[along] ** 2
+                matrix[row, row] += weight * (2 if wet(axis, other) == 0 else 1)
+                if (axis, tuple(other)) in number:
+                    matrix[row, number[axis, tuple(other)]] -= weight
+        for cell, sign in [(face, 1), (tuple(face - steps[axis]), -1)]:
+            if cell in number:
+                matrix[row, number[cell]] = matrix[number[cell], row] = sign / sizes[axis]
+        load[row] = (axis == 0 and face[0] == 0) / sizes[0]
+    flux = load @ spsolve(matrix.tocsc(), load) * sizes[0]
+    return flux / pores[0].size * len(pores) * sizes[0]
+
+
+@pytest.mark.parametrize(("shape", "sizes"), [((9, 12), (1, 1)), ((5, 6, 4), (1, 2, 0.7))])
+@settings(max_examples=5)
+@given(seed=st.integers(0, 999))
+def test_both_solves_agree_with_direct_ones(shape, sizes, seed):
+    pores = random_labels(shape, 4, seed) > 0
+    pores[..., 1] = True
+    found = properties(pores, pore=True, spacing=sizes, tolerance=1e-3)
+    assert found.converged and found.connected_porosity == spanning(pores).mean()
+    expected = direct_formation_factor(spanning(pores), sizes)
+    assert found.formation_factor == pytest.approx(expected, rel=1e-3)
+    assert found.tortuosity == pytest.approx(expected * pores.mean(), rel=1e-3)
+    assert found.permeability == pytest.approx(
+        direct_permeability(spanning(pores), sizes), rel=2e-3
+    )
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_square_duct(axis):
+    duct = np.moveaxis(np.pad(np.ones((6, 20, 20), int), [(0, 0), (1, 1), (1, 1)]), 0, axis)
+    found = properties(255 * duct, pore=255, axis=axis, spacing=2e-6)
+    assert found.permeability_m2 == pytest.approx(
+        0.035144 * 40e-6**2 * duct.mean(), rel=0.02, abs=0
+    )
+    assert found.permeability_md == pytest.approx(found.permeability_m2 * 1.01325e15, rel=1e-5)
+    assert found.specific_surface == pytest.approx(80 / 22**2 / 2e-6)
+    assert (found.euler_number, found.tortuosity) == (1, pytest.approx(1, rel=1e-4))
+
+
+def test_a_slit_in_voxel_units():
+    found = properties(np.pad(np.ones((8, 20), int), [(0, 0), (10, 10)]), pore=1)
+    assert found.permeability == pytest.approx(0.5 * 20**2 / 12, rel=0.02)
+    assert (found.length_unit, found.permeability_m2, found.permeability_md) == (
+        "voxel",
+        None,
+        None,
+    )
+
+
+def test_a_blocked_sample_says_why():
+    pores = np.ones((9, 6), bool)
+    pores[4] = False
+    found = properties(pores, pore=True)
+    assert (found.permeability_m2, found.connected_porosity) == (0, 0)
+    assert found.formation_factor == np.inf and "reach 4 of 9 layers" in found.note
+
+
+def test_a_solve_that_is_cut_short_says_so():
+    pores = random_labels((9, 12), 4, 0) > 0
+    pores[:, 1] = True
+    with pytest.warns(JreconWarning, match="did not converge"):
+        assert not properties(pores, pore=True, max_iterations=1, tolerance=1e-5).converged
+
+
+def test_known_values(data):
+    berea = np.load(data / "berea_icl_200.npz")["im"]
+    found = properties(berea, pore=True, permeability=False)
+    assert found.formation_factor == pytest.approx(26.71, rel=0.01)
+    electrode = properties(jrecon.read(data / "nmc_taufactor.tiff"), pore=0, permeability=False)
+    assert electrode.tortuosity == pytest.approx(2.0776, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"pore": 7}, "among the image's pixel values"),
+        ({"pore": [0, 1]}, "must be solid"),
+        ({"axis": 2}, "axes 0 to 1"),
+        ({"tolerance": 0}, "tolerance"),
+        ({"spacing": (1, 2, 3)}, "spacing"),
+    ],
+)
+def test_bad_input(disks, options, message):
+    with pytest.raises(InputError, match=message):
+        properties(disks, **{"pore": 0, **options})
