@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from .methods.annealing import Annealing
     from .methods.auto import Auto
     from .methods.gaussian import Gaussian
+    from .methods.gradient import Gradient
     from .methods.grains import Grains
     from .methods.hierarchical import Hierarchical
+    from .methods.pipeline import Pipeline
     from .methods.stable_phase import StablePhase
     from .reconstruction import reconstruct, stream
     from .result import Result
@@ -35,6 +37,7 @@ __all__ = [
     "Auto",
     "ChordLength",
     "Gaussian",
+    "Gradient",
     "Grains",
     "Hierarchical",
     "Image",
@@ -43,6 +46,7 @@ __all__ = [
     "LinealPath",
     "Minkowski",
     "Patterns",
+    "Pipeline",
     "PoreSize",
     "Properties",
     "Result",
@@ -85,6 +89,8 @@ _HOMES = {
     "methods.grains": ("Grains",),
     "methods.hierarchical": ("Hierarchical",),
     "methods.stable_phase": ("StablePhase",),
+    "methods.gradient": ("Gradient", ),
+    "methods.pipeline": ("Pipeline", ),
     "reconstruction": ("reconstruct", "stream"),
     "result": ("Result",),
     "target": ("Target",),

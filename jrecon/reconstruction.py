@@ -176,10 +176,7 @@ def _check_method(method: object, started: bool, fixed: bool) -> None:
         raise InputError(
             f"method is an object such as jrecon.Gaussian() or jrecon.Annealing(); got {method!r}."
         )
-    if started and not method.takes_start:
-        raise InputError(f"The {method.name} method takes no start image. Use annealing.")
-    if fixed and not method.takes_fixed:
-        raise InputError(f"The {method.name} method takes no fixed voxels. Use annealing.")
+    method.check_inputs(started, fixed)
 
 
 def _checked_key(key: Array) -> Array:

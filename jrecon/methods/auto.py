@@ -1,14 +1,13 @@
 """The default method: a recipe made of the others."""
 
 import math
-import warnings
 from typing import ClassVar
 
 import equinox as eqx
 
 from ..descriptors import Patterns, TwoPoint
 from ..descriptors.base import AbstractDescriptor
-from ..errors import InputError, JreconWarning, check_non_negative
+from ..errors import InputError, check_non_negative
 from ..measurement import correlation_lengths
 from ..schedules import geometric
 from . import scales
@@ -20,6 +19,7 @@ from .gaussian.model import usable_terms
 from .grains import Grains
 from .grains.fit import usable_term
 from .hierarchical import coarse_to_fine
+from .pipeline import Pipeline
 
 _PROPOSALS = 1_500_000
 _FEWEST_STEPS = 6
@@ -63,11 +63,8 @@ class Auto(AbstractMethod):
             return coarse_to_fine(problem, _levels(problem), self._plan_level)
         gaussian = not started and bool(usable_terms(problem.target))
         steps = math.ceil(self.effort * default_steps(problem, started or gaussian))
-        finish = Annealing(max_steps=steps).plan(problem, started or gaussian)
-        with warnings.catch_warnings():
-            # What the Gaussian start misses, annealing makes good.
-            warnings.simplefilter("ignore", JreconWarning)
-            return Gaussian().plan(problem, False) + finish if gaussian else finish
+        finish = Annealing(max_steps=steps)
+        return (Pipeline(Gaussian(), finish) if gaussian else finish).plan(problem, started)
 
     def _plan_level(self, problem: Problem, started: bool) -> list[Plan]:
         steps = min(max(_PROPOSALS / proposals_per_step(problem), _FEWEST_STEPS), _MOST_STEPS)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..descriptors.base import AbstractDescriptor
+from ..errors import InputError
 from ..target import Target
 
 FREE = -1
@@ -66,6 +67,12 @@ class Stopping(NamedTuple):
     max_steps: int
     tolerance: float
     patience: int
+
+
+def default_tolerance(target: Target) -> float:
+    rarest = min(share for share in target.fractions if share > 0)
+    peaks = (np.abs(term.value).max() for term in target.terms)
+    return 1e-3 * float(min(rarest * (1 - rarest), *peaks))
 
 
 class Diagnostics(NamedTuple):
@@ -125,6 +132,12 @@ class AbstractMethod(eqx.Module):
     takes_start: ClassVar[bool] = False
     """Whether it can refine a start image. A hierarchy can wrap any method that does."""
     takes_fixed: ClassVar[bool] = False
+
+    def check_inputs(self, started: bool, fixed: bool) -> None:
+        if started and not self.takes_start:
+            raise InputError(f"The {self.name} method takes no start image. Use annealing.")
+        if fixed and not self.takes_fixed:
+            raise InputError(f"The {self.name} method takes no fixed voxels. Use annealing.")
 
     @abc.abstractmethod
     def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:

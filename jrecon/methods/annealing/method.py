@@ -11,8 +11,7 @@ from ...descriptors import TwoPoint
 from ...descriptors.base import AbstractDescriptor
 from ...errors import InputError, check_choice, check_integer, check_non_negative, format_shape
 from ...schedules import Schedule, geometric
-from ...target import Target
-from ..base import FREE, AbstractMethod, Level, Plan, Problem, Stopping
+from ..base import FREE, AbstractMethod, Level, Plan, Problem, Stopping, default_tolerance
 from ..starts import RandomStart
 from .chain import Chain
 from .ledger import Ledger
@@ -24,7 +23,6 @@ _FEWEST_STEPS = 12
 _REFINING_PROPOSALS = 40_000_000
 _UNIFORM_FACTOR = 10
 _COOLING_RANGE = 1e-6
-_RELATIVE_TOLERANCE = 1e-3
 
 
 class Annealing(AbstractMethod):
@@ -118,7 +116,7 @@ class Annealing(AbstractMethod):
             proposals_per_step=per_step // block * block,
             block_size=block,
         )
-        tolerance = _default_tolerance(problem.target) if self.tolerance is None else self.tolerance
+        tolerance = default_tolerance(problem.target) if self.tolerance is None else self.tolerance
         patience = self.patience or max(steps // 5, 20)
         plan = Plan(
             chain,
@@ -149,12 +147,6 @@ def proposals_per_step(problem: Problem) -> int:
 def default_steps(problem: Problem, started: bool) -> int:
     refining = max(_REFINING_PROPOSALS // proposals_per_step(problem), _FEWEST_STEPS)
     return min(refining, _STEPS) if started else _STEPS
-
-
-def _default_tolerance(target: Target) -> float:
-    rarest = min(share for share in target.fractions if share > 0)
-    peaks = (np.abs(term.value).max() for term in target.terms)
-    return _RELATIVE_TOLERANCE * float(min(rarest * (1 - rarest), *peaks))
 
 
 def _default_block_size(ledger: Ledger, problem: Problem) -> int:

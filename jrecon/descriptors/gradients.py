@@ -1,0 +1,38 @@
+"""Find out whether a descriptor has a gradient, without running it."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from ..errors import InputError
+from .base import AbstractDescriptor
+
+
+def require_gradient(descriptor: AbstractDescriptor, shape: tuple[int, ...], phases: int) -> None:
+    """While it traces a derivative, JAX marks a value that no input can move as a symbolic zero."""
+    moved = []
+
+    @jax.custom_jvp
+    def watched(value: Array) -> Array:
+        return value
+
+    def note(values: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        moved.append(not isinstance(tangents[0], SymbolicZero))
+        return values[0], tangents[0]
+
+    watched.defjvp(note, symbolic_zeros=True)
+
+    def total(indicators: Array) -> Array:
+        return watched(descriptor.tally(indicators, None, True).hits.astype(float)).sum()
+
+    reason = "it thresholds or counts, so that no small change of a probability moves it"
+    try:
+        jax.eval_shape(jax.grad(total), jax.ShapeDtypeStruct((phases, *shape), jnp.float32))
+    except (ValueError, NotImplementedError) as error:
+        moved, reason = [], f"JAX says: {str(error).splitlines()[0].rstrip('.')}"
+    if not any(moved):
+        raise InputError(
+            f"The gradient method needs descriptors with gradients, and {descriptor.name} has "
+            f"none: {reason}. Leave it out, or use annealing."
+        )

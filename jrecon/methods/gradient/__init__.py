@@ -1,0 +1,5 @@
+"""Gradient descent on phase probabilities."""
+
+from .method import Gradient
+
+__all__ = ["Gradient"]
