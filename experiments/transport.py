@@ -66,7 +66,7 @@ def main():
     volume = reference(config["volume"])
     both_walls = config.get("both_walls", False)
     parts = enumerate(blocks(volume, config.get("block")))
-    real = [measure(part, k % 3, config, both_walls) for k, part in parts]
+    real = [measure(part, k % 3, config, False) for k, part in parts]
     rows, pictures = [["Reference", *summary(real), ""]], {}
     for case in config["case"]:
         if "slice" in config:

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
         Minkowski,
         Patterns,
         PoreSize,
+        RandomFeatures,
         ThreePoint,
+        TrainedFeatures,
         TwoPoint,
         TwoPointCluster,
         VolumeFraction,
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     from .reconstruction import reconstruct, stream
     from .result import Result
     from .target import Target
+    from .training import train_features
     from .transport import Properties, properties
 
 __all__ = [
@@ -49,10 +52,12 @@ __all__ = [
     "Pipeline",
     "PoreSize",
     "Properties",
+    "RandomFeatures",
     "Result",
     "StablePhase",
     "Target",
     "ThreePoint",
+    "TrainedFeatures",
     "TwoPoint",
     "TwoPointCluster",
     "VolumeFraction",
@@ -63,13 +68,14 @@ __all__ = [
     "schedules",
     "stream",
     "synthetic",
+    "train_features",
     "write",
 ]
 
 # Names load on first use, so that `jrecon --help` and early errors do not wait for JAX.
 _SUBMODULES = ("descriptors", "schedules", "synthetic")
 _HOMES = {
-    "descriptors": (
+    "descriptors": ("RandomFeatures", "TrainedFeatures",
         "ChordLength",
         "LinealPath",
         "Minkowski",
@@ -91,6 +97,7 @@ _HOMES = {
     "methods.stable_phase": ("StablePhase",),
     "methods.gradient": ("Gradient", ),
     "methods.pipeline": ("Pipeline", ),
+    "training": ("train_features", ),
     "reconstruction": ("reconstruct", "stream"),
     "result": ("Result",),
     "target": ("Target",),

@@ -5,6 +5,10 @@ import math
 import numbers
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jax import Array
 
 
 class InputError(ValueError):
@@ -63,3 +67,16 @@ def output_shape(
             "For 2D samples, use a slice of the volume as the reference."
         )
     return shape
+
+
+def checked_key(key: "Array") -> "Array":
+    """One typed JAX key. JAX is imported here, so that early errors need not wait for it."""
+    import jax
+    import numpy as np
+
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jax.numpy.asarray(key))
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key
+    raise InputError(f"key is one JAX key, such as jax.random.key(0); got {key!r}.")

@@ -5,13 +5,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from .conditioning import check_room, checked_fixed, checked_start
-from .errors import InputError, check_integer, format_shape, output_shape
+from .errors import InputError, check_integer, checked_key, format_shape, output_shape
 from .image import Image, Images, as_images
 from .measurement import default_max_lag
 from .memory import host_memory, require_memory
@@ -118,7 +117,7 @@ class _Job:
         method = Auto() if method is None else method
         _check_method(method, start is not None, fixed is not None)
         check_integer("count", count, 1)
-        key = _checked_key(key)
+        key = checked_key(key)
         source = reference if isinstance(reference, Target) else as_images(reference)
         first = source if isinstance(source, Target) else source[0]
         shape = output_shape(shape, first.shape, first.ndim)
@@ -177,15 +176,6 @@ def _check_method(method: object, started: bool, fixed: bool) -> None:
             f"method is an object such as jrecon.Gaussian() or jrecon.Annealing(); got {method!r}."
         )
     method.check_inputs(started, fixed)
-
-
-def _checked_key(key: Array) -> Array:
-    if isinstance(key, jax.Array | np.ndarray):
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key
-    raise InputError(f"key is one JAX key, such as jax.random.key(0); got {key!r}.")
 
 
 def require_room(method: AbstractMethod, shape: tuple[int, ...], phases: int) -> int:

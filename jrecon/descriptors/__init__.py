@@ -2,6 +2,7 @@
 
 from .clusters import TwoPointCluster, two_point_cluster
 from .correlation import TwoPoint, two_point
+from .features import RandomFeatures, TrainedFeatures
 from .fraction import VolumeFraction, volume_fraction
 from .histograms import Patterns, patterns
 from .morphology import Minkowski, minkowski
@@ -15,7 +16,9 @@ __all__ = [
     "Minkowski",
     "Patterns",
     "PoreSize",
+    "RandomFeatures",
     "ThreePoint",
+    "TrainedFeatures",
     "TwoPoint",
     "TwoPointCluster",
     "VolumeFraction",

@@ -1,6 +1,7 @@
 """What a descriptor is, and the two wrappers that give any function the same interface."""
 
 import abc
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -158,12 +159,23 @@ class OnSlices(AbstractDescriptor):
             self.descriptor.check(shape[:axis] + shape[axis + 1 :], phases)
 
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
-        def one(fields: Array, valid: Array | None) -> Array:
-            tally = self.descriptor.tally(fields, valid, periodic)
+        @jax.checkpoint
+        def one(plane: tuple[Array, Array | None]) -> Array:
+            tally = self.descriptor.tally(*plane, periodic)
             return jnp.stack(jnp.broadcast_arrays(*tally)).astype(float)
 
-        sums = [jax.vmap(one, (axis + 1, axis))(indicators, mask).sum(0) for axis in range(3)]
-        return Tally(*jnp.stack(sums, 1))
+        def planes(axis: int) -> tuple[Array, Array | None]:
+            valid = None if mask is None else jnp.moveaxis(mask, axis, 0)
+            return jnp.moveaxis(indicators, axis + 1, 0), valid
+
+        # A few slices at a time, since a network's activations on all of them would not fit.
+        batch = None if jax.default_backend() == "cpu" else 16
+        if len(set(indicators.shape[1:])) == 1:
+            stack = jax.tree.map(lambda *x: jnp.concatenate(x), *map(planes, range(3)))
+            sums = jnp.split(jax.lax.map(one, stack, batch_size=batch), 3)
+        else:
+            sums = [jax.lax.map(one, planes(axis), batch_size=batch) for axis in range(3)]
+        return Tally(*jnp.stack([part.sum(0) for part in sums], 1))
 
 
 Descriptor = AbstractDescriptor | Callable[[Array], Array]
@@ -212,13 +224,19 @@ class AbstractPerPhase(AbstractDescriptor):
     def bind(self, fractions: np.ndarray) -> Self:
         if self.phases is not None:
             return self
-        return dataclasses.replace(self, phases=self.default_phases(fractions))
+        # A copy, since a descriptor's constructor need not take its fields.
+        bound = copy.copy(self)
+        object.__setattr__(bound, "phases", self.default_phases(fractions))
+        return bound
 
     def default_phases(self, fractions: np.ndarray) -> tuple[int, ...]:
         return tuple(range(len(fractions)))
 
     def select(self, indicators: Array) -> Array:
-        return indicators if self.phases is None else indicators[np.array(self.phases)]
+        if self.phases is None or self.phases == tuple(range(len(indicators))):
+            return indicators
+        # Slices, since the gradient of a gather is a slow scatter.
+        return jnp.stack([indicators[phase] for phase in self.phases])
 
     def member(self, labels: Array) -> Array:
         """Whether `labels` are in each chosen phase, as `int32` with a leading phase axis."""

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +13,8 @@ from ..errors import check_choice, check_integer
 from . import lags
 from .base import AbstractDescriptor, AbstractIncremental, AbstractLagged, Slice, Tally, as_phases
 from .correlation import two_point
-from .counting import Shifts, both, complement, placements, ratio, stored, total
+from .counting import Shifts, both, complement, is_crisp, placements, ratio, stored, total
+from .relaxed_runs import relaxed_run_counts
 
 
 class _AbstractRuns(AbstractLagged, AbstractIncremental):
@@ -157,11 +157,12 @@ def _run_counts(
 
     With `ends`: those with x and x + r in `ends`, and all between them inside.
     """
+    if not is_crisp(inside):
+        return relaxed_run_counts(inside, line[:, 1], line.shape[1] - 1, periodic, ends)
     lattice = Shifts(inside.shape[1:], line, periodic)
     first, tail = lattice.head(inside if ends is None else ends), lattice.tail(inside)
     last = None if ends is None else lattice.tail(ends)
 
-    @jax.checkpoint
     def extend(run: Array, shift: Array) -> tuple[Array, Array]:
         longer = both(run, lattice.shifted(tail, shift))
         return longer, total(longer if last is None else both(run, lattice.shifted(last, shift)))

@@ -100,9 +100,9 @@ class AbstractIterativeStage(AbstractStage):
     @abc.abstractmethod
     def step(self, state: Any) -> tuple[Any, Diagnostics]: ...
 
-    @abc.abstractmethod
-    def diagnose(self, state: Any) -> Diagnostics:
-        """The diagnostics of a state that has taken no step."""
+    def diagnose(self, state: Any) -> Diagnostics | None:
+        """The diagnostics of a first state; None if the first call of `step` only finds them."""
+        return None
 
     @abc.abstractmethod
     def labels(self, state: Any) -> Array:

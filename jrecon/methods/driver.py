@@ -86,13 +86,15 @@ def run(
 def _iterate(
     stage: AbstractIterativeStage,
     stopping: Stopping,
-    first: tuple[Any, Diagnostics],
+    first: tuple[Any, Diagnostics | None],
     traces: list[Trace],
     advance: Callable[[int], None],
 ) -> Array:
     watches = [_Watch(stopping, trace) for trace in traces]
     stage = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, stage)
     (states, report), steps = first, 0
+    if report is None:
+        states, report = kernels.step(stage, states, np.ones(len(traces), bool))
     while True:
         rows = zip(*(column.tolist() for column in jax.device_get(report)), strict=True)
         for watch, row in zip(watches, rows, strict=True):

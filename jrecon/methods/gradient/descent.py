@@ -55,12 +55,14 @@ class Descent(AbstractIterativeStage):
 
     def init(self, key: Array, previous: Array | None) -> DescentState:
         logits = self.relaxation.first_logits(key, previous)
-        labels = self.relaxation.rounded(logits)
+        labels, unknown = jnp.zeros(self.relaxation.shape, jnp.uint8), jnp.float32(jnp.inf)
         moments = self.optimizer.init(logits)
-        return DescentState(logits, moments, jnp.int32(0), labels, *self._score(labels))
+        return DescentState(logits, moments, jnp.int32(-1), labels, unknown, unknown)
 
     def step(self, state: DescentState) -> tuple[DescentState, Diagnostics]:
-        blur, sharpness, pace = (jnp.asarray(row)[state.step] for row in self.course)
+        """Step -1 only rounds and scores the start, so that this is compiled just once."""
+        begun = state.step >= 0
+        blur, sharpness, pace = (jnp.asarray(row)[state.step * begun] for row in self.course)
         optimizer = optax.with_extra_args_support(self.optimizer)
 
         def loss(logits: Array) -> Array:
@@ -75,18 +77,17 @@ class Descent(AbstractIterativeStage):
             )
             return jnp.clip(logits + pace * jnp.asarray(update), -_BOUND, _BOUND), moments
 
-        logits, moments = lax.fori_loop(0, ITERATIONS_PER_STEP, iterate, state[:2])
-        labels = self.relaxation.rounded(self.relaxation.blurred(logits, blur))
-        energy, error = self._score(labels)
-        best = (
-            jnp.where(energy < state.energy, new, old)
+        iterations = jnp.int32(ITERATIONS_PER_STEP) * begun
+        logits, moments = lax.fori_loop(0, iterations, iterate, state[:2])
+        labels = self.relaxation.rounded(self.relaxation.blurred(logits, blur * begun))
+        phases = len(self.relaxation.fractions)
+        energy, error = self._energy(one_hot(labels, phases).astype(jnp.float32))
+        labels, energy, error = (
+            jnp.where((energy < state.energy) | ~begun, new, old)
             for new, old in zip((labels, energy, error), state[3:], strict=True)
         )
-        state = DescentState(logits, moments, state.step + 1, *best)
-        return state, self.diagnose(state)._replace(proposals=jnp.int32(ITERATIONS_PER_STEP))
-
-    def diagnose(self, state: DescentState) -> Diagnostics:
-        return Diagnostics(state.energy, state.error, jnp.int32(0), jnp.int32(0))
+        state = DescentState(logits, moments, state.step + 1, labels, energy, error)
+        return state, Diagnostics(energy, error, iterations, jnp.int32(0))
 
     def labels(self, state: DescentState) -> Array:
         return state.labels
@@ -100,9 +101,6 @@ class Descent(AbstractIterativeStage):
             energy += jnp.sum(weight * residual**2)
             error = jnp.maximum(error, jnp.abs(residual).max())
         return energy, error
-
-    def _score(self, labels: Array) -> tuple[Array, Array]:
-        return self._energy(one_hot(labels, len(self.relaxation.fractions)))
 
     def _loss(self, logits: Array) -> Array:
         """Scaled so that a voxel's gradient has one size, whatever the shape and the energy."""

@@ -50,9 +50,12 @@ class Relaxation(eqx.Module):
 
     def probabilities(self, logits: Array) -> Array:
         if len(logits) == 1:
-            shares = jax.nn.sigmoid(logits * np.float32([-1, 1]).reshape(2, *(1,) * len(self.shape)))
+            # The logistic function, in the form that XLA vectorises.
+            halves = np.float32([-0.5, 0.5]).reshape(2, *(1,) * len(self.shape))
+            shares = 0.5 + halves * jnp.tanh(logits / 2)
         else:
-            shares = jax.nn.softmax(logits, 0)
+            odds = jnp.exp(logits.clip(-60, 60))
+            shares = odds / sum(odds)
         fixed = self.cuts.fixed
         if fixed is None:
             return shares
