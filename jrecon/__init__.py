@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .methods.annealing import Annealing
     from .methods.auto import Auto
     from .methods.gaussian import Gaussian
+    from .methods.gaussian.relaxed import relaxed_gaussian
     from .methods.gradient import Gradient
     from .methods.grains import Grains
     from .methods.hierarchical import Hierarchical
@@ -65,6 +66,7 @@ __all__ = [
     "properties",
     "read",
     "reconstruct",
+    "relaxed_gaussian",
     "schedules",
     "stream",
     "synthetic",
@@ -75,7 +77,9 @@ __all__ = [
 # Names load on first use, so that `jrecon --help` and early errors do not wait for JAX.
 _SUBMODULES = ("descriptors", "schedules", "synthetic")
 _HOMES = {
-    "descriptors": ("RandomFeatures", "TrainedFeatures",
+    "descriptors": (
+        "RandomFeatures",
+        "TrainedFeatures",
         "ChordLength",
         "LinealPath",
         "Minkowski",
@@ -95,9 +99,10 @@ _HOMES = {
     "methods.grains": ("Grains",),
     "methods.hierarchical": ("Hierarchical",),
     "methods.stable_phase": ("StablePhase",),
-    "methods.gradient": ("Gradient", ),
-    "methods.pipeline": ("Pipeline", ),
-    "training": ("train_features", ),
+    "methods.gradient": ("Gradient",),
+    "methods.pipeline": ("Pipeline",),
+    "training": ("train_features",),
+    "methods.gaussian.relaxed": ("relaxed_gaussian",),
     "reconstruction": ("reconstruct", "stream"),
     "result": ("Result",),
     "target": ("Target",),

@@ -11,7 +11,7 @@ from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .descriptors.base import rarer_phases
-from .descriptors.features import SIDE, TrainedFeatures, halve, random_layer, respond
+from .descriptors.features import SIDE, TrainedFeatures, halve, respond
 from .errors import InputError, JreconWarning, check_integer, checked_key
 from .image import Image, Images, as_images
 from .measurement import pooled_fractions
@@ -34,27 +34,27 @@ def train_features(
     """
     for name, number in {"scales": scales, "channels": channels, "steps": steps}.items():
         check_integer(name, number, 1)
-    keys = jax.random.split(checked_key(key), 4)
+    keys = jax.random.split(checked_key(key))
     images = as_images(reference)
     phases = rarer_phases(pooled_fractions(images))
-    layers = (
-        random_layer(keys[0], scales, channels, SIDE**2),
-        random_layer(keys[1], scales, 1, channels),
+    random = np.random.default_rng(jax.random.key_data(keys[0]).tolist())
+    layers = tuple(
+        random.normal(0, inputs**-0.5, (scales, outputs, 1 + inputs)).astype(np.float32)
+        for inputs, outputs in [(SIDE**2, channels), (channels, 1)]
     )
     for image in images:
-        TrainedFeatures(layers).check(image.shape, len(image.values))
+        TrainedFeatures(layers[0]).check(image.shape, len(image.values))
     slices = [cut for image in images for cut in _slices(image)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JreconWarning)
-        foils = reconstruct(slices, (256, 256), method=Gaussian(), count=4, key=keys[2])
-    random = np.random.default_rng(jax.random.key_data(keys[3]).tolist())
+        foils = reconstruct(slices, (256, 256), method=Gaussian(), count=4, key=keys[1])
     both = slices, [foils.image(index) for index in range(len(foils.samples))]
     examples = np.array(
         [[_examples(side, phases, scale, random) for side in both] for scale in range(scales)]
     )
     batches = random.integers(_EXAMPLES // _BATCH, size=steps)
     hidden, _ = jax.jit(jax.vmap(_fit, (0, 0, None)))(layers, examples, batches)
-    return TrainedFeatures((np.asarray(hidden),), phases)
+    return TrainedFeatures(np.asarray(hidden), phases)
 
 
 def _slices(image: Image) -> list[Image]:
@@ -78,9 +78,11 @@ def _examples(
     found = []
     for image in images:
         for phase in phases:
-            field = np.where(True if image.mask is None else image.mask, image.labels == phase, np.nan)
+            field = np.where(
+                True if image.mask is None else image.mask, image.labels == phase, np.nan
+            )
             for _ in range(scale):
-                field = halve(field)  # pyright: ignore[reportArgumentType]
+                field = halve(field)
             windows = sliding_window_view(field, (SIDE, SIDE))
             places = random.integers(windows.shape[:2], size=(8 * _EXAMPLES // len(images), 2))
             drawn = windows[*places.T].reshape(len(places), -1)
@@ -101,7 +103,7 @@ def _fit(layers: tuple[Array, Array], examples: Array, batches: Array) -> tuple[
 
     def loss(layers: tuple[Array, Array], batch: Array) -> Array:
         hidden, last = layers
-        real, foil = last[:, 1:] @ respond([hidden], batch) + last[:, :1]
+        real, foil = last[:, 1:] @ respond(hidden, batch) + last[:, :1]
         return jnp.mean(jax.nn.softplus(-real) + jax.nn.softplus(foil))
 
     def update(carry: tuple, batch: Array) -> tuple[tuple, None]:

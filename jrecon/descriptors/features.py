@@ -1,18 +1,20 @@
 """Statistics of the responses of a small convolutional network, at several scales."""
 
-import math
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.ndimage import gaussian_filter
 
 from ..errors import InputError, check_integer, checked_key, format_shape
 from .base import AbstractPerPhase, OnSlices, Tally, as_phases, rarer_phases
 
 SIDE = 5
-"""Of the patch that the first layer sees."""
+"""Of the patch that a filter sees."""
+_SMOOTHING = 0.8
 
 
 class AbstractFeatures(AbstractPerPhase):
@@ -22,12 +24,12 @@ class AbstractFeatures(AbstractPerPhase):
     means. A volume is measured on its slices, with a leading axis for the three normals.
     """
 
-    layers: eqx.AbstractVar[tuple[np.ndarray, ...]]
-    """Each has shape (scales, outputs, inputs + 1), with the bias in its first column."""
+    filters: eqx.AbstractVar[np.ndarray]
+    """Shape (scales, channels, 1 + SIDE ** 2), with the bias first."""
 
     @property
     def scales(self) -> int:
-        return len(self.layers[0])
+        return len(self.filters)
 
     def default_phases(self, fractions: np.ndarray) -> tuple[int, ...]:
         return rarer_phases(fractions)
@@ -42,7 +44,7 @@ class AbstractFeatures(AbstractPerPhase):
 
     def within(self, reach: int) -> "AbstractFeatures":
         scales = max(reach // (SIDE - 1), 1).bit_length()
-        return eqx.tree_at(lambda one: one.layers, self, tuple(w[:scales] for w in self.layers))
+        return eqx.tree_at(lambda one: one.filters, self, self.filters[:scales])
 
     def balance(self, value: np.ndarray) -> np.ndarray:
         # Each product counts against the power of its two channels, so that rare ones are heard.
@@ -56,9 +58,9 @@ class AbstractFeatures(AbstractPerPhase):
         fields = self.select(indicators).astype(jnp.float32)
         known = jnp.ones(fields.shape[1:], jnp.float32) if mask is None else mask.astype("f4")
         hits, trials = [], []
-        for scale in range(self.scales):
-            channels = respond([layer[scale] for layer in self.layers], patches(fields, periodic))
-            channels = with_constant(channels)
+        for filters in self.filters:
+            constant = jnp.eye(1, filters.shape[1], dtype=filters.dtype)
+            channels = respond(jnp.concatenate([constant, filters]), patches(fields, periodic))
             if mask is not None:
                 channels *= patches(known, periodic).min(0) == 1
             hits.append(jnp.einsum("pin,pjn->pij", channels, channels, precision="highest"))
@@ -67,7 +69,7 @@ class AbstractFeatures(AbstractPerPhase):
         return Tally(jnp.stack(hits, 1), jnp.stack(trials))
 
 
-def halve(fields: Array) -> Array:
+def halve(fields: Any) -> Any:
     rows, columns = (side // 2 * 2 for side in fields.shape[-2:])
     pairs = fields[..., :rows:2, :] + fields[..., 1:rows:2, :]
     return (pairs[..., :columns:2] + pairs[..., 1:columns:2]) / 4
@@ -83,31 +85,19 @@ def patches(fields: Array, periodic: bool) -> Array:
     return found.reshape(*lead, SIDE**2, -1)
 
 
-def with_constant(channels: Array) -> Array:
-    return jnp.concatenate([jnp.ones_like(channels[..., :1, :]), channels], -2)
-
-
-def respond(layers: list[np.ndarray] | list[Array], channels: Array) -> Array:
-    """Dense layers with rectifiers, on channels of shape (..., inputs, places)."""
-    for layer in layers:
-        mixed = jnp.matmul(layer[:, 1:], channels, precision="highest")
-        channels = jax.nn.relu(mixed + layer[:, :1])
-    return channels
-
-
-def random_layer(key: Array, scales: int, outputs: int, inputs: int) -> np.ndarray:
-    random = np.random.default_rng(jax.random.key_data(checked_key(key)).tolist())
-    return (random.standard_normal((scales, outputs, inputs + 1)) / math.sqrt(inputs)).astype("f4")
+def respond(filters: Array, pixels: Array) -> Array:
+    """Rectified responses (..., channels, places) to `patches`."""
+    return jax.nn.relu(jnp.matmul(filters[:, 1:], pixels, precision="highest") + filters[:, :1])
 
 
 class RandomFeatures(AbstractFeatures):
-    """Feature statistics of one layer of random 5 x 5 filters. The key only draws the filters.
+    """Feature statistics of random, smooth 5 x 5 filters. The key only draws the filters.
 
     The value has shape (phases, scales, channels + 1, channels + 1). A target's `phases` default
     to all but the most abundant.
     """
 
-    layers: tuple[np.ndarray, ...]
+    filters: np.ndarray
     phases: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
@@ -120,22 +110,25 @@ class RandomFeatures(AbstractFeatures):
     ) -> None:
         check_integer("scales", scales, 1)
         check_integer("channels", channels, 1)
-        layer = random_layer(key, scales, channels, SIDE**2)
+        random = np.random.default_rng(jax.random.key_data(checked_key(key)).tolist())
+        noise = random.standard_normal((scales, channels, SIDE, SIDE))
+        smooth = gaussian_filter(noise, _SMOOTHING, mode="constant", axes=(2, 3))
+        weights = smooth.reshape(scales, channels, -1)
         # Filters that sum to zero see interfaces only, and those are what S2 says least about.
-        layer[..., 1:] -= layer[..., 1:].mean(-1, keepdims=True)
-        layer[..., 0] = -TUNE["bias"] * np.abs(layer[..., 0])
-        self.layers, self.phases = (layer,), as_phases(phases)
+        weights -= weights.mean(-1, keepdims=True)
+        weights /= np.linalg.norm(weights, axis=-1, keepdims=True)
+        self.filters = np.pad(weights, [(0, 0), (0, 0), (1, 0)]).astype(np.float32)
+        self.phases = as_phases(phases)
 
     @property
     def name(self) -> str:
         return "random-features"
 
-TUNE = dict(bias=1.0)
 
 class TrainedFeatures(AbstractFeatures):
     """Feature statistics of a network from `jrecon.train_features`, shaped as `RandomFeatures`."""
 
-    layers: tuple[np.ndarray, ...]
+    filters: np.ndarray
     phases: tuple[int, ...] | None = eqx.field(default=None, static=True, converter=as_phases)
 
     @property

@@ -29,9 +29,13 @@ def relaxed_run_counts(
             def moved(field: Array, lags: range) -> Array:
                 """The field at x + lag * step for each lag, one row each."""
                 reach = np.abs(step) * max(map(abs, lags))
-                padded = jnp.pad(field, np.stack([reach] * 2, 1), "wrap" if periodic else "constant")
+                padded = jnp.pad(
+                    field, np.stack([reach] * 2, 1), "wrap" if periodic else "constant"
+                )
                 corners = jnp.asarray(reach + np.outer(lags, step), jnp.int32)
-                return lax.map(lambda at: lax.dynamic_slice(padded, list(at), field.shape).ravel(), corners)
+                return lax.map(
+                    lambda at: lax.dynamic_slice(padded, list(at), field.shape).ravel(), corners
+                )
 
             def products(rows: Array) -> Array:
                 return lax.scan(lambda run, row: (run * row,) * 2, jnp.ones_like(rows[0]), rows)[1]

@@ -49,7 +49,7 @@ def _multiplicity(grid: tuple[int, ...]) -> np.ndarray:
     return np.where(np.arange(grid[-1] // 2 + 1) * 2 % grid[-1], 2, 1).astype(np.float32)
 
 
-def _unit_variance(spectrum: Array, grid: tuple[int, ...]) -> Array:
+def unit_variance(spectrum: Array, grid: tuple[int, ...]) -> Array:
     return spectrum * (float(math.prod(grid)) / jnp.sum(spectrum * _multiplicity(grid)))
 
 
@@ -57,7 +57,7 @@ def _unit_variance(spectrum: Array, grid: tuple[int, ...]) -> Array:
 def clipped(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
     """Set the negative part of the spectrum to zero (Feng, section 3.3)."""
     gaussian = wrap(gaussian_correlation(binary, fraction), grid)
-    return _unit_variance(jnp.maximum(_power(gaussian), 0), grid)
+    return unit_variance(jnp.maximum(_power(gaussian), 0), grid)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -72,7 +72,7 @@ def iterated(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
         spectrum, _, error, count = state
         obtained = _power(binary_correlation(jnp.fft.irfftn(spectrum, grid), fraction))
         gain = wanted / jnp.maximum(obtained, 1e-6)
-        spectrum = _unit_variance(spectrum * gain**_UPDATE_EXPONENT, grid)
+        spectrum = unit_variance(spectrum * gain**_UPDATE_EXPONENT, grid)
         miss = jnp.linalg.norm(obtained - wanted) / jnp.linalg.norm(wanted)
         return spectrum, error, miss, count + 1
 
@@ -81,7 +81,7 @@ def iterated(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
         return (count < _UPDATE_ITERATIONS) & (error <= before) & (error > _UPDATE_TOLERANCE)
 
     unknown = jnp.asarray(jnp.inf, wanted.dtype)
-    start = _unit_variance(wanted, grid), unknown, unknown, jnp.int32(0)
+    start = unit_variance(wanted, grid), unknown, unknown, jnp.int32(0)
     return lax.while_loop(improving, update, start)[0]
 
 
@@ -107,7 +107,7 @@ def fitted(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
             gap = jnp.zeros((*kernel.shape[:axis], length - side, *kernel.shape[axis + 1 :]))
             kernel = jnp.concatenate([front, gap.astype(kernel.dtype), back], axis)
         spectrum = jnp.abs(jnp.fft.rfftn(kernel)) ** 2
-    return _unit_variance(spectrum, grid)
+    return unit_variance(spectrum, grid)
 
 
 def _fit(wanted: Array, fraction: Array) -> Array:
