@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import descriptors, schedules, synthetic
+    from . import descriptors, fields, schedules, synthetic
     from .descriptors import (
         ChordLength,
         LinealPath,
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     )
     from .errors import InputError, JreconWarning
     from .files import read, write
+    from .grading import Synthesis, fill, grade
     from .image import Image
     from .methods.annealing import Annealing
     from .methods.auto import Auto
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from .methods.gradient import Gradient
     from .methods.grains import Grains
     from .methods.hierarchical import Hierarchical
+    from .methods.patches import Patches
     from .methods.pipeline import Pipeline
     from .methods.stable_phase import StablePhase
     from .reconstruction import reconstruct, stream
@@ -49,6 +51,7 @@ __all__ = [
     "JreconWarning",
     "LinealPath",
     "Minkowski",
+    "Patches",
     "Patterns",
     "Pipeline",
     "PoreSize",
@@ -56,6 +59,7 @@ __all__ = [
     "RandomFeatures",
     "Result",
     "StablePhase",
+    "Synthesis",
     "Target",
     "ThreePoint",
     "TrainedFeatures",
@@ -63,6 +67,9 @@ __all__ = [
     "TwoPointCluster",
     "VolumeFraction",
     "descriptors",
+    "fields",
+    "fill",
+    "grade",
     "properties",
     "read",
     "reconstruct",
@@ -75,7 +82,7 @@ __all__ = [
 ]
 
 # Names load on first use, so that `jrecon --help` and early errors do not wait for JAX.
-_SUBMODULES = ("descriptors", "schedules", "synthetic")
+_SUBMODULES = ("descriptors", "fields", "schedules", "synthetic")
 _HOMES = {
     "descriptors": (
         "RandomFeatures",
@@ -103,6 +110,12 @@ _HOMES = {
     "methods.pipeline": ("Pipeline",),
     "training": ("train_features",),
     "methods.gaussian.relaxed": ("relaxed_gaussian",),
+    "grading": (
+        "Synthesis",
+        "fill",
+        "grade",
+    ),
+    "methods.patches": ("Patches",),
     "reconstruction": ("reconstruct", "stream"),
     "result": ("Result",),
     "target": ("Target",),

@@ -85,6 +85,11 @@ class Image:
         counts = self.counts
         return counts / counts.sum()
 
+    @property
+    def nonzero(self) -> np.ndarray:
+        """The image as a mask: True where its value is not zero, or its colour not black."""
+        return self.values.reshape(len(self.values), -1).any(1)[self.labels]
+
     def in_phases(self, values: np.ndarray, name: str) -> "Image":
         """The same image, labelled by another list of pixel values that includes its own."""
         labels = match_values(self.values, values)

@@ -1,6 +1,6 @@
-"""Generated reference materials. Each is periodic, 2D or 3D, and returned as `uint8` labels.
+"""Generated reference materials. Each is returned as `uint8` labels.
 
-In 2D, spheres are disks. Lengths are in voxels.
+The stationary ones are periodic, and 2D or 3D. In 2D, spheres are disks. Lengths are in voxels.
 
 >>> overlapping_spheres((64, 64), radius=5, fraction=0.3, key=jax.random.key(0)).shape
 (64, 64)
@@ -15,9 +15,11 @@ from jax import Array
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
-from .errors import InputError, checked_shape
+from .errors import InputError, check_choice, checked_shape
 
 __all__ = [
+    "femur",
+    "graded_lattice",
     "hard_spheres",
     "overlapping_spheres",
     "sandstone",
@@ -88,6 +90,67 @@ def sandstone(
     nearest, second = np.moveaxis(np.minimum(distances, max(shape)), -1, 0)
     openness = nearest - 0.4 * (second - nearest)
     return (openness <= np.quantile(openness, 1 - porosity)).astype(np.uint8)
+
+
+def graded_lattice(
+    shape: Sequence[int],
+    *,
+    cell: float = 14,
+    fractions: tuple[float, float] = (0.2, 0.95),
+    kind: str = "cubic",
+) -> np.ndarray:
+    """Struts (label 1) that thicken along the last axis, from one fraction to the other.
+
+    They run along the axes of a "cubic" cell, or along the long diagonals of a "diagonal" one.
+    """
+    shape = checked_shape(shape)
+    check_choice("kind", kind, ("cubic", "diagonal"))
+    if not (cell >= 2 and min(fractions) > 0 and max(fractions) < 1):
+        raise InputError(
+            f"A cell is 2 or more, and fractions lie between 0 and 1; got {cell} and {fractions}."
+        )
+
+    def away(sides: Sequence[int]) -> np.ndarray:
+        # Each axis is set off from the voxel grid a little, so that struts thicken smoothly.
+        lines = [
+            np.abs((np.arange(n) + 0.11 * (a + 1)) / cell % 1 - 0.5) for a, n in enumerate(sides)
+        ]
+        parts = np.array(np.broadcast_arrays(*np.ix_(*lines)))
+        along = parts.max(0) if kind == "cubic" else parts.sum(0) / math.sqrt(len(sides))
+        return np.sum(parts**2, 0) - along**2
+
+    levels = np.quantile(away([math.ceil(cell)] * len(shape)), np.linspace(*fractions, shape[-1]))
+    return (away(shape) <= levels).astype(np.uint8)
+
+
+def femur(shape: Sequence[int] = (399, 343), *, key: Array) -> np.ndarray:
+    """A synthetic 2D section like the top of a thigh bone (label 1): a shell round trabeculae.
+
+    They are dense in the head, sparse in the shaft, and turn with the neck. It is no anatomy.
+    """
+    shape, random = _begin(shape, key, 1)
+    if len(shape) != 2:
+        raise InputError(f"The femur is a 2D section; got shape {shape}.")
+    y, x = np.indices(shape) / np.array(shape)[:, None, None]
+    # Each part is a rod from one point to another, with a radius.
+    rods = [
+        (0.25, 0.3, 0.26, 0.31, 0.21),
+        (0.27, 0.33, 0.5, 0.62, 0.14),
+        (0.33, 0.75, 0.55, 0.68, 0.15),
+    ]
+    depths = []
+    for y0, x0, y1, x1, radius in [*rods, (0.55, 0.68, 1.2, 0.7, 0.16)]:
+        t = ((y - y0) * (y1 - y0) + (x - x0) * (x1 - x0)) / math.hypot(y1 - y0, x1 - x0) ** 2
+        t = t.clip(0, 1)
+        depths.append(radius - np.hypot(y - y0 - t * (y1 - y0), x - x0 - t * (x1 - x0)))
+    depth = gaussian_filter(np.max(depths, 0), 0.02 * min(shape))
+    noise, upright = random.standard_normal(shape), y.clip(0.3, 0.7) * 2.5 - 0.75
+    waves = [gaussian_filter(noise, lengths) for lengths in ((2, 2), (4, 1.6))]
+    field = (1 - upright) * waves[0] / waves[0].std() + upright * waves[1] / waves[1].std()
+    width = 0.3 + 0.55 * np.exp(-((y - 0.25) ** 2 + (x - 0.3) ** 2) / 0.06)
+    return ((depth > 0) & ((depth < 0.008 + 0.03 * y**2) | (np.abs(field) < width))).astype(
+        np.uint8
+    )
 
 
 def _begin(

@@ -62,13 +62,18 @@ class Minkowski(AbstractPerPhase):
         return Tally((densities * size).at[:, 0].set(count(fields)), size)
 
 
-def _subsets(ndim: int) -> list[tuple[int, ...]]:
+def subsets(ndim: int) -> list[tuple[int, ...]]:
     return [axes for k in range(ndim + 1) for axes in itertools.combinations(range(ndim), k)]
+
+
+def from_blocks(ndim: int) -> np.ndarray:
+    """A row for each functional, with a factor for the blocks along each of `subsets`."""
+    return _FROM_BLOCKS[ndim][:, [len(axes) for axes in subsets(ndim)]]
 
 
 def _copies(ndim: int) -> np.ndarray:
     """How many blocks of each kind a cell of 2 x 2 (x 2) voxels holds."""
-    return np.array([2.0 ** (ndim - len(axes)) for axes in _subsets(ndim)])
+    return np.array([2.0 ** (ndim - len(axes)) for axes in subsets(ndim)])
 
 
 def _corners(fields: Array, periodic: bool) -> dict[tuple[int, ...], Array]:
@@ -87,7 +92,7 @@ def _block_counts(fields: Array, cells: Array | None, periodic: bool) -> Array:
     """
     corners = _corners(fields, periodic)
     counts = []
-    for axes in _subsets(fields.ndim - 1):
+    for axes in subsets(fields.ndim - 1):
         blocks = collections.defaultdict(list)
         for corner, voxels in corners.items():
             blocks[tuple(far for axis, far in enumerate(corner) if axis not in axes)].append(voxels)
@@ -102,7 +107,7 @@ def _block_counts(fields: Array, cells: Array | None, periodic: bool) -> Array:
 def _functionals(blocks: Array, dual: bool) -> Array:
     """`blocks` lie wholly in the phase or, if `dual`, touch it; then the odd signs turn."""
     ndim = blocks.shape[-1].bit_length() - 1
-    matrix = _FROM_BLOCKS[ndim][:, [len(axes) for axes in _subsets(ndim)]]
+    matrix = from_blocks(ndim)
     if dual:
         matrix = matrix * np.array([[1, -1, 1], [1, -1, 1, -1]][ndim - 2], np.int32)[:, None]
     # Integer counts cancel exactly here, before anything is rounded.

@@ -94,6 +94,10 @@ class AbstractStage(eqx.Module):
         """The `uint8` labels; for an iterative stage, its first state."""
 
 
+class AbstractHostStage(AbstractStage):
+    """A stage that is not compiled as a whole. It calls its own kernels, for one sample."""
+
+
 class AbstractIterativeStage(AbstractStage):
     """Improves one sample step by step."""
 

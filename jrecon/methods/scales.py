@@ -1,4 +1,4 @@
-"""What both hierarchies need: targets on coarser grids, and a smooth way back to finer ones."""
+"""Between scales: targets on coarser grids, a smooth way back to finer ones, and blur."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -62,3 +62,13 @@ def upsample(field: Array, shape: tuple[int, ...], periodic: bool) -> Array:
         near, far = (jnp.take(field, at, axis, mode="clip") for at in (near, far))
         field = lax.optimization_barrier(0.75 * near + 0.25 * far)
     return field
+
+
+def blurred(fields: Array, weight: Array | float, periodic: bool) -> Array:
+    """In a stack of fields, each voxel gives `weight` to both its neighbours, axis by axis."""
+    for axis, side in enumerate(fields.shape[1:], 1):
+        widths = [(int(other == axis),) * 2 for other in range(fields.ndim)]
+        padded = jnp.pad(fields, widths, "wrap" if periodic else "edge")
+        before, after = (lax.slice_in_dim(padded, i, i + side, axis=axis) for i in (0, 2))
+        fields = fields + weight * (before + after - 2 * fields)
+    return fields

@@ -13,6 +13,7 @@ from jax import Array, lax
 from ...descriptors.base import AbstractDescriptor, one_hot
 from ...descriptors.counting import ratio
 from ..base import AbstractIterativeStage, Diagnostics
+from ..scales import blurred
 from .relaxation import Relaxation
 
 ITERATIONS_PER_STEP = 10
@@ -66,7 +67,7 @@ class Descent(AbstractIterativeStage):
         optimizer = optax.with_extra_args_support(self.optimizer)
 
         def loss(logits: Array) -> Array:
-            return self._loss(sharpness * self.relaxation.blurred(logits, blur))
+            return self._loss(sharpness * blurred(logits, blur, self.relaxation.periodic))
 
         def iterate(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
             logits, moments = carry
@@ -79,7 +80,7 @@ class Descent(AbstractIterativeStage):
 
         iterations = jnp.int32(ITERATIONS_PER_STEP) * begun
         logits, moments = lax.fori_loop(0, iterations, iterate, state[:2])
-        labels = self.relaxation.rounded(self.relaxation.blurred(logits, blur * begun))
+        labels = self.relaxation.rounded(blurred(logits, blur * begun, self.relaxation.periodic))
         phases = len(self.relaxation.fractions)
         energy, error = self._energy(one_hot(labels, phases).astype(jnp.float32))
         labels, energy, error = (

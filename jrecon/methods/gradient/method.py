@@ -12,7 +12,7 @@ from ...descriptors.gradients import require_gradient
 from ...errors import InputError, check_integer, check_non_negative
 from ..annealing import Annealing
 from ..base import AbstractMethod, Level, Plan, Problem, Stopping, default_tolerance
-from .descent import Descent, Goal, Course
+from .descent import Course, Descent, Goal
 from .relaxation import Relaxation
 
 _STEPS = 20

@@ -1,7 +1,6 @@
 """Between labels, the logits that an optimiser moves, and the probabilities that they stand for."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -38,15 +37,6 @@ class Relaxation(eqx.Module):
             logits = _CONFIDENCE * one_hot(labels, phases).astype(jnp.float32)
         logits = logits[1:] - logits[:1] if phases == 2 else logits
         return logits + _NOISE * noise.normal(noise.bit_pairs(key, (len(logits), *self.shape))[0])
-
-    def blurred(self, logits: Array, weight: Array) -> Array:
-        """Each voxel gives `weight` to both its neighbours, along one axis after another."""
-        for axis, side in enumerate(self.shape, 1):
-            widths = [(int(other == axis),) * 2 for other in range(logits.ndim)]
-            padded = jnp.pad(logits, widths, "wrap" if self.periodic else "edge")
-            before, after = (jax.lax.slice_in_dim(padded, i, i + side, axis=axis) for i in (0, 2))
-            logits = logits + weight * (before + after - 2 * logits)
-        return logits
 
     def probabilities(self, logits: Array) -> Array:
         if len(logits) == 1:
