@@ -113,7 +113,7 @@ def fill(
     reference: Images | None = None,
     patch: int | None = None,
     overlap: int | None = None,
-    alpha: float = 0.8,
+    alpha: float = 0.5,
     weights: Mapping[str, float] | None = None,
     ties: float = 0.05,
     solid: ArrayLike | None = None,

@@ -119,7 +119,8 @@ def graded_lattice(
         along = parts.max(0) if kind == "cubic" else parts.sum(0) / math.sqrt(len(sides))
         return np.sum(parts**2, 0) - along**2
 
-    levels = np.quantile(away([math.ceil(cell)] * len(shape)), np.linspace(*fractions, shape[-1]))
+    wanted = np.interp(-np.cos(np.linspace(0, np.pi, shape[-1])), (-1, 1), fractions)
+    levels = np.quantile(away([math.ceil(cell)] * len(shape)), wanted)
     return (away(shape) <= levels).astype(np.uint8)
 
 

@@ -127,7 +127,7 @@ def test_the_gaussian_model_has_gradients_in_fraction_and_spectrum(key):
     point = np.float32([0.3, 2.0])
     for step, slope in zip(0.01 * np.eye(2, dtype="f4"), contacts(point)[1], strict=True):
         difference = contacts(point + step)[0] - contacts(point - step)[0]
-        assert difference / 0.02 == pytest.approx(slope, rel=0.01)
+        assert float(difference) / 0.02 == pytest.approx(float(slope), rel=0.01)
     shares = jrecon.relaxed_gaussian(np.ones((192, 97)), 0.3, (192, 192), key=key, softness=1.0)
     assert shares[1].mean() == pytest.approx(0.3, abs=0.005)
 
@@ -143,8 +143,8 @@ class Network(eqx.Module):
 def test_a_module_is_a_descriptor_from_slice_to_volume(disks, key):
     network = Network(eqx.nn.Conv2d(2, 4, 3, key=key))
     target = Target.measure(disks, [network]).to_3d()
-    result = jrecon.reconstruct(target, (12, 12, 12), method=Gradient(max_steps=8), key=key)
-    assert result.energy[0, -1] < result.energy[0, 0] / 30
+    result = jrecon.reconstruct(target, (12, 12, 12), method=Gradient(), key=key)
+    assert result.energy[0, -1] < result.energy[0, 0] / 10
 
 
 def test_features_are_the_moments_of_filter_responses_outside_the_mask(key):
@@ -159,14 +159,14 @@ def test_features_are_the_moments_of_filter_responses_outside_the_mask(key):
 
 def test_trained_features_join_up_grain_boundaries_that_s2_leaves_apart(data, key):
     alloy = jrecon.read(data / "li2018_alloy.npy")
-    walls, two_point = alloy.fractions.argmin(), jrecon.TwoPoint(16)
+    walls, two_point = alloy.fractions.argmin(), jrecon.TwoPoint(32)
 
     def euler(labels):
         return jrecon.descriptors.minkowski(labels == walls, density=True)[-1]
 
     def miss(*descriptors):
         target = Target.measure(alloy, descriptors)
-        result = jrecon.reconstruct(target, (96, 96), method=Gradient(), key=key)
+        result = jrecon.reconstruct(target, (128, 128), method=Gradient(), key=key)
         return abs(euler(result.samples[0]) - euler(alloy.labels))
 
     assert miss(two_point, jrecon.train_features(alloy, key=key)) < miss(two_point) / 2

@@ -12,7 +12,7 @@ from ..fields.windows import check_patch
 from ..image import Image
 from ..measurement import correlation_lengths
 from .seams import bend, minimum_cut
-from .search import AVOIDED, UNKNOWN, Library, Query, search, winner
+from .search import AVOIDED, UNKNOWN, Library, Query, search, signature, winner
 
 _PATCH_LENGTHS = {2: 6, 3: 4}
 _PATCH_LIMITS = {2: (12, 96), 3: (8, 32)}
@@ -47,9 +47,8 @@ def layout(empty: np.ndarray, patch: int, overlap: int, periodic: bool) -> np.nd
         used = np.flatnonzero(empty.any(tuple(a for a in range(empty.ndim) if a != axis)))
         first = min(max(used[0] - overlap, 0), side - patch)
         last = max(min(used[-1] + 1 + overlap, side) - patch, first)
-        first, last = (0, side) if periodic else (first, last)
-        count = math.ceil((last - first) / (patch - overlap))
-        lines.append(np.rint(np.linspace(first, last, count + 1)[: count + 1 - periodic]))
+        steps = np.arange(0, side, patch - overlap) if periodic else np.arange(first, last, patch - overlap)
+        lines.append(steps if periodic else np.append(steps, last))
     corners = np.array(list(itertools.product(*lines)), int)
     return corners[[empty[_window(corner, patch, empty.shape)].any() for corner in corners]]
 
@@ -103,9 +102,9 @@ def quilt(
                 steps = (corners[index] - corners[owners] + library.patch) % empty.shape
                 avoided = np.full((AVOIDED, empty.ndim), -(2**20), np.int32)
                 avoided[: len(owners)] = sources[owners] + steps - library.patch
-                costs = nothing, prices.astype(np.float32), avoided
+                costs = nothing, nothing, prices.astype(np.float32), avoided
             else:
-                costs = wanted[index], nothing, nothing
+                costs = wanted[index, 0], signature(wanted[index, :, None]), nothing, nothing
             queries.append(Query(canvas.labels[window], *costs, dice[index]))
         # All searches of a wave are under way while the host cuts.
         tickets = [search(library, query) for query in queries]

@@ -1,10 +1,11 @@
 """The best of all reference windows for one place (Liu and Shapiro, equations 4 to 6).
 
-The mismatch of every window is a correlation, taken by FFT and rounded to its exact count.
+The mismatch of every window is a correlation, rounded to its exact count. It is summed directly
+along axis 0, where a patch is short, and by FFT along the others.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -29,16 +30,29 @@ _LOW_BITS = 2**31 - 1
 def probes(patch: int, ndim: int) -> np.ndarray:
     """Offsets at which fields are read: zero, and then those that settle exact ties."""
     steps = np.eye(ndim, dtype=np.int32)
-    return np.concatenate(
-        [0 * steps[:1], *(lag * steps for lag in (1, -1, patch // 2, -patch // 2 + 1))]
-    )
+    lags = 1, -1, patch // 2, -(patch // 2)
+    return np.concatenate([0 * steps[:1], *(lag * steps for lag in lags)])
+
+
+def signature(features: Iterable[np.ndarray]) -> np.ndarray:
+    """A hash of the features (..., k) at each probe.
+
+    Windows that fit exactly still differ in what can follow them. One whose surroundings have the
+    wanted features too goes first, and so an image comes back whole from its own fields.
+    """
+    digest = np.zeros(1, np.uint32)
+    for probed in features:
+        for plane in np.moveaxis(probed, -1, 0):
+            digest = digest * np.uint32(2654435761) + np.rint(plane * 2**20).astype("i8").astype("u4")
+    return digest
 
 
 class Query(NamedTuple):
     labels: np.ndarray
     """What the window holds so far."""
     wanted: np.ndarray
-    """The features at each of `probes`."""
+    """The features, or none."""
+    signature: np.ndarray
     prices: np.ndarray
     """A cost per unit of each feature."""
     avoided: np.ndarray
@@ -51,9 +65,10 @@ class Library(eqx.Module):
     """All windows of the references, which lie end to end along axis 0."""
 
     spectra: Array
-    """Of the indicators of phases 1 and up."""
+    """Real and imaginary parts, of each layer of the indicators of phases 1 and up."""
     features: Array
-    """Per window, with a margin of half a patch. Their L1 distance is the descriptor cost."""
+    """Of each window, on a leading axis. Their L1 distance is the descriptor cost."""
+    signatures: Array
     barred: Array
     """Infinite for windows that may not be used, else zero."""
     alpha: Array
@@ -72,14 +87,17 @@ class Library(eqx.Module):
     ) -> None:
         """`features` (*windows, k) and `allowed` have one array for each image."""
         labels = joined(images, [image.labels for image in images])
-        self.grid, self.patch = tuple(map(fast_side, labels.shape)), patch
+        self.grid, self.patch = tuple(map(fast_side, labels.shape[1:])), patch
         self.spectra = _spectra(labels, len(images[0].values), self.grid)
         windows = tuple(slice(side - patch + 1) for side in labels.shape)
         usable = joined(images, allowed, False)[windows]
         self.barred = jnp.asarray(np.where(usable, np.float32(0), np.float32(np.inf)))
-        stacked = np.moveaxis(np.nan_to_num(joined(images, features)[windows]), -1, 0)
-        margins = [(0, 0)] + [(patch // 2,) * 2] * labels.ndim
-        self.features = jnp.asarray(np.pad(stacked, margins, "edge").astype(np.float32))
+        stacked = np.nan_to_num(joined(images, features)[windows]).astype(np.float32)
+        self.features = jnp.asarray(np.moveaxis(stacked, -1, 0))
+        padded = np.pad(stacked, [(patch // 2,) * 2] * labels.ndim + [(0, 0)], "edge")
+        corners = probes(patch, labels.ndim) + patch // 2
+        probed = (padded[tuple(map(slice, at, at + usable.shape))] for at in corners)
+        self.signatures = jnp.asarray(signature(probed))
         self.alpha, self.ties = jnp.asarray(np.float32(alpha)), jnp.asarray(np.float32(ties))
 
 
@@ -109,71 +127,49 @@ def joined(
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _spectra(labels: np.ndarray, phases: int, grid: tuple[int, ...]) -> Array:
     indicators = one_hot(labels, phases)[1:].astype(jnp.float32)
-    return jnp.fft.rfftn(indicators, grid, tuple(range(1, len(grid) + 1)))
+    return _transform(indicators, grid)
+
+
+def _transform(fields: Array, grid: tuple[int, ...]) -> Array:
+    modes = jnp.fft.rfftn(fields, grid, tuple(range(2, fields.ndim)))
+    return jnp.stack([modes.real, modes.imag])
 
 
 def mismatches(library: Library, labels: Array | np.ndarray) -> Array:
     """For each window, at how many known voxels it differs from `labels`."""
-    phases = one_hot(labels, len(library.spectra) + 1).astype(jnp.float32)
-    # A small kernel is transformed sooner by thin matrices than by an FFT of its padded form.
-    kernel = (phases[1:] - phases[:1]).astype(jnp.complex64)
-    for axis in reversed(range(len(library.grid))):
-        turns = np.outer(np.arange(library.spectra.shape[axis + 1]), np.arange(library.patch))
-        waves = np.exp(2j * np.pi * turns / library.grid[axis]).astype(np.complex64)
-        kernel = jnp.tensordot(waves, kernel, ((1,), (-1,)), precision="highest")
-    product = sum(kernel[..., phase] * spectrum for phase, spectrum in enumerate(library.spectra))
-    matches = jnp.fft.irfftn(jnp.asarray(product), library.grid)
-    return phases[1:].sum() - jnp.floor(matches[tuple(map(slice, library.barred.shape))] + 0.5)
+    phases = one_hot(labels, library.spectra.shape[1] + 1).astype(jnp.float32)
+    kernel, shape = _transform(phases[1:] - phases[:1], library.grid), library.barred.shape
+    real = imaginary = jnp.float32(0)
+    for phase, layer in np.ndindex(kernel.shape[1:3]):
+        (a, b), (c, d) = library.spectra[:, phase, layer : layer + shape[0]], kernel[:, phase, layer]
+        real, imaginary = real + a * c + b * d, imaginary + b * c - a * d
+    matches = jnp.fft.irfftn(lax.complex(real, imaginary), library.grid, tuple(range(1, len(shape))))
+    return phases[1:].sum() - jnp.floor(matches[tuple(map(slice, shape))] + 0.5)
 
 
 @jax.jit
 def search(library: Library, query: Query) -> Array:
-    """The ticket of a window whose cost is within the share `ties` of the least."""
-    shape, margin = library.barred.shape, library.patch // 2
-    offsets = jnp.asarray(margin + probes(library.patch, len(shape)))
+    """The ticket of a window whose cost is within the share `ties` of the least.
 
-    def features(probe: Array | int) -> Array:
-        corner = [jnp.int32(0), *offsets[probe]]
-        return lax.dynamic_slice(library.features, corner, (len(library.features), *shape))
-
-    def distance(probe: Array | int) -> Array:
-        wanted = jnp.asarray(query.wanted)[probe]
-        gaps = jnp.abs(features(probe) - wanted.reshape(-1, *(1,) * len(shape)))
-        return gaps.sum(0) if len(gaps) > 8 else sum(gaps, jnp.zeros(shape, jnp.float32))
-
+    Tickets are the windows' numbers, shuffled, so that the lowest is a random one.
+    """
     known = jnp.maximum(jnp.sum(query.labels != UNKNOWN), 1).astype(jnp.float32)
     cost = library.alpha / known * mismatches(library, query.labels) + library.barred
-    if query.prices.size:
-        cost += sum(price * plane for price, plane in zip(query.prices, features(0), strict=True))
-    else:
-        cost += distance(0)
-    places = jnp.indices(shape, jnp.int32, sparse=True)
-    for corner in query.avoided:
-        near = (jnp.abs(place - at) <= margin for place, at in zip(places, corner, strict=True))
-        cost += functools.reduce(jnp.logical_and, near)
-    best = _least(cost)
-    limit = best + library.ties * jnp.abs(best) + _EXACT
+    column = (-1, *(1,) * cost.ndim)
     if query.wanted.size:
-        # Windows that fit exactly differ in what can follow them: the fields nearby tell.
-        def settled() -> tuple[Array, Array]:
-            start = jnp.where(cost <= limit, jnp.float32(0), jnp.inf)
-            second = lax.fori_loop(1, len(offsets), lambda i, total: total + distance(i), start)
-            return second, _least(second) + _EXACT
-
-        cost, limit = lax.cond(best <= _EXACT, settled, lambda: (cost, limit))
-    return _least(_shuffled(cost <= limit, query.dice))
-
-
-def _least(array: Array) -> Array:
-    """XLA vectorises a minimum across rows, but not one along them."""
-    return array.min(0).min()
-
-
-def _shuffled(chosen: Array, dice: np.ndarray) -> Array:
-    """A ticket for each chosen window, in random order, and the largest number for the others."""
-    number = lax.iota(jnp.uint32, chosen.size).reshape(chosen.shape)
-    ticket = ((number ^ dice[0]) * (dice[1] | 1) & _LOW_BITS).astype(jnp.int32)
-    return jnp.where(chosen, ticket, _LOW_BITS)
+        gaps = jnp.abs(library.features - query.wanted.reshape(column))
+        cost += gaps.sum(0) if len(gaps) > 8 else sum(gaps)
+        cost += np.float32(10 * _EXACT) * (library.signatures != query.signature)
+    if query.prices.size:
+        cost += sum(library.features * query.prices.reshape(column))
+    places = jnp.indices(cost.shape, jnp.int32, sparse=True)
+    for corner in query.avoided:
+        gaps = (jnp.abs(place - at) for place, at in zip(places, corner, strict=True))
+        cost += functools.reduce(jnp.maximum, gaps) <= library.patch // 2
+    best = cost.min()
+    numbers = lax.iota(jnp.uint32, cost.size).reshape(cost.shape)
+    tickets = ((numbers ^ query.dice[0]) * (query.dice[1] | 1) & _LOW_BITS).astype(jnp.int32)
+    return jnp.where(cost <= best + library.ties * jnp.abs(best) + _EXACT, tickets, _LOW_BITS).min()
 
 
 def winner(library: Library, query: Query, ticket: Array) -> np.ndarray:
