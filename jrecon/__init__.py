@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     )
     from .errors import InputError, JreconWarning
     from .files import read, write
+    from .files.curves import read_two_point
+    from .files.stored import load, save
     from .grading import Synthesis, fill, grade
     from .image import Image
     from .methods.annealing import Annealing
@@ -70,10 +72,13 @@ __all__ = [
     "fields",
     "fill",
     "grade",
+    "load",
     "properties",
     "read",
+    "read_two_point",
     "reconstruct",
     "relaxed_gaussian",
+    "save",
     "schedules",
     "stream",
     "synthetic",
@@ -116,6 +121,11 @@ _HOMES = {
         "grade",
     ),
     "methods.patches": ("Patches",),
+    "files.stored": (
+        "load",
+        "save",
+    ),
+    "files.curves": ("read_two_point",),
     "reconstruction": ("reconstruct", "stream"),
     "result": ("Result",),
     "target": ("Target",),

@@ -11,6 +11,11 @@ from .errors import InputError, format_shape
 
 MAX_PHASES = 255
 """Labels are bytes, and one value is kept for 'outside the image'."""
+DEFAULT_MAX_PHASES = 16
+
+
+class Unsegmented(InputError):
+    """The image has too many values for each to be a phase."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,7 +41,7 @@ class Image:
         *,
         spacing: float | Sequence[float] | None = None,
         mask: ArrayLike | None = None,
-        max_phases: int = 16,
+        max_phases: int = DEFAULT_MAX_PHASES,
     ) -> "Image":
         """Make each distinct value of `array` a phase, in ascending order.
 
@@ -49,7 +54,7 @@ class Image:
                 f"An image is an array of numbers; got {type(array).__name__} of {pixels.dtype}. "
                 "To load a file, use jrecon.read."
             )
-        valid = None if mask is None else _checked_mask(mask, pixels.shape)
+        valid = None if mask is None else checked_mask(mask, pixels.shape)
         while pixels.ndim > 2 and 1 in pixels.shape:
             pixels = pixels.squeeze(pixels.shape.index(1))
         if pixels.ndim not in (2, 3) or pixels.size == 0:
@@ -182,7 +187,7 @@ def checked_spacing(spacing: float | Sequence[float] | None, ndim: int) -> tuple
     return tuple(np.broadcast_to(sizes, ndim).tolist())
 
 
-def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+def checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     valid = np.asarray(mask) != 0
     if valid.shape != shape:
         raise InputError(
@@ -206,8 +211,9 @@ def _distinct(pixels: np.ndarray, limit: int) -> np.ndarray:
         if not np.all(np.isfinite(values)):
             raise InputError("Pixel values must be finite; found NaN or infinity. Mask them out.")
         if len(values) > limit:
-            raise InputError(
+            raise Unsegmented(
                 f"The image is not segmented: it has at least {len(values)} distinct values, and "
-                f"at most {limit} count as phases. Threshold it so that each phase has one value."
+                f"at most {limit} count as phases. Give --threshold (threshold= in jrecon.read) "
+                "a value, several, or otsu; or leave out a scale bar with --crop or --mask."
             )
     return values

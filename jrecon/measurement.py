@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -45,17 +46,28 @@ class Source:
             else (descriptor, measured.value)
         )
 
+    def extended(self, other: "Source | None", places: Sequence[int]) -> "Source | None":
+        """With some descriptors of another source, if that has the same images."""
+        if other is None or len(other.images) != len(self.images):
+            return None
+        pairs = zip(self.images, other.images, strict=True)
+        same = all(eqx.tree_equal((a.labels, a.mask), (b.labels, b.mask)) for a, b in pairs)
+        if not same or (self.orthogonal, self.periodic) != (other.orthogonal, other.periodic):
+            return None
+        added = tuple(other.descriptors[place] for place in places)
+        return dataclasses.replace(self, descriptors=self.descriptors + added)
+
 
 def pooled_fractions(images: Sequence[Image]) -> np.ndarray:
     counts = np.sum([image.counts for image in images], axis=0)
     return counts / counts.sum()
 
 
-def common_spacing(images: Sequence[Image]) -> tuple[float, ...] | None:
+def common_spacing(images: Sequence[Any]) -> tuple[float, ...] | None:
     known = [image.spacing for image in images if image.spacing is not None]
     if any(not np.allclose(spacing, known[0], rtol=1e-3, atol=0) for spacing in known):
         raise InputError(
-            f"Pooled images must have one voxel size; got {known} m. Resample them to match."
+            f"Pooled images or targets must have one voxel size; got {known} m. Resample them to match."
         )
     return known[0] if known else None
 

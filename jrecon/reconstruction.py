@@ -1,32 +1,29 @@
-"""`reconstruct` and `stream`: check a request once, plan it, and run it batch by batch."""
+"""`reconstruct` and `stream`: run a request batch by batch, and hand over the samples."""
 
-import dataclasses
-import math
-from collections.abc import Callable, Iterator, Sequence
+import contextlib
+import io
+import os
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import jax
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
-from .conditioning import check_room, checked_fixed, checked_start
-from .errors import InputError, check_integer, checked_key, format_shape, output_shape
-from .image import Image, Images, as_images
-from .measurement import default_max_lag
+from . import devices
+from .checkpoints import Checkpoint, digest_of
+from .ensemble import run_batches
+from .image import Images
 from .memory import host_memory, require_memory
-from .methods import driver
-from .methods.auto import Auto
-from .methods.base import AbstractMethod, Plan, Problem
-from .methods.starts import GivenStart
+from .methods.base import AbstractMethod
+from .methods.driver import REASONS, Driver, Position, Row
+from .request import Fixed, Request, Start
 from .result import Result, stack_histories
-from .slices import check_representative
 from .target import Target
 
 Progress = Callable[[float], object]
-Start = Image | ArrayLike | AbstractMethod | None
+Folder = str | os.PathLike[str] | None
 
-_CPU_BATCH_VOXELS = 1 << 16
-_MAX_BATCH = 1024
+_HISTORIES = ("energy", "proposals", "level")
 
 
 def reconstruct(
@@ -38,9 +35,12 @@ def reconstruct(
     count: int = 1,
     periodic: bool = True,
     start: Start = None,
-    fixed: Image | ArrayLike | None = None,
+    fixed: Fixed = None,
     batch_size: int | None = None,
     progress: Progress | None = None,
+    checkpoint: Folder = None,
+    checkpoint_interval: float = 30,
+    distributed: bool = True,
 ) -> Result:
     """Make `count` samples with the statistics of `reference`.
 
@@ -53,25 +53,35 @@ def reconstruct(
         periodic: whether samples wrap round at their borders.
         start: labels that every chain begins from, or a method that makes each chain its own.
         fixed: hard data: the label of each voxel that must not change, and -1 elsewhere.
-        batch_size: samples made at once under `vmap`; by default sized to the device.
+        batch_size: samples made at once, under `vmap` and over all local devices. By default it
+            is sized to their memory.
         progress: called now and then with the share of the work done.
+        checkpoint: a folder in which the run is stored as it goes. If the run is cut off, the
+            same call goes on from there, and ends in the same samples.
+        checkpoint_interval: the seconds between checkpoints.
+        distributed: under `jax.distributed`, share out an ensemble that all processes ask for.
+            Each must then make this call, and gets all samples.
     """
-    job = _Job.check(reference, shape, key, method, count, periodic, start, fixed, batch_size)
+    request = Request.check(reference, shape, key, method, count, periodic, start, fixed)
     require_memory(
-        count * job.problem.size,
+        count * request.problem.size,
         host_memory(),
         f"A set of {count} samples",
         "Use jrecon.stream, which yields them one at a time.",
     )
-    samples = np.empty((count, *job.problem.shape), np.uint8)
-    parts = []
-    for index, one in enumerate(job.run(job.plan(), progress)):
-        samples[index] = one.samples[0]
-        parts.append(dataclasses.replace(one, samples=samples))
-    names = ("energy", "proposals", "level")
-    histories = {name: stack_histories([getattr(one, name)[0] for one in parts]) for name in names}
-    reasons = tuple(one.stop_reason[0] for one in parts)
-    return dataclasses.replace(parts[0], stop_reason=reasons, **histories)
+    job = _Job(request, batch_size, checkpoint, checkpoint_interval, distributed)
+    samples = np.zeros((count, *request.problem.shape), np.uint8)
+    traces: dict[int, list] = {}
+    for one in job.run(progress, (), keep=True):
+        samples[one.indices[0]] = one.samples[0]
+        traces[one.indices[0]] = [*(getattr(one, name)[0] for name in _HISTORIES), *one.stop_reason]
+    if job.shared:
+        _gather(samples, traces)
+    job.forget()
+    *histories, reasons = zip(*(traces[index] for index in range(count)), strict=True)
+    energy, proposals, level = map(stack_histories, histories)
+    target, indices = request.problem.target, tuple(range(count))
+    return Result(samples, energy, proposals, level, job.levels, reasons, target, indices)
 
 
 def stream(
@@ -83,123 +93,112 @@ def stream(
     count: int = 1,
     periodic: bool = True,
     start: Start = None,
-    fixed: Image | ArrayLike | None = None,
+    fixed: Fixed = None,
     batch_size: int | None = None,
     progress: Progress | None = None,
+    checkpoint: Folder = None,
+    checkpoint_interval: float = 30,
+    distributed: bool = True,
+    skip: Collection[int] = (),
 ) -> Iterator[Result]:
-    """As `reconstruct`, but yield one `Result` per sample, so that memory does not grow."""
-    job = _Job.check(reference, shape, key, method, count, periodic, start, fixed, batch_size)
-    return job.run(job.plan(), progress)
+    """As `reconstruct`, but yield one `Result` per sample, so that memory does not grow.
+
+    Under `jax.distributed`, each process yields its own share; see `Result.indices`. A checkpoint
+    does not keep samples that have been yielded. To go on without them, give their numbers as
+    `skip`.
+    """
+    request = Request.check(reference, shape, key, method, count, periodic, start, fixed)
+    job = _Job(request, batch_size, checkpoint, checkpoint_interval, distributed)
+    return job.run(progress, skip, keep=False)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _Job:
-    problem: Problem
-    method: AbstractMethod
-    start: np.ndarray | AbstractMethod | None
-    key: Array
-    count: int
-    batch_size: int
+    """This process's share of a request, planned and placed."""
 
-    @classmethod
-    def check(
-        cls,
-        reference: Target | Images,
-        shape: Sequence[int] | None,
-        key: Array,
-        method: AbstractMethod | None,
-        count: int,
-        periodic: bool,
-        start: Start,
-        fixed: Image | ArrayLike | None,
+    def __init__(
+        self,
+        request: Request,
         batch_size: int | None,
-    ) -> "_Job":
-        method = Auto() if method is None else method
-        _check_method(method, start is not None, fixed is not None)
-        check_integer("count", count, 1)
-        key = checked_key(key)
-        source = reference if isinstance(reference, Target) else as_images(reference)
-        first = source if isinstance(source, Target) else source[0]
-        shape = output_shape(shape, first.shape, first.ndim)
-        methods = [method, start] if isinstance(start, AbstractMethod) else [method]
-        needed = max(require_room(each, shape, len(first.values)) for each in methods)
-        batch_size = _batch_size(batch_size, count, shape, needed)
-        if not isinstance(source, Target):
-            descriptors = method.default_descriptors(default_max_lag(source, shape))
-            source = Target.measure(source, descriptors)
-        target = source.to_3d() if len(shape) == 3 else source
-        pins = None if fixed is None else checked_fixed(fixed, target, shape)
-        problem = Problem(target, shape, periodic, pins)
-        if start is None or isinstance(start, AbstractMethod):
-            check_room(problem)
-        else:
-            start = checked_start(start, problem)
-        if target.source is not None and not target.source.periodic:
-            check_representative(target.source.images)
-        return cls(problem, method, start, key, count, batch_size)
+        folder: Folder,
+        interval: float,
+        distributed: bool,
+    ) -> None:
+        together = distributed and request.count > 1 and jax.process_count() > 1
+        digest = digest_of(request) if together or folder is not None else ""
+        self.shared = together and devices.all_agree(digest)
+        first, stride = (jax.process_index(), jax.process_count()) if self.shared else (0, 1)
+        self._own, self._target = range(first, request.count, stride), request.problem.target
+        self._checkpoint = None if folder is None else Checkpoint(folder, interval, digest)
+        if batch_size is None and self._checkpoint:
+            batch_size = self._checkpoint.batch_size
+        self._placement = devices.place(batch_size, max(len(self._own), 1), request.memory)
+        self._driver = Driver(request.plan(), request.key, self._placement.mesh)
+        self.levels = tuple(plan.level for plan in self._driver.plans if plan.level)
 
-    def plan(self) -> list[Plan]:
-        plans = self.method.plan(self.problem, self.start is not None)
-        if isinstance(self.start, AbstractMethod):
-            return self.start.plan(self.problem, False) + plans
-        return plans if self.start is None else [Plan(GivenStart(self.start)), *plans]
+    def run(self, progress: Progress | None, skip: Collection[int], keep: bool) -> Iterator[Result]:
+        """With `keep`, finished batches stay in the checkpoint."""
+        skip = frozenset(skip)
+        total = sum(1 for _ in self._batches(skip))
 
-    def run(self, plans: list[Plan], progress: Progress | None) -> Iterator[Result]:
-        total = driver.work(plans) * math.ceil(self.count / self.batch_size)
-        done = 0
-
-        def advance(units: int) -> None:
-            nonlocal done
-            done += units
+        def report(done: float) -> None:
             if progress is not None:
-                progress(done / total)
+                progress(min(done / total, 1))
 
-        # The last batch is filled up with spare samples, so that one compilation serves all.
-        for first in range(0, self.count, self.batch_size):
-            batch = driver.run(plans, self.key, first + np.arange(self.batch_size), advance)
-            for index, trace in enumerate(batch.traces[: self.count - first]):
-                yield Result(
-                    batch.samples[index : index + 1],
-                    np.array([trace.energy]),
-                    np.cumsum([trace.proposals], axis=1, dtype=np.int64),
-                    np.array([trace.level], int),
-                    tuple(plan.level for plan in plans if plan.level),
-                    (trace.stop_reason,),
-                    self.problem.target,
-                )
-            del batch
+        batches, checkpoint = self._batches(skip), self._checkpoint
+        finished = run_batches(self._driver, batches, self._placement.lanes, checkpoint, report)
+        with contextlib.closing(finished):
+            for indices, position in finished:
+                if checkpoint and keep:
+                    checkpoint.store(indices, position)
+                for place, index in enumerate(np.unique(indices).tolist()):
+                    if index not in skip:
+                        yield self._result(position, place, index)
+                if checkpoint and not keep:
+                    checkpoint.drop(indices)
+                del position
+        if not keep:
+            self.forget()
 
+    def forget(self) -> None:
+        if self._checkpoint:
+            for indices in self._batches(frozenset()):
+                self._checkpoint.drop(indices)
+            self._checkpoint.close()
 
-def _check_method(method: object, started: bool, fixed: bool) -> None:
-    if not isinstance(method, AbstractMethod):
-        raise InputError(
-            f"method is an object such as jrecon.Gaussian() or jrecon.Annealing(); got {method!r}."
+    def _batches(self, skip: frozenset[int]) -> Iterator[np.ndarray]:
+        """The last is filled up with repeats, so that one compilation serves all."""
+        size = self._placement.batch_size
+        for first in range(0, len(self._own), size):
+            some = self._own[first : first + size]
+            if not skip.issuperset(some):
+                yield np.array([*some, *[some[-1]] * size])[:size]
+
+    def _result(self, position: Position, place: int, index: int) -> Result:
+        rows = [row for row in position.history if row.running[place]]
+        level, energy, proposals = (
+            np.array([[getattr(row, name)[place] for row in rows]], kind)
+            for name, kind in zip(Row._fields, (int, float, np.int64), strict=False)
         )
-    method.check_inputs(started, fixed)
+        samples, reason = position.carried[place : place + 1], REASONS[position.reasons[place]]
+        return Result(
+            samples,
+            energy,
+            proposals.cumsum(1),
+            level,
+            self.levels,
+            (reason,),
+            self._target,
+            (index,),
+        )
 
 
-def require_room(method: AbstractMethod, shape: tuple[int, ...], phases: int) -> int:
-    """Refuse a shape that cannot be made. Returns the bytes that one sample needs."""
-    needed = method.memory(shape, phases)
-    what = f"A sample of shape {format_shape(shape)}"
-    require_memory(needed, _device_memory(), what, "Use a smaller shape.")
-    if math.prod(shape) >= 2**31:
-        raise InputError(f"{what} is too large: the limit is 2**31 voxels. Use a smaller shape.")
-    return needed
-
-
-def _device_memory() -> int:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
-
-
-def _batch_size(wanted: int | None, count: int, shape: tuple[int, ...], needed: int) -> int:
-    available = _device_memory()
-    if wanted is not None:
-        check_integer("batch_size", wanted, 1)
-        size = min(wanted, count)
-        require_memory(needed * size, available, f"A batch of {size}", "Use a smaller batch_size.")
-        return size
-    # A CPU gains from batches only while they fit in its cache.
-    on_cpu = jax.default_backend() == "cpu"
-    most = _CPU_BATCH_VOXELS // math.prod(shape) if on_cpu else available // (2 * needed)
-    return math.ceil(count / math.ceil(count / min(max(most, 1), _MAX_BATCH)))
+def _gather(samples: np.ndarray, traces: dict[int, list]) -> None:
+    """Add what the other processes made, in rounds of one sample each."""
+    for first in range(0, len(samples), jax.process_count()):
+        own, message = first + jax.process_index(), io.BytesIO()
+        if own < len(samples):
+            np.savez(message, samples[own], *traces[own])
+        for index, received in enumerate(devices.exchange(message.getvalue()), first):
+            if received:
+                samples[index], *histories, reason = np.load(io.BytesIO(received)).values()
+                traces[index] = [*histories, str(reason)]

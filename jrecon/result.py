@@ -24,6 +24,7 @@ class Result:
         levels: the `shape` of each iterative stage, coarsest first, and the share `visited`.
         stop_reason: per sample, "tolerance", "stall", "budget", or "direct" for no iteration.
         target: what was matched, in the dimension of the samples.
+        indices: the number of each sample in its ensemble.
     """
 
     samples: np.ndarray
@@ -33,6 +34,7 @@ class Result:
     levels: tuple[Level, ...]
     stop_reason: tuple[str, ...]
     target: Target
+    indices: tuple[int, ...] = ()
 
     @property
     def visited(self) -> float:

@@ -95,11 +95,11 @@ def sandstone(
 def graded_lattice(
     shape: Sequence[int],
     *,
-    cell: float = 14,
-    fractions: tuple[float, float] = (0.2, 0.95),
+    cell: float = 7,
+    fractions: tuple[float, float] = (0.27, 0.88),
     kind: str = "cubic",
 ) -> np.ndarray:
-    """Struts (label 1) that thicken along the last axis, from one fraction to the other.
+    """Struts (label 1) that thicken from one fraction at the centre to the other outside.
 
     They run along the axes of a "cubic" cell, or along the long diagonals of a "diagonal" one.
     """
@@ -119,9 +119,11 @@ def graded_lattice(
         along = parts.max(0) if kind == "cubic" else parts.sum(0) / math.sqrt(len(sides))
         return np.sum(parts**2, 0) - along**2
 
-    wanted = np.interp(-np.cos(np.linspace(0, np.pi, shape[-1])), (-1, 1), fractions)
-    levels = np.quantile(away([math.ceil(cell)] * len(shape)), wanted)
-    return (away(shape) <= levels).astype(np.uint8)
+    spans = np.ix_(*(np.linspace(-1, 1, side) for side in shape))
+    outwards = np.clip(1.25 * np.sqrt(sum(span**2 for span in spans)) - 0.4, 0, 1)
+    steps = np.interp(-np.cos(np.linspace(0, np.pi, 256)), (-1, 1), fractions)
+    levels = np.quantile(away([math.ceil(cell)] * len(shape)), steps)
+    return (away(shape) <= levels[np.rint(255 * outwards).astype(int)]).astype(np.uint8)
 
 
 def femur(shape: Sequence[int] = (399, 343), *, key: Array) -> np.ndarray:

@@ -11,38 +11,14 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .descriptors import TwoPoint
-from .descriptors.base import AbstractDescriptor, Descriptor, Slice, as_descriptor, one_hot
+from .descriptors.base import Descriptor, Slice, one_hot
 from .errors import InputError, warn
 from .image import MAX_PHASES, Image, Images, as_images, checked_spacing
 from .measurement import Source, common_spacing, pooled_fractions, pooled_value
 from .slices import anisotropy, check_agreement, volume_spacing
+from .terms import Term, Weights, bind_all, blend, broadcast, make_terms, value_shape
 
-Weights = Sequence[ArrayLike] | None
-
-
-class Term(eqx.Module):
-    """One part of the energy: the sum of `full_weight * (descriptor(image) - value) ** 2`."""
-
-    descriptor: AbstractDescriptor
-    value: np.ndarray
-    weight: np.ndarray
-    """The user's factor."""
-    balance: np.ndarray
-    """The descriptor's default weights for this value."""
-
-    @classmethod
-    def of(cls, descriptor: AbstractDescriptor, value: np.ndarray, weight: ArrayLike) -> "Term":
-        spread = _broadcast(weight, value.shape, descriptor, "weight")
-        if spread.min() < 0 or spread.max() == 0:
-            raise InputError(
-                f"The weight of {descriptor.name} must not be negative or all zero; "
-                f"it runs from {spread.min():g} to {spread.max():g}."
-            )
-        return cls(descriptor, value, np.asarray(weight, float), descriptor.balance(value))
-
-    @property
-    def full_weight(self) -> np.ndarray:
-        return self.weight * self.balance
+_MERGE_TOLERANCE = 0.05
 
 
 @jax.tree_util.register_dataclass
@@ -84,10 +60,10 @@ class Target:
         """
         images = as_images(reference)
         fractions = pooled_fractions(images)
-        bound = _bind(descriptors, fractions)
+        bound = bind_all(descriptors, fractions)
         values = [pooled_value(descriptor, images, periodic) for descriptor in bound]
         first, source = images[0], Source(tuple(images), False, periodic, tuple(bound))
-        terms = _terms(bound, values, weights)
+        terms = make_terms(bound, values, weights)
         return cls(
             terms, fractions, first.values, first.ndim, common_spacing(images), first.shape, source
         )
@@ -110,9 +86,9 @@ class Target:
         images = as_images(slices)
         check_agreement(images, tolerance)
         fractions = pooled_fractions(images)
-        source = Source(tuple(images), True, False, tuple(_bind(descriptors, fractions)))
+        source = Source(tuple(images), True, False, tuple(bind_all(descriptors, fractions)))
         lifted = [source.measure(descriptor, 3) for descriptor in source.descriptors]
-        terms = _terms([pair[0] for pair in lifted], [pair[1] for pair in lifted], weights)
+        terms = make_terms([pair[0] for pair in lifted], [pair[1] for pair in lifted], weights)
         shape = (images[1].shape[0], *images[0].shape)
         return cls(terms, fractions, images[0].values, 3, volume_spacing(images), shape, source)
 
@@ -133,18 +109,18 @@ class Target:
         """
         shares = _checked_fractions(fractions)
         _check_ndim(ndim)
-        bound = _bind(descriptors, shares)
+        bound = bind_all(descriptors, shares)
         if len(values) != len(bound):
             raise InputError(f"Give one array per descriptor: {len(bound)}, not {len(values)}.")
         arrays = [
-            _broadcast(value, _value_shape(descriptor, len(shares), ndim), descriptor, "value")
+            broadcast(value, value_shape(descriptor, len(shares), ndim), descriptor, "value")
             for descriptor, value in zip(bound, values, strict=True)
         ]
         for descriptor, array in zip(bound, arrays, strict=True):
             descriptor.check_value(array, shares, ndim)
         pixels = np.arange(len(shares), dtype=np.uint8)
         return cls(
-            _terms(bound, arrays, weights), shares, pixels, ndim, checked_spacing(spacing, ndim)
+            make_terms(bound, arrays, weights), shares, pixels, ndim, checked_spacing(spacing, ndim)
         )
 
     @classmethod
@@ -215,6 +191,55 @@ class Target:
         spacing = None if self.spacing is None else self.spacing[:1] * 3
         return Target(terms, self.fractions, self.values, 3, spacing, None, self.source)
 
+    def merge(self, other: "Target") -> "Target":
+        """The terms of two targets for one material. A descriptor that both have is averaged.
+
+        The images are kept only if both were measured on the same ones.
+        """
+        first, second = _alike(self, other)
+        fractions = (first.fractions + second.fractions) / 2
+        if np.any(np.abs(first.fractions - fractions) > _MERGE_TOLERANCE * fractions):
+            raise InputError(
+                f"Merged targets must be of one material; their fractions are "
+                f"{first.fractions.round(4).tolist()} and {second.fractions.round(4).tolist()}. "
+                "To go between two materials, use interpolate."
+            )
+        terms, all_fractions = list(first.terms), (first.fractions, second.fractions, fractions)
+        added = []
+        for place, term in enumerate(second.terms):
+            same = [
+                i for i, own in enumerate(terms) if eqx.tree_equal(own.descriptor, term.descriptor)
+            ]
+            if same:
+                terms[same[0]] = blend(terms[same[0]], term, 0.5, all_fractions)
+            else:
+                terms.append(term)
+                added.append(place)
+        source = first.source and first.source.extended(second.source, added)
+        return dataclasses.replace(first, terms=tuple(terms), fractions=fractions, source=source)
+
+    def interpolate(self, other: "Target", share: float) -> "Target":
+        """The target `share` of the way to `other`, which has the same descriptors.
+
+        Fractions and values are blended linearly. S2 is first moved to the new fractions, so that
+        it still tends to their square.
+        """
+        first, second = _alike(self, other)
+        if not 0 <= share <= 1:
+            raise InputError(f"share runs from 0 to 1; got {share!r}.")
+        own, others = ([term.descriptor for term in one.terms] for one in (first, second))
+        if not eqx.tree_equal(own, others):
+            raise InputError(
+                f"Interpolated targets need the same descriptors; got {own} and {others}. Measure "
+                "both alike, and name the `phases` if they differ."
+            )
+        fractions = (1 - share) * first.fractions + share * second.fractions
+        terms = tuple(
+            blend(*pair, share, (first.fractions, second.fractions, fractions))
+            for pair in zip(first.terms, second.terms, strict=True)
+        )
+        return dataclasses.replace(first, terms=terms, fractions=fractions, source=None)
+
     def residuals(self, labels: ArrayLike, *, periodic: bool = True) -> list[Array]:
         """Each descriptor of an image of phase labels, less its wanted value."""
         if np.ndim(labels) != self.ndim:
@@ -233,47 +258,13 @@ class Target:
         ).sum()
 
 
-def _bind(descriptors: Sequence[Descriptor], fractions: np.ndarray) -> list[AbstractDescriptor]:
-    if not isinstance(descriptors, list | tuple) or not descriptors:
-        raise InputError(
-            "descriptors must be a list with at least one entry, such as "
-            f"[jrecon.TwoPoint(max_lag=32)]; got {descriptors!r}."
-        )
-    return [as_descriptor(descriptor).bind(fractions) for descriptor in descriptors]
-
-
-def _terms(
-    descriptors: Sequence[AbstractDescriptor], values: Sequence[np.ndarray], weights: Weights
-) -> tuple[Term, ...]:
-    weights = [1.0] * len(descriptors) if weights is None else weights
-    if len(weights) != len(descriptors):
-        raise InputError(f"Give one weight per descriptor: {len(descriptors)}, not {len(weights)}.")
-    return tuple(map(Term.of, descriptors, values, weights))
-
-
-def _broadcast(
-    array: ArrayLike, shape: tuple[int, ...], descriptor: AbstractDescriptor, role: str
-) -> np.ndarray:
-    try:
-        spread = np.broadcast_to(np.asarray(array, float), shape)
-    except ValueError:
-        raise InputError(
-            f"The {role} of {descriptor.name} must broadcast to shape {shape}; "
-            f"got shape {np.shape(array)}."
-        ) from None
-    if not np.all(np.isfinite(spread)):
-        raise InputError(f"The {role} of {descriptor.name} must be finite; found NaN or infinity.")
-    return spread.copy()
-
-
-def _value_shape(descriptor: AbstractDescriptor, phases: int, ndim: int) -> tuple[int, ...]:
-    """The shape of a descriptor's value, traced on an image larger than any lag."""
-    shape = (2**14,) * 2 if ndim == 2 else (2**10,) * 3
-    descriptor.check(shape, phases)
-    tally = eqx.filter_eval_shape(
-        lambda: descriptor.tally(jnp.zeros((phases, *shape), bool), None, True)
-    )
-    return tally.hits.shape
+def _alike(first: Target, second: Target) -> tuple[Target, Target]:
+    """Both with the same number of axes, and the first with any voxel size that is known."""
+    if not isinstance(second, Target) or len(first.fractions) != len(second.fractions):
+        raise InputError("Only targets with the same number of phases can be combined.")
+    if first.ndim != second.ndim:
+        first, second = first.to_3d(), second.to_3d()
+    return dataclasses.replace(first, spacing=common_spacing([first, second])), second
 
 
 def _checked_fractions(fractions: ArrayLike) -> np.ndarray:

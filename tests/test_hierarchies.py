@@ -17,7 +17,7 @@ def every_level(method, problem, key):
     """The image at the end of each level, coarsest first."""
     plans = method.plan(problem, False)
     ends = [number + 1 for number, plan in enumerate(plans) if plan.level]
-    return [driver.run(plans[:end], key, np.arange(1), lambda _: None).samples[0] for end in ends]
+    return [driver.Driver(plans[:end], key).run(np.arange(1)).carried[0] for end in ends]
 
 
 def test_three_phases_on_odd_sides_with_fixed_voxels(three_phases, key):

@@ -88,6 +88,10 @@ class AbstractDescriptor(eqx.Module):
         """Settle the settings that were left to depend on the material."""
         return self
 
+    def at_fractions(self, value: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """The value for a like material with other fractions, as far as that is known."""
+        return value
+
     def from_slice(self, measured: Slice) -> tuple["AbstractDescriptor", np.ndarray]:
         """The descriptor and value for an isotropic volume, given the value on one slice."""
         return self.from_slices([measured] * 3, measured.fractions)

@@ -147,6 +147,9 @@ class TwoPoint(AbstractLagged, AbstractIncremental):
         lines = np.concatenate([backward[:, :0:-1], forward], axis=1)
         return [Section(step[None], line) for step, line in zip(steps, lines, strict=True)]
 
+    def at_fractions(self, value: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        return _refit(value, old[np.array(self.phases)], new[np.array(self.phases)])
+
     def from_slice(self, measured: Slice) -> tuple[AbstractDescriptor, np.ndarray]:
         value = (measured.value + measured.value.swapaxes(0, 1)) / 2
         distances = self.distances(3)
@@ -166,9 +169,7 @@ class TwoPoint(AbstractLagged, AbstractIncremental):
         self, measured: Sequence[Slice], fractions: np.ndarray
     ) -> tuple[AbstractDescriptor, np.ndarray]:
         chosen = np.array(self.phases)
-        planes = [
-            _refit(plane.value, plane.fractions[chosen], fractions[chosen]) for plane in measured
-        ]
+        planes = [self.at_fractions(plane.value, plane.fractions, fractions) for plane in measured]
         if self.directions == "radial":
             return self.from_slice(Slice(np.mean(planes, 0), fractions))
         offsets = self.lag_vectors(3)[0][..., 0, :]

@@ -33,5 +33,19 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode(errors="replace"))
+
+
+def check_folder(path: Path) -> None:
+    """The folder is there, or can be made."""
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} must be a folder, but is a file. Choose another name.")
+    check_destination((path if path.exists() else path.parent) / ".jrecon", force=True)

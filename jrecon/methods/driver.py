@@ -1,109 +1,128 @@
-"""Runs the stages of any method over a batch of chains, and decides when each chain stops."""
+"""Takes a batch of chains through the stages of any method, and decides when each chain stops.
 
-import dataclasses
-from collections.abc import Callable, Sequence
+A `Position` is immutable and says all there is to know, so it can be stored at any moment.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from . import kernels
-from .base import AbstractIterativeStage, Diagnostics, Plan, Stopping
+from .base import AbstractHostStage, AbstractIterativeStage, Diagnostics, Plan, Stopping
 
+REASONS = ("direct", "tolerance", "stall", "budget")
 _IMPROVEMENT = 0.01
 _HOT_ACCEPTANCE = 0.2
 
 
-@dataclasses.dataclass
-class Trace:
-    """How one chain went."""
+class Watch(NamedTuple):
+    """How each chain is doing in the present stage."""
 
-    energy: list[float] = dataclasses.field(default_factory=list)
-    proposals: list[int] = dataclasses.field(default_factory=list)
-    level: list[int] = dataclasses.field(default_factory=list)
-    stop_reason: str = "direct"
-
-
-class Batch(NamedTuple):
-    samples: np.ndarray
-    traces: list[Trace]
+    steps: np.ndarray
+    best: np.ndarray
+    idle: np.ndarray
+    running: np.ndarray
 
 
-class _Watch:
-    """Follows one chain through one stage."""
+class Row(NamedTuple):
+    """One step of each chain."""
 
-    def __init__(self, stopping: Stopping, trace: Trace) -> None:
-        self._stopping, self._trace = stopping, trace
-        self._level = trace.level[-1] + 1 if trace.level else 0
-        self._best, self._idle, self._steps = np.inf, 0, -1
-        self.running = True
-
-    def record(self, energy: float, error: float, proposals: int, accepted: int) -> None:
-        self._trace.energy.append(energy)
-        self._trace.proposals.append(proposals)
-        self._trace.level.append(self._level)
-        self._steps += 1
-        # A hot chain is not stalled: it will move on once it has cooled.
-        if energy < self._best * (1 - _IMPROVEMENT) or accepted > _HOT_ACCEPTANCE * proposals:
-            self._best, self._idle = energy, 0
-        else:
-            self._idle += 1
-        max_steps, tolerance, patience = self._stopping
-        if error <= tolerance:
-            self._stop("tolerance")
-        elif self._idle >= patience:
-            self._stop("stall")
-        elif self._steps >= max_steps:
-            self._stop("budget")
-
-    def _stop(self, reason: str) -> None:
-        self._trace.stop_reason, self.running = reason, False
+    level: np.ndarray
+    energy: np.ndarray
+    proposals: np.ndarray
+    running: np.ndarray
 
 
-def work(plans: Sequence[Plan]) -> int:
-    """The units of progress in one sample: one for each stage and each step in its budget."""
-    return sum(1 + (plan.stopping.max_steps if plan.stopping else 0) for plan in plans)
+class Position(NamedTuple):
+    number: int
+    """Of the stage that is next or, with a `watch`, under way."""
+    carried: Any
+    """The labels from the stage before or, with a `watch`, the states."""
+    watch: Watch | None
+    history: tuple[Row, ...]
+    reasons: np.ndarray
+    """Why each chain last stopped, as an index into `REASONS`."""
 
 
-def run(
-    plans: Sequence[Plan], key: Array, indices: np.ndarray, advance: Callable[[int], None]
-) -> Batch:
-    """Make the samples numbered `indices`. Sample i depends on `key` and i alone."""
-    traces = [Trace() for _ in indices]
-    labels = None
-    for number, (stage, stopping, _) in enumerate(plans):
-        labels = kernels.init(stage, key, indices.astype("u4"), np.array(number, "u4"), labels)
-        if isinstance(stage, AbstractIterativeStage):
-            assert stopping is not None
-            labels = _iterate(stage, stopping, labels, traces, advance)
-        jax.block_until_ready(labels)
-        advance(1)
-    return Batch(np.asarray(labels), traces)
+class Driver:
+    """Sample i depends on the key and i alone."""
+
+    def __init__(self, plans: Sequence[Plan], key: Array, mesh: Mesh | None = None) -> None:
+        # An iterative stage's arrays are sent to the devices once, and not at every step.
+        self.plans = [
+            plan._replace(stage=kernels.placed(plan.stage, mesh, False)) if plan.stopping else plan
+            for plan in plans
+        ]
+        self.mesh, self._key, self.key_kind = mesh, key, jax.random.key_impl(key)
+
+    def begin(self, indices: np.ndarray) -> Position:
+        return Position(0, None, None, (), np.zeros(len(indices), int))
+
+    def finished(self, position: Position) -> bool:
+        return position.number == len(self.plans)
+
+    def share_done(self, position: Position) -> float:
+        """Each stage counts one, and so does each step in its budget."""
+        units = [1 + (plan.stopping.max_steps if plan.stopping else 0) for plan in self.plans]
+        steps = 0 if position.watch is None else int(position.watch.steps.max())
+        return (sum(units[: position.number]) + steps) / sum(units)
+
+    def advance(self, indices: np.ndarray, position: Position) -> Position:
+        """Make one call of a kernel."""
+        number, carried, watch = position[:3]
+        stage, stopping, _ = self.plans[number]
+        arguments = self._key, indices.astype("u4"), np.array(number, "u4"), carried, self.mesh
+        if isinstance(stage, AbstractHostStage):
+            return self._after(position, kernels.on_host(stage, *arguments))
+        if not isinstance(stage, AbstractIterativeStage):
+            return self._after(position, kernels.init(stage, *arguments))
+        report = None
+        if watch is None:
+            carried, report = kernels.init(stage, *arguments)
+            ones = np.ones(len(indices), int)
+            watch = Watch(-ones, np.inf * ones, 0 * ones, ones > 0)
+        if report is None:
+            carried, report = kernels.step(stage, carried, watch.running, self.mesh)
+        assert stopping is not None
+        report = jax.device_get(report)
+        level = sum(plan.stopping is not None for plan in self.plans[:number])
+        row = Row(np.full(len(indices), level), report.energy, report.proposals, watch.running)
+        moved, reasons = _judge(watch, report, stopping)
+        reasons = np.where(watch.running, reasons, position.reasons)
+        position = Position(number, carried, moved, (*position.history, row), reasons)
+        return position if moved.running.any() else self._after(position, stage.labels(carried))
+
+    def run(self, indices: np.ndarray) -> Position:
+        position = self.begin(indices)
+        while not self.finished(position):
+            position = self.advance(indices, position)
+        return position
+
+    def blank_states(self, indices: np.ndarray, number: int) -> Any:
+        """The shapes and types of what an iterative stage carries."""
+        stage, _, level = self.plans[number]
+        assert level is not None
+        previous = jax.ShapeDtypeStruct((len(indices), *level.shape), "u1") if number else None
+        arguments = self._key, indices.astype("u4"), np.array(number, "u4"), previous, self.mesh
+        return eqx.filter_eval_shape(kernels.init, stage, *arguments)[0]
+
+    def _after(self, position: Position, labels: Any) -> Position:
+        last = position.number + 1 == len(self.plans)
+        labels = np.asarray(labels) if last else jax.block_until_ready(labels)
+        return position._replace(number=position.number + 1, carried=labels, watch=None)
 
 
-def _iterate(
-    stage: AbstractIterativeStage,
-    stopping: Stopping,
-    first: tuple[Any, Diagnostics | None],
-    traces: list[Trace],
-    advance: Callable[[int], None],
-) -> Array:
-    watches = [_Watch(stopping, trace) for trace in traces]
-    stage = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, stage)
-    (states, report), steps = first, 0
-    if report is None:
-        states, report = kernels.step(stage, states, np.ones(len(traces), bool))
-    while True:
-        rows = zip(*(column.tolist() for column in jax.device_get(report)), strict=True)
-        for watch, row in zip(watches, rows, strict=True):
-            if watch.running:
-                watch.record(*row)
-        running = np.array([watch.running for watch in watches])
-        if not running.any():
-            advance(stopping.max_steps - steps)
-            return stage.labels(states)
-        states, report = kernels.step(stage, states, running)
-        steps += 1
-        advance(1)
+def _judge(watch: Watch, report: Diagnostics, stopping: Stopping) -> tuple[Watch, np.ndarray]:
+    energy, error, proposals, accepted = (np.asarray(column, float) for column in report)
+    # A hot chain is not stalled: it will move on once it has cooled.
+    moving = (energy < watch.best * (1 - _IMPROVEMENT)) | (accepted > _HOT_ACCEPTANCE * proposals)
+    steps, idle = watch.steps + 1, np.where(moving, 0, watch.idle + 1)
+    ends = [error <= stopping.tolerance, idle >= stopping.patience, steps >= stopping.max_steps]
+    reasons = np.select(ends, [1, 2, 3])
+    best = np.where(moving, energy, watch.best)
+    return Watch(steps, best, idle, watch.running & (reasons == 0)), reasons

@@ -47,7 +47,11 @@ def layout(empty: np.ndarray, patch: int, overlap: int, periodic: bool) -> np.nd
         used = np.flatnonzero(empty.any(tuple(a for a in range(empty.ndim) if a != axis)))
         first = min(max(used[0] - overlap, 0), side - patch)
         last = max(min(used[-1] + 1 + overlap, side) - patch, first)
-        steps = np.arange(0, side, patch - overlap) if periodic else np.arange(first, last, patch - overlap)
+        steps = (
+            np.arange(0, side, patch - overlap)
+            if periodic
+            else np.arange(first, last, patch - overlap)
+        )
         lines.append(steps if periodic else np.append(steps, last))
     corners = np.array(list(itertools.product(*lines)), int)
     return corners[[empty[_window(corner, patch, empty.shape)].any() for corner in corners]]

@@ -43,7 +43,9 @@ def signature(features: Iterable[np.ndarray]) -> np.ndarray:
     digest = np.zeros(1, np.uint32)
     for probed in features:
         for plane in np.moveaxis(probed, -1, 0):
-            digest = digest * np.uint32(2654435761) + np.rint(plane * 2**20).astype("i8").astype("u4")
+            digest = digest * np.uint32(2654435761) + np.rint(plane * 2**20).astype("i8").astype(
+                "u4"
+            )
     return digest
 
 
@@ -141,9 +143,14 @@ def mismatches(library: Library, labels: Array | np.ndarray) -> Array:
     kernel, shape = _transform(phases[1:] - phases[:1], library.grid), library.barred.shape
     real = imaginary = jnp.float32(0)
     for phase, layer in np.ndindex(kernel.shape[1:3]):
-        (a, b), (c, d) = library.spectra[:, phase, layer : layer + shape[0]], kernel[:, phase, layer]
+        (a, b), (c, d) = (
+            library.spectra[:, phase, layer : layer + shape[0]],
+            kernel[:, phase, layer],
+        )
         real, imaginary = real + a * c + b * d, imaginary + b * c - a * d
-    matches = jnp.fft.irfftn(lax.complex(real, imaginary), library.grid, tuple(range(1, len(shape))))
+    matches = jnp.fft.irfftn(
+        lax.complex(real, imaginary), library.grid, tuple(range(1, len(shape)))
+    )
     return phases[1:].sum() - jnp.floor(matches[tuple(map(slice, shape))] + 0.5)
 
 
