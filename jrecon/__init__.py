@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import descriptors, fields, schedules, synthetic
+    from .comparison import Comparison, compare
     from .descriptors import (
         ChordLength,
         LinealPath,
@@ -44,6 +45,7 @@ __all__ = [
     "Annealing",
     "Auto",
     "ChordLength",
+    "Comparison",
     "Gaussian",
     "Gradient",
     "Grains",
@@ -68,6 +70,7 @@ __all__ = [
     "TwoPoint",
     "TwoPointCluster",
     "VolumeFraction",
+    "compare",
     "descriptors",
     "fields",
     "fill",
@@ -126,6 +129,10 @@ _HOMES = {
         "save",
     ),
     "files.curves": ("read_two_point",),
+    "comparison": (
+        "Comparison",
+        "compare",
+    ),
     "reconstruction": ("reconstruct", "stream"),
     "result": ("Result",),
     "target": ("Target",),

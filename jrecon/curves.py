@@ -1,5 +1,6 @@
 """Descriptor values as labelled curves, in physical units where the spacing is known."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,10 @@ import numpy as np
 from . import descriptors as d
 from .descriptors import lags
 from .descriptors.base import AbstractDescriptor, AbstractPerPhase, OnSlices
+from .descriptors.features import AbstractFeatures
 from .descriptors.interpolation import radial_profile
 from .descriptors.morphology import NAMES
+from .target import Target
 
 _MICRONS = 1e6
 
@@ -34,7 +37,7 @@ def panel(
     if isinstance(descriptor, OnSlices):
         flat = spacing[1:] if _cubic(spacing) and spacing else None
         return panel(descriptor.descriptor, value.mean(0), 2, flat)._replace(title=descriptor.name)
-    if not isinstance(descriptor, AbstractPerPhase):
+    if isinstance(descriptor, AbstractFeatures) or not isinstance(descriptor, AbstractPerPhase):
         return Panel(descriptor.name, "entry", [Curve("", np.arange(value.size), value.ravel())])
     if isinstance(descriptor, d.TwoPoint):
         value = np.einsum("ii...->i...", value)
@@ -45,6 +48,12 @@ def panel(
         for curve in some
     ]
     return Panel(descriptor.name, parts[0][0], curves)
+
+
+def panels(target: Target, values: Sequence[np.ndarray]) -> list[Panel]:
+    """One for each term of the target, showing these values."""
+    pairs = zip(target.terms, values, strict=True)
+    return [panel(term.descriptor, value, target.ndim, target.spacing) for term, value in pairs]
 
 
 def _cubic(spacing: tuple[float, ...] | None) -> bool:

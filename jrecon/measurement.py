@@ -67,7 +67,7 @@ def common_spacing(images: Sequence[Any]) -> tuple[float, ...] | None:
     known = [image.spacing for image in images if image.spacing is not None]
     if any(not np.allclose(spacing, known[0], rtol=1e-3, atol=0) for spacing in known):
         raise InputError(
-            f"Pooled images or targets must have one voxel size; got {known} m. Resample them to match."
+            f"What is pooled must have one voxel size; got {known} m. Resample them to match."
         )
     return known[0] if known else None
 

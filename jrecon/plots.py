@@ -1,6 +1,6 @@
 """Matplotlib figures. They are built without pyplot, so no window or global state is involved."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -52,15 +52,18 @@ def slice_to_volume(cut: np.ndarray, reference: np.ndarray, sample: np.ndarray) 
 
 
 def descriptor_figure(
-    images: Mapping[str, np.ndarray], reference: Sequence[Panel], samples: Sequence[Panel] = ()
+    images: Sequence[tuple[str, np.ndarray]],
+    reference: Sequence[Panel],
+    samples: Sequence[Panel] = (),
+    bands: Sequence[Sequence[np.ndarray]] = (),
 ) -> Figure:
     """Images and descriptor curves. With `samples`, the reference is dotted and they are solid."""
     count = len(images) + len(reference)
-    columns = min(count, 3 if count < 7 else 4)
+    columns = 2 if count == 4 else min(count, 3 if count < 7 else 4)
     rows = -(-count // columns)
     figure = Figure(figsize=(4.6 * columns, 3.7 * rows), layout="constrained")
     places = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    for axes, (title, labels) in zip(places, images.items(), strict=False):
+    for axes, (title, labels) in zip(places, images, strict=False):
         draw_labels(axes, labels, title)
     for index, (axes, shown) in enumerate(zip(places[len(images) :], reference, strict=True)):
         named = shown.curves[0].x.dtype.kind == "U"
@@ -71,14 +74,40 @@ def descriptor_figure(
                 axes.plot(
                     x, samples[index].curves[number].y, "x" if named else "-", color=f"C{number}"
                 )
+            if bands and named:
+                axes.vlines(x, *bands[index][number], color=f"C{number}", alpha=0.3, linewidth=5)
+            elif bands:
+                axes.fill_between(x, *bands[index][number], color=f"C{number}", alpha=0.2, lw=0)
         if len(shown.curves[0].x) > 1 and named:
             smallest = min((abs(y) for curve in shown.curves for y in curve.y if y), default=1)
             axes.set_yscale("symlog", linthresh=smallest)
             axes.tick_params("x", labelrotation=15, labelsize=8)
-        axes.set(title=shown.title, xlabel=shown.xlabel)
-        axes.legend(fontsize=7, frameon=False)
+        axes.set_title(shown.title, parse_math=False)
+        axes.set_xlabel(shown.xlabel)
+        if any(curve.label for curve in shown.curves):
+            axes.legend(fontsize=7, frameon=False)
     if samples:
-        figure.suptitle("Dotted lines and circles: reference. Solid lines and crosses: samples.")
+        figure.suptitle(
+            "Dotted or circles: reference. Solid or crosses: samples' mean. Band: their range."
+        )
+    return figure
+
+
+def image_figure(images: Sequence[tuple[str, np.ndarray]], columns: int = 4) -> Figure:
+    columns = min(columns, len(images))
+    rows = -(-len(images) // columns)
+    figure = Figure(figsize=(4.2 * columns, 4.3 * rows), layout="constrained")
+    for index, (title, labels) in enumerate(images):
+        draw_labels(figure.add_subplot(rows, columns, index + 1), labels, title)
+    return figure
+
+
+def convergence_figure(energies: Sequence[np.ndarray]) -> Figure:
+    figure = Figure(figsize=(7, 3.7), layout="constrained")
+    axes = figure.subplots()
+    for energy in energies:
+        axes.semilogy(np.where(energy > 0, energy, np.nan))
+    axes.set(xlabel="step; each level or stage has an energy of its own", ylabel="energy")
     return figure
 
 

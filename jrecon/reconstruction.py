@@ -3,7 +3,7 @@
 import contextlib
 import io
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -100,7 +100,7 @@ def stream(
     checkpoint_interval: float = 30,
     distributed: bool = True,
     skip: Collection[int] = (),
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """As `reconstruct`, but yield one `Result` per sample, so that memory does not grow.
 
     Under `jax.distributed`, each process yields its own share; see `Result.indices`. A checkpoint
@@ -135,7 +135,9 @@ class _Job:
         self._driver = Driver(request.plan(), request.key, self._placement.mesh)
         self.levels = tuple(plan.level for plan in self._driver.plans if plan.level)
 
-    def run(self, progress: Progress | None, skip: Collection[int], keep: bool) -> Iterator[Result]:
+    def run(
+        self, progress: Progress | None, skip: Collection[int], keep: bool
+    ) -> Generator[Result, None, None]:
         """With `keep`, finished batches stay in the checkpoint."""
         skip = frozenset(skip)
         total = sum(1 for _ in self._batches(skip))

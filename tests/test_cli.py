@@ -121,7 +121,7 @@ def test_three_orthogonal_slices(run, disks):
         ("reconstruct in.png -o a.tif --method gaussian --moves flip", "belongs to another method"),
         ("reconstruct in.png -o a.tif --orthogonal", "three 2D slices"),
         ("compare in.png grey.png", "not segmented"),
-        ("describe in.png -o a.doc", "extension of a plot"),
+        ("describe in.png -o a.doc", "extension of the output"),
         ("describe in.png --voxel-size 5", "5.345um"),
         ("describe in.png --strides 1,2", "belongs to patterns"),
         ("properties in.png", "--pore"),

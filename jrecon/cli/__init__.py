@@ -9,8 +9,11 @@ from ..errors import InputError, JreconWarning
 from .compare import compare
 from .demo import demo
 from .describe import describe
+from .grade import fill, grade
 from .properties import properties
 from .reconstruct import reconstruct
+from .run import run
+from .runtime import use_compilation_cache
 from .terminal import say
 
 
@@ -21,6 +24,7 @@ class _Group(click.Group):
         with warnings.catch_warnings():
             warnings.simplefilter("default", JreconWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")
+            use_compilation_cache()
             try:
                 return super().invoke(ctx)
             except InputError as error:
@@ -29,12 +33,14 @@ class _Group(click.Group):
             except BrokenPipeError:
                 raise
             except OSError as error:
-                raise click.ClickException(f"{error}. Finished files are whole.") from error
+                where = f"{error.filename}: " if error.filename else ""
+                message = f"{where}{error.strerror or error}. Finished files are whole."
+                raise click.ClickException(message) from error
 
 
 @click.group(
     cls=_Group,
-    commands=[demo, describe, reconstruct, compare, properties],
+    commands=[demo, describe, reconstruct, compare, properties, grade, fill, run],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="jrecon")
@@ -46,4 +52,6 @@ def main() -> None:
       jrecon demo
       jrecon describe slice.png
       jrecon reconstruct slice.png -o rock.tif --shape 128x128x128
+      jrecon compare slice.png rock.tif -o report.html
+      jrecon properties rock.tif --pore 0 --voxel-size 5.345um
     """

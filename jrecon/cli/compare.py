@@ -1,23 +1,29 @@
 """`jrecon compare`."""
 
+import dataclasses
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
-from ..errors import InputError, output_shape
+from ..errors import output_shape
 from . import options
-from .terminal import print_json
+from .outputs import recorded_energies
+from .terminal import print_json, progress_bar
+
+_ENDINGS = (".html", *options.PLOTS, ".csv", ".json")
 
 
 @click.command()
 @click.argument("reference", type=options.FILE)
 @click.argument("samples", type=options.FILE, nargs=-1, required=True)
+@click.option("-o", "--output", type=options.FILE, help=f"A report or plot: {', '.join(_ENDINGS)}.")
 @options.reading
 @options.measuring
+@click.option("--periodic", is_flag=True, help="The samples wrap round, as generated ones do.")
 @options.forcing
 @options.printing
-@options.showing
-@click.option("--periodic", is_flag=True, help="The samples wrap round, as generated ones do.")
 def compare(
     reference: Path,
     samples: tuple[Path, ...],
@@ -30,66 +36,67 @@ def compare(
 ) -> None:
     """Set the descriptors of a reference beside the mean of one or more samples.
 
+    The options for reading apply to the reference.
+
     \b
     Examples:
-      jrecon compare slice.png rock.tif
+      jrecon compare slice.png rock.tif -o report.html
       jrecon compare slice.png rock_*.tif --periodic --descriptors all -o comparison.png
     """
-    from ..files import read
+    from ..files import existing, read
     from ..image import Image, as_images
 
-    options.check_plot(output, force)
+    options.check_output(output, _ENDINGS, force)
     original = reader(reference)
+    paths = list(map(existing, samples))
 
     def load(path: Path) -> Image:
-        """Samples are read one at a time, so that an ensemble need not fit in memory."""
         return read(path).in_phases(original.values, str(path))
 
-    first = load(samples[0])
+    first = load(paths[0])
     shape = output_shape(first.shape, None, original.ndim)
 
     import numpy as np
 
-    from ..curves import as_table, panel
-    from ..measurement import pooled_value
-    from ..target import Target
+    from .. import comparison, curves
+    from .export import export
 
     chosen = choice.build(as_images(original), shape, options.SHOWN_BY_DEFAULT)
-    target = Target.measure(original, chosen)
-    target = target.to_3d() if len(shape) == 3 else target
-    means = [np.zeros_like(term.value) for term in target.terms]
-    for index, path in enumerate(samples):
-        sample = load(path) if index else first
-        if sample.ndim != first.ndim:
-            raise InputError(f"Samples must be all 2D or all 3D; {path} differs from {samples[0]}.")
-        for mean, term in zip(means, target.terms, strict=True):
-            mean += pooled_value(term.descriptor, [sample], periodic) / len(samples)
+    with progress_bar("measuring") as progress:
 
-    report, wanted, found = {}, [], []
-    for name, term, mean in zip((d.name for d in chosen), target.terms, means, strict=True):
-        report[name] = {
-            "max_error": float(np.abs(mean - term.value).max()),
-            "rms_error": float(np.sqrt(np.mean((mean - term.value) ** 2))),
-            "reference": term.value.tolist(),
-            "samples": mean.tolist(),
-        }
-        wanted.append(panel(term.descriptor, term.value, target.ndim, target.spacing))
-        found.append(panel(term.descriptor, mean, target.ndim, target.spacing))
+        def others() -> Iterator[Image]:
+            """Samples are read one at a time, so that an ensemble need not fit in memory."""
+            for index, path in enumerate(paths[1:], 1):
+                progress(index / len(paths))
+                yield load(path)
+
+        names = [f"Reference: {reference.name}", *(path.name for path in paths)]
+        ensemble = itertools.chain([first], others())
+        found = comparison.compare(original, ensemble, chosen, periodic=periodic, names=names)
+    found = dataclasses.replace(found, energies=list(map(np.array, recorded_energies(samples))))
+    values = [term.value for term in found.target.terms]
+    errors = {
+        name: {**error, "reference": value.tolist(), "samples": mean.tolist()}
+        for (name, error), value, mean in zip(
+            found.errors.items(), values, found.means, strict=True
+        )
+    }
+    report = {"count": found.count, "descriptors": errors}
+    wanted, made = (curves.panels(found.target, some) for some in (values, found.means))
     if output is not None:
-        from .. import plots
-
-        images = {f"Reference: {reference.name}": original.labels, samples[0].name: first.labels}
-        plots.save(plots.descriptor_figure(images, wanted, found), output)
+        export(
+            output, report, [(reference.name, wanted), ("samples", made)], found.figure, found.html
+        )
     if as_json:
-        print_json({"count": len(samples), "descriptors": report})
+        print_json(report)
         return
-    for before, after in zip(wanted, found, strict=True):
+    for before, after in zip(wanted, made, strict=True):
         rows = [
             curve._replace(label=f"{curve.label}, {side}")
             for pair in zip(before.curves, after.curves, strict=True)
             for curve, side in zip(pair, ("reference", "samples"), strict=True)
         ]
-        click.echo(as_table(before._replace(curves=rows)) + "\n")
+        click.echo(curves.as_table(before._replace(curves=rows)) + "\n")
     click.echo(f"{'error per voxel':<26}{'largest':>11}{'rms':>11}")
-    for name, errors in report.items():
-        click.echo(f"{name:<26}{errors['max_error']:>11.2e}{errors['rms_error']:>11.2e}")
+    for name, error in found.errors.items():
+        click.echo(f"{name:<26}{error['max_error']:>11.2e}{error['rms_error']:>11.2e}")

@@ -7,37 +7,49 @@ from pathlib import Path
 import click
 
 from ..errors import InputError
-from .options import FILE
+from .options import FILE, seeding
 from .terminal import progress_bar, say, sketch
 
 
 @click.command()
 @click.option("-o", "--output", type=FILE, help="A new or empty folder. [default: jrecon-demo]")
 @click.option("--size", type=click.IntRange(40, 256), default=96, show_default=True, help="Side.")
-@click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
+@seeding
 def demo(output: Path | None, size: int, seed: int) -> None:
-    """Rebuild a generated sandstone from one slice, and show both side by side."""
+    """Rebuild a generated sandstone from one slice, and show both side by side.
+
+    \b
+    Examples:
+      jrecon demo
+      jrecon demo --size 64 -o first-try
+    """
     began = time.monotonic()
     folder = _fresh_folder(output)
 
     import jax
     import numpy as np
 
-    from .. import Image, plots, reconstruct, synthetic, write
+    from .. import Image, compare, plots, reconstruct, synthetic, write
+    from ..files.atomic import write_text
 
     say("Generating a sandstone and cutting one slice.")
     rock_key, sample_key = jax.random.split(jax.random.key(seed))
     slab = synthetic.sandstone((size, 2 * size, 2 * size), radius=7, key=rock_key)
     reference, cut = slab[:, :size, :size], slab[size // 2]
     say(f"Reconstructing {size}x{size}x{size} voxels from that slice alone.")
-    with progress_bar("annealing") as progress:
-        sample = reconstruct(cut, reference.shape, key=sample_key, progress=progress).samples[0]
+    with progress_bar("auto") as progress:
+        result = reconstruct(cut, reference.shape, key=sample_key, progress=progress)
+    (sample,) = result.samples
 
     grey = np.array([0, 255], np.uint8)
     files = {"slice.png": cut, "reference.tif": reference, "reconstruction.tif": sample}
     for name, labels in files.items():
         write(folder / name, Image(labels, grey))
     plots.save(plots.slice_to_volume(cut, reference, sample), folder / "comparison.png")
+    found = compare(
+        cut, result, periodic=True, names=["One slice of a sandstone", "Reconstruction"]
+    )
+    write_text(folder / "report.html", found.html())
 
     step = -(-size // 38)
     views = {"reference": reference, "reconstruction": sample}
@@ -45,7 +57,7 @@ def demo(output: Path | None, size: int, seed: int) -> None:
     click.echo(
         f"Porosity: slice {np.mean(cut == 0):.4f}, reconstruction {np.mean(sample == 0):.4f}."
     )
-    click.echo(f"Done in {time.monotonic() - began:.0f} s. Open {folder / 'comparison.png'}")
+    click.echo(f"Done in {time.monotonic() - began:.0f} s. Open {folder / 'report.html'}")
 
 
 def _fresh_folder(wanted: Path | None) -> Path:

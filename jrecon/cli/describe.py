@@ -8,17 +8,21 @@ from ..errors import format_shape
 from . import options
 from .terminal import print_json
 
+_ENDINGS = (*options.PLOTS, ".csv", ".json", ".npz")
+
 
 @click.command()
-@click.argument("file", type=options.FILE)
+@click.argument("image", type=options.FILE, metavar="FILE")
+@click.option(
+    "-o", "--output", type=options.FILE, help=f"{', '.join(_ENDINGS)}; the last saves a target."
+)
 @options.reading
 @options.measuring
 @options.forcing
 @options.printing
-@options.showing
 @click.option("--periodic", is_flag=True, help="The image wraps round, as generated samples do.")
 def describe(
-    file: Path,
+    image: Path,
     choice: options.Choice,
     reader: options.Reader,
     output: Path | None,
@@ -32,38 +36,46 @@ def describe(
     Examples:
       jrecon describe slice.png --voxel-size 5.345um -o descriptors.png
       jrecon describe rock.tif --periodic --descriptors two-point-radial,pore-size --json
+      jrecon describe slice.png -o target.npz
     """
     from ..image import require_phases
 
-    options.check_plot(output, force)
-    image = reader(file)
-    require_phases(image)
+    options.check_output(output, _ENDINGS, force)
+    name, found = image.name, reader(image)
+    require_phases(found)
 
     from ..curves import as_table, panel
     from ..measurement import pooled_value
+    from .export import export
 
-    chosen = choice.build([image], image.shape, options.SHOWN_BY_DEFAULT)
-    values = [pooled_value(descriptor, [image], periodic) for descriptor in chosen]
-    panels = [panel(*pair, image.ndim, image.spacing) for pair in zip(chosen, values, strict=True)]
-    if output is not None:
+    chosen = choice.build([found], found.shape, options.SHOWN_BY_DEFAULT)
+    values = [pooled_value(descriptor, [found], periodic) for descriptor in chosen]
+    panels = [panel(*pair, found.ndim, found.spacing) for pair in zip(chosen, values, strict=True)]
+    phases = list(zip(found.values.tolist(), found.fractions.tolist(), strict=True))
+    report = {
+        "shape": found.shape,
+        "spacing": found.spacing,
+        "phases": [{"value": value, "fraction": fraction} for value, fraction in phases],
+        "descriptors": {d.name: value.tolist() for d, value in zip(chosen, values, strict=True)},
+    }
+
+    def figure() -> object:
         from .. import plots
 
-        plots.save(plots.descriptor_figure({file.name: image.labels}, panels), output)
-    phases = list(zip(image.values.tolist(), image.fractions.tolist(), strict=True))
+        return plots.descriptor_figure([(name, found.labels)], panels)
+
+    if output is not None and output.suffix.lower() == ".npz":
+        from .. import Auto, Target, save
+
+        matched = choice.build([found], found.shape, Auto().default_descriptors)
+        save(output, Target.measure(found, matched, periodic=periodic), force=force)
+    elif output is not None:
+        export(output, report, [(name, panels)], figure)
     if as_json:
-        print_json(
-            {
-                "shape": image.shape,
-                "spacing": image.spacing,
-                "phases": [{"value": value, "fraction": fraction} for value, fraction in phases],
-                "descriptors": {
-                    d.name: value.tolist() for d, value in zip(chosen, values, strict=True)
-                },
-            }
-        )
+        print_json(report)
         return
-    sizes = " x ".join(f"{size * 1e6:.4g}" for size in image.spacing or ())
-    click.echo(f"shape    {format_shape(image.shape)}")
+    sizes = " x ".join(f"{size * 1e6:.4g}" for size in found.spacing or ())
+    click.echo(f"shape    {format_shape(found.shape)}")
     click.echo(f"spacing  {sizes + ' um' if sizes else 'not known; give it with --voxel-size'}")
     for label, (value, fraction) in enumerate(phases):
         click.echo(f"phase {label}  value {value}, fraction {fraction:.6f}")

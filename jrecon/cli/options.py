@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 from ..errors import InputError, check_choice, checked_shape
+from ..units import METRES
 
 if TYPE_CHECKING:
     from ..image import Image
@@ -35,10 +36,31 @@ DESCRIPTORS: dict[str, tuple[str, dict[str, Any]]] = {
 SHOWN_BY_DEFAULT = ("two-point", "lineal-path", "chord-length", "minkowski")
 FILE = click.Path(path_type=Path)
 
-Reader = Callable[[Path], "Image"]
+PLOTS = (".png", ".pdf", ".svg")
+_LEARNED = ("random-features", "trained-features")
 _Command = Callable[..., None]
-_METRES = {"nm": 1e-9, "um": 1e-6, "\u00b5m": 1e-6, "\u03bcm": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1}
-_PLOTS = (".png", ".pdf", ".svg")
+
+
+class Reader(NamedTuple):
+    """Reads images as the options say."""
+
+    spacing: Any
+    threshold: Any
+    crop: Any
+    mask: Path | None
+    raw_shape: tuple[int, ...] | None
+    raw_type: str | None
+    variable: str | None
+
+    def __call__(self, path: Path) -> "Image":
+        from ..files import read
+
+        return read(path, **self._asdict())
+
+
+class Assignment(NamedTuple):
+    name: str
+    value: float | Path
 
 
 class Choice(NamedTuple):
@@ -70,6 +92,9 @@ class Choice(NamedTuple):
         reach = max(min(*shape, *shortest) - 2, 1)
         built = []
         for name in names:
+            if name in _LEARNED:
+                built.append(_learned(name, images, reach))
+                continue
             class_name, settings = DESCRIPTORS[name]
             kind = getattr(descriptors, class_name)
             given = {"max_lag": self.max_lag, "strides": self.strides}
@@ -79,6 +104,18 @@ class Choice(NamedTuple):
             descriptor = kind(**settings | given)
             built.append(descriptor if given else descriptor.within(reach))
         return built
+
+
+def _learned(name: str, images: Sequence["Image"], reach: int) -> Any:
+    """Their weights do not depend on --seed, so that all runs match the same descriptor."""
+    import jax
+
+    from .. import RandomFeatures, train_features
+
+    random = RandomFeatures(key=jax.random.key(0)).within(reach // 2)
+    if name == "random-features":
+        return random
+    return train_features(list(images), key=jax.random.key(0), scales=random.scales)
 
 
 def parse_shape(text: str) -> tuple[int, ...]:
@@ -102,19 +139,58 @@ def _parse_descriptors(text: str) -> list[str]:
         return [name for name, (_, settings) in DESCRIPTORS.items() if not settings]
     names = list(dict.fromkeys(name.strip() for name in text.split(",")))
     for name in names:
-        check_choice("A descriptor", name, DESCRIPTORS)
+        check_choice("A descriptor", name, [*DESCRIPTORS, *_LEARNED])
     return names
 
 
 def _parse_voxel_size(text: str) -> float | list[float]:
     number = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-    match = re.fullmatch(rf"({number}(?:x{number})*)\s*({'|'.join(_METRES)})", text.strip())
+    match = re.fullmatch(
+        rf"({number}(?:x{number})*)\s*({'|'.join(map(re.escape, METRES))})", text.strip()
+    )
     if match is None:
         raise InputError(
             f"A voxel size ends in nm, um, mm, cm or m, as in 5.345um or 2x1x1um; got {text!r}."
         )
-    sizes = [float(size) * _METRES[match[2]] for size in match[1].split("x")]
+    sizes = [float(size) * METRES[match[2]] for size in match[1].split("x")]
     return sizes if len(sizes) > 1 else sizes[0]
+
+
+def _parse_threshold(text: str) -> str | list[float]:
+    return "otsu" if text.lower() == "otsu" else number_list(float)(text)
+
+
+def _parse_crop(text: str) -> list[slice]:
+    if not re.fullmatch(r"(-?[0-9]*:-?[0-9]*,){2,3}", text.replace(" ", "") + ",") or "-:" in text:
+        raise InputError(f"A crop has start:stop for each axis, as in 0:400,20:-20; got {text!r}.")
+    ranges = (part.split(":") for part in text.replace(" ", "").split(","))
+    return [slice(*(int(end) if end else None for end in ends)) for ends in ranges]
+
+
+def parse_assignment(text: str) -> Assignment:
+    name, _, value = text.partition("=")
+    if not name or not value:
+        raise InputError(f"Give a name and a value, as in volume=density.npy; got {text!r}.")
+    try:
+        return Assignment(name, float(value))
+    except ValueError:
+        return Assignment(name, Path(value))
+
+
+ASSIGNMENT = click.types.convert_type(parse_assignment)
+
+
+def parse_value(flag: str, text: str, colour: bool) -> float | list[int]:
+    """A pixel value."""
+    if colour and re.fullmatch(r"[0-9]+,[0-9]+,[0-9]+", text):
+        return [int(part) for part in text.split(",")]
+    try:
+        if not colour:
+            return float({"true": 1, "false": 0}.get(text.lower(), text))
+    except ValueError:
+        pass
+    wanted = "a colour, such as 255,0,0" if colour else "one number, such as 0"
+    raise InputError(f"For this image {flag} is {wanted}; got {text!r}.")
 
 
 def reading(command: _Command) -> _Command:
@@ -123,14 +199,23 @@ def reading(command: _Command) -> _Command:
     @click.option(
         "--voxel-size", "spacing", type=_parse_voxel_size, metavar="5um", help="Or ZxYxXum."
     )
+    @click.option(
+        "--threshold",
+        type=_parse_threshold,
+        metavar="63",
+        help="For greyscale: a value, several joined by commas, or otsu. Phases become 0, 1, ...",
+    )
+    @click.option("--crop", type=_parse_crop, metavar="Y0:Y1,X0:X1", help="Use only this part.")
+    @click.option("--mask", type=FILE, help="An image that is zero where pixels do not count.")
+    @click.option(
+        "--raw-shape", type=parse_shape, metavar="ZxYxX", help="Of a file that states none."
+    )
+    @click.option("--raw-type", metavar="uint8", help="Of a raw file, as NumPy names it.")
+    @click.option("--variable", metavar="NAME", help="The array or column, of a file with several.")
     @functools.wraps(command)
-    def wrapped(spacing: Any, **others: Any) -> None:
-        def reader(path: Path) -> "Image":
-            from ..files import read
-
-            return read(path, spacing=spacing)
-
-        command(reader=reader, **others)
+    def wrapped(**given: Any) -> None:
+        reader = Reader(*(given.pop(name) for name in Reader._fields))
+        command(reader=reader, **given)
 
     return wrapped
 
@@ -142,7 +227,8 @@ def measuring(command: _Command) -> _Command:
         "--descriptors",
         type=_parse_descriptors,
         metavar="NAMES",
-        help=f"Joined by commas, from: {', '.join(DESCRIPTORS)}. Or 'all', for one of each kind.",
+        help=f"Joined by commas, from: {', '.join([*DESCRIPTORS, *_LEARNED])}. "
+        "Or 'all', for one of each classical kind.",
     )
     @click.option(
         "--max-lag",
@@ -161,12 +247,22 @@ forcing = click.option("--force", is_flag=True, help="Replace existing files.")
 printing = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object on standard output."
 )
-showing = click.option("-o", "--output", type=FILE, help=f"Plot to a file: {', '.join(_PLOTS)}.")
+writing = click.option(
+    "-o",
+    "--output",
+    type=FILE,
+    required=True,
+    help="A .tif, .png, .npy, .vti, .mhd, .mha, .raw or .stl file.",
+)
+shaping = click.option(
+    "--shape", type=parse_shape, metavar="[Zx]YxX", help="[default: the input's shape]"
+)
+seeding = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
 
 
-def check_plot(path: Path | None, force: bool) -> None:
+def check_output(path: Path | None, endings: Sequence[str], force: bool) -> None:
     from ..files.atomic import check_destination
 
     if path is not None:
-        check_choice("The extension of a plot", path.suffix.lower(), _PLOTS)
+        check_choice("The extension of the output", path.suffix.lower(), endings)
         check_destination(path, force)

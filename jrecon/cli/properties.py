@@ -1,13 +1,11 @@
 """`jrecon properties`."""
 
 import math
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import InputError
 from . import options
 from .terminal import print_json, say
 
@@ -16,7 +14,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("file", type=options.FILE)
+@click.argument("image", type=options.FILE, metavar="FILE")
 @click.option(
     "--pore",
     required=True,
@@ -46,7 +44,7 @@ if TYPE_CHECKING:
 @options.reading
 @options.printing
 def properties(
-    file: Path, pore: tuple[str, ...], reader: options.Reader, as_json: bool, **settings: Any
+    image: Path, pore: tuple[str, ...], reader: options.Reader, as_json: bool, **settings: Any
 ) -> None:
     """Print porosity, surface, Euler number, formation factor, tortuosity and permeability.
 
@@ -58,30 +56,18 @@ def properties(
       jrecon properties rock.tif --pore 0 --voxel-size 5.345um
       jrecon properties electrode.tif --pore 0 --axis 2 --no-permeability --json
     """
-    image = reader(file)
-    values = [_parse_value(text, image.values.ndim == 2) for text in pore]
+    sample = reader(image)
+    values = [options.parse_value("--pore", text, sample.values.ndim == 2) for text in pore]
 
     from .. import transport
 
-    found = transport.properties(image, pore=values, **settings)
+    found = transport.properties(sample, pore=values, **settings)
     if found.note:
         say(f"Note: {found.note}")
     if as_json:
         print_json(_as_json(found))
     else:
         click.echo("\n".join(f"{name:<20}{text}" for name, text in _as_rows(found).items()))
-
-
-def _parse_value(text: str, colour: bool) -> float | list[int]:
-    if colour and re.fullmatch(r"[0-9]+,[0-9]+,[0-9]+", text):
-        return [int(part) for part in text.split(",")]
-    try:
-        if not colour:
-            return float({"true": 1, "false": 0}.get(text.lower(), text))
-    except ValueError:
-        pass
-    wanted = "a colour, such as 255,0,0" if colour else "one number, such as 0"
-    raise InputError(f"For this image --pore is {wanted}; got {text!r}.")
 
 
 def _as_json(found: "Properties") -> dict[str, Any]:

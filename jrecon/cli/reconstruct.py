@@ -1,9 +1,7 @@
 """`jrecon reconstruct`."""
 
-import dataclasses
-import importlib
-import math
-import shutil
+import contextlib
+import json
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,55 +9,47 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import InputError, format_shape, output_shape
-from . import options
+from . import methods, options, runtime
 from .options import FILE
+from .outputs import Outputs
+from .record import Recorded
 from .terminal import print_json, progress_bar, say
 
 if TYPE_CHECKING:
-    from ..methods.base import AbstractMethod
     from ..result import Result
-
-_METHODS = {
-    "auto": "Auto",
-    "gaussian": "Gaussian",
-    "grains": "Grains",
-    "annealing": "Annealing",
-    "hierarchical": "Hierarchical",
-    "stable-phase": "StablePhase",
-}
+    from ..target import Target
 
 
-@click.command()
-@click.argument("files", type=FILE, nargs=-1, required=True)
-@click.option("-o", "--output", type=FILE, required=True, help="A .tif, .png or .npy file.")
-@click.option(
-    "--shape", type=options.parse_shape, metavar="[Zx]YxX", help="[default: the input's shape]"
-)
-@click.option("--method", type=click.Choice(list(_METHODS)), default="auto", show_default=True)
+@click.command(cls=Recorded)
+@click.argument("reference", type=FILE, nargs=-1, required=True, metavar="FILES...")
+@options.writing
+@options.shaping
+@click.option("--count", type=click.IntRange(1), default=1, help="Write NAME_000, NAME_001, ...")
+@options.seeding
 @options.reading
 @options.measuring
-@options.forcing
-@options.printing
 @click.option(
     "--weights", type=options.number_list(float), metavar="1,1", help="One per descriptor."
 )
-@click.option("--count", type=click.IntRange(1), default=1, help="Write NAME_000, NAME_001, ...")
-@click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
 @click.option("--orthogonal", is_flag=True, help="FILES are slices (y,x), (z,x) and (z,y).")
 @click.option("--periodic/--no-periodic", default=True, help="Samples wrap round. [default: yes]")
 @click.option("--start", type=FILE, help="An image to begin from.")
 @click.option("--fixed", type=FILE, help="Hard data: voxels with a phase's value never change.")
-@click.option("--effort", type=float, help="Auto: a factor on the work. [default: 1]")
-@click.option("--spectrum", type=click.Choice(["fit", "clip", "iterative"]), help="Gaussian.")
-@click.option("--exact-fraction/--no-exact-fraction", default=None, help="Gaussian.")
-@click.option("--moves", type=click.Choice(["swap", "flip"]), help="Annealing.")
-@click.option("--proposals", type=click.Choice(["interface", "uniform"]), help="Annealing.")
-@click.option("--temperature", type=float, help="Annealing: the first temperature.")
-@click.option("--max-steps", type=int, help="Annealing: the budget; more steps cool more slowly.")
-@click.option("--tolerance", type=float, help="Annealing: stop at this largest error.")
-@click.option("--levels", type=int, help="Hierarchies: how many, the finest included.")
+@methods.choosing
+@click.option("--batch-size", type=int, help="Samples made at once. [default: sized to memory]")
+@click.option("--resume", is_flag=True, help="Go on from the checkpoint of a run that was cut off.")
+@click.option(
+    "--checkpoint-interval", type=click.FloatRange(0), default=30, help="Seconds. [default: 30]"
+)
+@click.option(
+    "--distributed/--no-distributed",
+    default=True,
+    help="Share an ensemble out among the tasks of a SLURM step. [default: yes]",
+)
+@options.forcing
+@options.printing
 def reconstruct(
-    files: tuple[Path, ...],
+    reference: tuple[Path, ...],
     output: Path,
     shape: tuple[int, ...] | None,
     method: str,
@@ -72,43 +62,63 @@ def reconstruct(
     periodic: bool,
     start: Path | None,
     fixed: Path | None,
+    batch_size: int | None,
+    resume: bool,
+    checkpoint_interval: float,
+    distributed: bool,
     force: bool,
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Make samples with the statistics of one image, or of several pooled.
+    """Make samples with the statistics of images, of a saved target, or of an S2 curve in CSV.
 
     \b
     Examples:
       jrecon reconstruct slice.png -o rock.tif --shape 128x128x128
       jrecon reconstruct slice.png -o rock.tif --shape 256x256x256 --method gaussian --count 8
+      jrecon reconstruct scan.tif -o rock.vti --threshold otsu --crop :900,:
       jrecon reconstruct yx.png zx.png zy.png --orthogonal -o rock.tif
+      jrecon reconstruct s2.csv -o rock.tif --shape 128x128x128 --voxel-size 2um
     """
     began = time.monotonic()
-    from ..files import check_writable, read, write
+    together = distributed and count > 1 and runtime.join_processes()
+    from ..files import read
     from ..image import as_images
 
-    images = as_images([reader(file) for file in files])
-    first = images[0]
-    natural = (images[-1].shape[0], *first.shape[-2:]) if orthogonal else first.shape
-    shape = output_shape(shape, natural, len(natural))
-    paths = _numbered(output, count)
-    for path in paths:
-        check_writable(path, len(shape), first.values, force)
+    target = _read_target(reference, reader, shape, choice.max_lag)
+    images = [] if target else as_images([reader(file) for file in reference])
+    first = target or images[0]
+    natural = (images[-1].shape[0], *images[0].shape[-2:]) if images and orthogonal else first.shape
+    if shape is None and natural is None:
+        raise InputError(f"{reference[0]} was not measured on an image. Give --shape.")
+    shape = output_shape(shape, natural, len(natural) if natural else first.ndim)
+    outputs = Outputs(output, count, force, resume)
+    outputs.check(shape, first.values)
     given = {name: read(path) for name, path in [("start", start), ("fixed", fixed)] if path}
 
     import jax
 
-    from ..reconstruction import require_room, stream
+    from .. import devices
+    from ..reconstruction import stream
     from ..target import Target
 
-    solver = _method(method, settings)
-    require_room(solver, shape, len(first.values))
-    _check_disk(paths, math.prod(shape))
-    chosen = choice.build(images, shape, solver.default_descriptors)
-    target = (Target.from_slices if orthogonal else Target.measure)(images, chosen, weights=weights)
-    samples = []
-    with progress_bar(method) as progress:
+    solver = methods.build(method, settings)
+    devices.require_room(solver, shape, len(first.values))
+    outputs.check_disk(shape)
+    if target is None:
+        chosen = choice.build(images, shape, solver.default_descriptors)
+        measure = Target.from_slices if orthogonal else Target.measure
+        target = measure(images, chosen, weights=weights)
+    elif choice.names or choice.strides or weights or orthogonal:
+        raise InputError(
+            f"{reference[0]} is a target, with descriptors and weights of its own. Drop "
+            "--descriptors, --strides, --weights and --orthogonal."
+        )
+    outputs.prepare()
+    request = json.dumps([str(output.resolve()), outputs.run, sorted(outputs.finished)])
+    together = together and devices.all_agree(request)
+    samples = {index: {"file": str(outputs.paths[index])} for index in outputs.finished}
+    with progress_bar(method) as progress, runtime.stopping_on_sigterm():
         results = stream(
             target,
             shape,
@@ -118,53 +128,72 @@ def reconstruct(
             periodic=periodic,
             start=given.get("start"),
             fixed=given.get("fixed"),
+            batch_size=batch_size,
             progress=progress,
+            checkpoint=outputs.checkpoint,
+            checkpoint_interval=checkpoint_interval,
+            distributed=together,
+            skip=outputs.finished,
         )
-        for path, result in zip(paths, results, strict=True):
-            write(path, result.image(), force=force)
-            samples.append(_summary(path, result))
-    seconds = time.monotonic() - began
+        leader = not together or jax.process_index() == 0
+        try:
+            if leader:
+                outputs.begin()
+            if together:
+                devices.exchange(b"begun")
+            with contextlib.closing(results):
+                for result in results:
+                    samples[result.indices[0]] = _summary(outputs.write(result, leader), result)
+        except BaseException:
+            if together or outputs.end():
+                say("Stopped. Finished samples are kept; to go on, add --resume to the command.")
+            raise
+        outputs.end()
+    paths, seconds = outputs.paths, time.monotonic() - began
     names = str(paths[0]) if count == 1 else f"{paths[0]} to {paths[-1].name}"
-    say(f"Wrote {names} ({format_shape(shape)}, {method}) in {seconds:.1f} s.")
+    share = f"{len(samples)} of " * together
+    say(f"Wrote {share}{names} ({format_shape(shape)}, {method}) in {seconds:.1f} s.")
     if as_json:
-        print_json({"shape": shape, "method": method, "seed": seed, "samples": samples})
+        listed = [samples[index] for index in sorted(samples)]
+        print_json({"shape": shape, "method": method, "seed": seed, "samples": listed})
 
 
-def _numbered(output: Path, count: int) -> list[Path]:
-    if count == 1 or not output.name:
-        return [output]
-    width = max(3, len(str(count - 1)))
-    return [output.with_stem(f"{output.stem}_{index:0{width}}") for index in range(count)]
+def _read_target(
+    files: tuple[Path, ...], reader: options.Reader, shape: tuple[int, ...] | None, lag: int | None
+) -> "Target | None":
+    """The files merged, if they are saved targets or curves; None if they are images."""
+    from ..files.archive import is_archive
+    from ..files.grids import is_curve
 
+    kinds = [
+        "target" if is_archive(file) else "curve" if is_curve(file) else None for file in files
+    ]
+    if not any(kinds):
+        return None
+    if not all(kinds):
+        raise InputError("The inputs must be all images or all targets; these are mixed.")
+    import dataclasses
+    import functools
 
-def _check_disk(paths: list[Path], voxels: int) -> None:
-    """Only PNG is compressed; the other formats take at least a byte per voxel."""
-    needed = voxels * max(sum(not path.exists() for path in paths), 1)
-    free = shutil.disk_usage(paths[0].parent).free
-    if paths[0].suffix.lower() != ".png" and needed > free:
-        raise InputError(
-            f"The samples must fit on the disk: they need {needed / 1e9:.1f} GB, and "
-            f"{free / 1e9:.1f} GB is free. Use a smaller count, or write elsewhere."
-        )
+    from ..files.curves import read_two_point
+    from ..files.stored import load
+    from ..image import checked_spacing
+    from ..target import Target
 
+    def one(file: Path, kind: str | None) -> Target:
+        if kind == "curve":
+            longest = lag or max(min(64, min(shape or [128]) // 2), 2)
+            return read_two_point(
+                file, spacing=reader.spacing, max_lag=longest, variable=reader.variable
+            )
+        target = load(file)
+        if not isinstance(target, Target) or lag:
+            found = "has lags of its own; drop --max-lag" if lag else "holds a descriptor only"
+            raise InputError(f"A saved input must be a whole target, and {file} {found}.")
+        spacing = checked_spacing(reader.spacing, target.ndim) or target.spacing
+        return dataclasses.replace(target, spacing=spacing)
 
-def _method(name: str, settings: dict[str, Any]) -> "AbstractMethod":
-    """The method, with each setting given to it or to the annealing that it wraps."""
-    package = importlib.import_module("..", __package__)
-    given = {setting: value for setting, value in settings.items() if value is not None}
-
-    def build(kind: Any) -> "AbstractMethod":
-        fields = [field.name for field in dataclasses.fields(kind)]
-        own = {setting: given.pop(setting) for setting in fields if setting in given}
-        return kind(build(package.Annealing), **own) if "method" in fields else kind(**own)
-
-    method = build(getattr(package, _METHODS[name]))
-    for setting in given:
-        raise InputError(
-            f"--{setting.replace('_', '-')} belongs to another method than {name}; --help says "
-            "which. Change --method, or drop the option."
-        )
-    return method
+    return functools.reduce(Target.merge, map(one, files, kinds))
 
 
 def _summary(path: Path, result: "Result") -> dict[str, Any]:

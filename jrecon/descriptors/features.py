@@ -1,6 +1,6 @@
 """Statistics of the responses of a small convolutional network, at several scales."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -38,11 +38,12 @@ class AbstractFeatures(AbstractPerPhase):
         super().check(shape, phases)
         if min(shape) < SIDE << (self.scales - 1):
             raise InputError(
-                f"With {self.scales} scales, {self.name} needs sides of {SIDE << (self.scales - 1)} "
-                f"or more; got shape {format_shape(shape)}. Use fewer scales."
+                f"With {self.scales} scales, {self.name} needs sides of "
+                f"{SIDE << (self.scales - 1)} or more; got shape {format_shape(shape)}. "
+                "Use fewer scales."
             )
 
-    def within(self, reach: int) -> "AbstractFeatures":
+    def within(self, reach: int) -> Self:
         scales = max(reach // (SIDE - 1), 1).bit_length()
         return eqx.tree_at(lambda one: one.filters, self, self.filters[:scales])
 

@@ -3,7 +3,8 @@
 import contextlib
 import os
 import secrets
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -26,7 +27,7 @@ def check_destination(path: Path, force: bool) -> None:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A temporary file beside `path` that takes its name if the block ends without an error."""
-    temporary = path.with_name(f".jrecon-{secrets.token_hex(6)}.part")
+    temporary = path.with_name(f".jrecon-{_tag(path)}-{secrets.token_hex(6)}.part")
     try:
         with temporary.open("xb") as file:
             yield file
@@ -49,3 +50,15 @@ def check_folder(path: Path) -> None:
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} must be a folder, but is a file. Choose another name.")
     check_destination((path if path.exists() else path.parent) / ".jrecon", force=True)
+
+
+def remove_partial(folder: Path, paths: Iterable[Path]) -> None:
+    """Remove the temporary files that a killed process left while it wrote any of `paths`."""
+    tags = set(map(_tag, paths))
+    for partial in folder.glob(".jrecon-*-*.part"):
+        if partial.name.split("-")[1] in tags:
+            partial.unlink(missing_ok=True)
+
+
+def _tag(path: Path) -> str:
+    return f"{zlib.crc32(os.fsencode(path.name)):08x}"

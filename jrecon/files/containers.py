@@ -106,8 +106,9 @@ def stacked(paths: list[Path], load: Callable[[Path], Raster]) -> Raster:
         rasters.append(load(path))
         if rasters[-1].shape != first.shape or len(first.shape) != 2:
             raise InputError(
-                f"Slices must be 2D and of one size; {paths[0].name} is {format_shape(first.shape)} "
-                f"and {path.name} is {format_shape(rasters[-1].shape)}. Move the odd file away."
+                f"Slices must be 2D and of one size; {paths[0].name} is "
+                f"{format_shape(first.shape)} and {path.name} is "
+                f"{format_shape(rasters[-1].shape)}. Move the odd file away."
             )
     colour = any(raster.colour for raster in rasters)
     layers = [r.pixels if r.colour == colour else np.dstack([r.pixels] * 3) for r in rasters]

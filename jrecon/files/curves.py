@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -18,19 +17,6 @@ from .tables import Table, cells, read_table
 
 _VOXEL = ("px", "pix", "pixel", "pixels", "vox", "voxel", "voxels", "lag")
 _LONGEST_LAG = 64
-
-
-def is_curve(path: Path) -> bool:
-    """Whether a text file is more like a curve than an image: few columns, and fractions."""
-    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".dat") or not path.is_file():
-        return False
-    try:
-        with decoding(path, "a table"):
-            values = read_table(path).values
-    except InputError:
-        return path.suffix.lower() in (".csv", ".tsv")
-    narrow = min(values.shape) <= 4 or (values.shape[1] <= 8 and np.all(np.diff(values[:, 0]) > 0))
-    return bool(narrow and (len(np.unique(values)) > 4 or np.any(values % 1 > 0)))
 
 
 def read_two_point(
@@ -123,7 +109,7 @@ def _check_curve(distances: np.ndarray, curve: np.ndarray) -> None:
         )
     if (tail := curve[len(curve) * 3 // 4 :].mean()) < 0.2 * curve[0] ** 2:
         warn(
-            f"S2 tends to the square of the fraction, {curve[0] ** 2:.3g}, but this curve ends near "
+            f"S2 tends to the square of the fraction, {curve[0] ** 2:.3g}, but this curve ends at "
             f"{tail:.3g}. If it is a covariance, add that square."
         )
 

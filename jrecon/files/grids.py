@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from .limits import decoding
 from .raster import Hints, Raster, choose
 from .raw import inferred_shape
 from .tables import Table, read_table
@@ -57,3 +58,16 @@ def _narrowed(values: np.ndarray) -> np.ndarray:
     """Text has no types. Labels become bytes, so that any format can hold them."""
     small = np.all((values == np.floor(values)) & (values >= 0) & (values <= 255))
     return values.astype(np.uint8) if small else values
+
+
+def is_curve(path: Path) -> bool:
+    """Whether a text file is more like a curve than an image: few columns, and fractions."""
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".dat") or not path.is_file():
+        return False
+    try:
+        with decoding(path, "a table"):
+            values = read_table(path).values
+    except InputError:
+        return path.suffix.lower() in (".csv", ".tsv")
+    narrow = min(values.shape) <= 4 or (values.shape[1] <= 8 and np.all(np.diff(values[:, 0]) > 0))
+    return bool(narrow and (len(np.unique(values)) > 4 or np.any(values % 1 > 0)))

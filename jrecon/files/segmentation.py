@@ -16,27 +16,27 @@ _LUMINANCE = np.float32([0.299, 0.587, 0.114])
 _SAMPLE = 1 << 22
 
 
+def window_of(
+    crop: Sequence[slice | Sequence[int | None]], shape: tuple[int, ...]
+) -> tuple[slice, ...]:
+    parts = [crop] if isinstance(crop, slice) else crop
+    window = tuple(part if isinstance(part, slice) else slice(*part) for part in parts)
+    if len(window) != len(shape) or not all(
+        max(abs(w.start or 0), abs(w.stop or 0)) <= side and range(side)[w] and w.step in (None, 1)
+        for w, side in zip(window, shape, strict=True)
+    ):
+        given = ",".join(f"{w.start or 0}:{'' if w.stop is None else w.stop}" for w in window)
+        raise InputError(
+            f"A crop has one range start:stop inside each axis of {format_shape(shape)}; "
+            f"got {given}."
+        )
+    return window
+
+
 def cropped(raster: Raster, mask: ArrayLike | None, crop: Crop) -> tuple[Raster, np.ndarray | None]:
     """The mask may fit the whole image or the crop, and a 2D one serves every slice."""
-    whole, window = raster.shape, ()
-    if crop is not None:
-        parts = [crop] if isinstance(crop, slice) else crop
-        window = tuple(part if isinstance(part, slice) else slice(*part) for part in parts)
-        ends = [
-            (e, side) for w, side in zip(window, whole, strict=False) for e in (w.start, w.stop)
-        ]
-        fits = len(window) == len(whole) and all(abs(end or 0) <= side for end, side in ends)
-        if (
-            not fits
-            or any(w.step not in (None, 1) for w in window)
-            or not raster.pixels[window].size
-        ):
-            raise InputError(
-                f"A crop has one range start:stop inside each axis of {format_shape(whole)}; got "
-                + ",".join(f"{w.start or 0}:{'' if w.stop is None else w.stop}" for w in window)
-                + "."
-            )
-        raster = raster._replace(pixels=raster.pixels[window])
+    whole, window = raster.shape, () if crop is None else window_of(crop, raster.shape)
+    raster = raster._replace(pixels=raster.pixels[*window, ...])
     if mask is None:
         return raster, None
     valid = Raster(np.asarray(mask)).plain().pixels

@@ -115,7 +115,7 @@ def _with_weights(
     leaves, structure = jax.tree.flatten(present)
     if [leaf.shape for leaf in leaves] != [array.shape for array in weights]:
         raise InputError(
-            f"The stored {name} has weights of shapes {[array.shape for array in weights]}, and the "
+            f"The stored {name} has weights of shapes {[w.shape for w in weights]}, and the "
             f"one given has {[leaf.shape for leaf in leaves]}. Build it as it was when saved."
         )
     return eqx.combine(structure.unflatten(map(jax.numpy.asarray, weights)), rest)

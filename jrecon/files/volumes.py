@@ -73,7 +73,11 @@ def read_vtk(path: Path, hints: Hints) -> Raster:
         ]
         for index in range(data.GetNumberOfArrays())
     }
-    array, shape = arrays[choose(list(arrays), hints.variable, "array")]
+    active = [
+        s.GetName() for d in (image.GetPointData(), image.GetCellData()) if (s := d.GetScalars())
+    ]
+    offered = active if is_xml and active and hints.variable is None else list(arrays)
+    array, shape = arrays[choose(offered, hints.variable, "array")]
     raster = from_channels(np.array(support.vtk_to_numpy(array)).reshape(*shape, -1))
     return raster._replace(spacing=unless_unit(image.GetSpacing(), 1))
 

@@ -1,0 +1,115 @@
+"""The names of methods on the command line, and their options."""
+
+import dataclasses
+import importlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..errors import InputError, check_choice, check_non_negative
+
+if TYPE_CHECKING:
+    from ..methods.base import AbstractMethod
+
+_METHODS = {
+    "auto": "Auto",
+    "gaussian": "Gaussian",
+    "grains": "Grains",
+    "annealing": "Annealing",
+    "hierarchical": "Hierarchical",
+    "stable-phase": "StablePhase",
+    "gradient": "Gradient",
+    "patches": "Patches",
+}
+_OPTIMIZERS = ("adam", "adabelief", "lbfgs", "lion", "nadam", "rmsprop", "sgd")
+
+
+def _parse(text: str) -> str:
+    names = [name.strip() for name in text.split(",")]
+    for name in names:
+        check_choice("A method", name, _METHODS)
+    return ",".join(names)
+
+
+def choosing(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds `--method` and the settings of all methods."""
+    option, among = click.option, click.Choice
+    for decorator in reversed(
+        [
+            option(
+                "--method",
+                type=_parse,
+                default="auto",
+                show_default=True,
+                metavar="NAME",
+                help=f"One of {', '.join(_METHODS)}; or several in a row, joined by commas.",
+            ),
+            option("--effort", type=float, help="Auto: a factor on the work. [default: 1]"),
+            option("--spectrum", type=among(["fit", "clip", "iterative"]), help="Gaussian."),
+            option("--exact-fraction/--no-exact-fraction", default=None, help="Gaussian."),
+            option("--moves", type=among(["swap", "flip"]), help="Annealing."),
+            option("--proposals", type=among(["interface", "uniform"]), help="Annealing."),
+            option("--temperature", type=float, help="Annealing: the first temperature."),
+            option(
+                "--patience", type=int, help="Annealing: steps without a gain, before it stops."
+            ),
+            option("--max-steps", type=int, help="Annealing, gradient: the budget."),
+            option(
+                "--tolerance", type=float, help="Annealing, gradient: stop at this largest error."
+            ),
+            option(
+                "--levels", type=int, help="Hierarchies, gradient: levels, the finest included."
+            ),
+            option("--optimizer", type=among(_OPTIMIZERS), help="Gradient. [default: adam]"),
+            option(
+                "--learning-rate", type=float, help="Gradient. [default: 0.3, or a line search]"
+            ),
+            option("--patch", type=int, help="Patches: the side of a patch."),
+            option("--overlap", type=int, help="Patches: between neighbours."),
+            option(
+                "--ties", type=float, help="Patches: the share over the least cost that is a tie."
+            ),
+        ]
+    ):
+        command = decorator(command)
+    return command
+
+
+def build(names: str, settings: dict[str, Any]) -> "AbstractMethod":
+    """Each setting goes to every method that has it, and to the annealing that a hierarchy wraps."""
+    package = importlib.import_module("..", __package__)
+    given = {setting: value for setting, value in settings.items() if value is not None}
+    if "gradient" in names and given.keys() & {"optimizer", "learning_rate"}:
+        given["optimizer"] = _optimizer(
+            given.get("optimizer", "adam"), given.pop("learning_rate", None)
+        )
+    unused = dict(given)
+
+    def make(kind: Any, inner: Any = package.Annealing) -> "AbstractMethod":
+        fields = [field.name for field in dataclasses.fields(kind)]
+        own = {setting: given[setting] for setting in fields if setting in given}
+        for setting in own:
+            unused.pop(setting, None)
+        return kind(make(inner), **own) if "method" in fields else kind(**own)
+
+    methods = [
+        make(package.Hierarchical, package.Gradient)
+        if (name, "levels" in given, place) == ("gradient", True, 0)
+        else make(getattr(package, _METHODS[name]))
+        for place, name in enumerate(names.split(","))
+    ]
+    for setting in unused:
+        raise InputError(
+            f"--{setting.replace('_', '-')} belongs to another method than {names}; --help says "
+            "which. Change --method, or drop the option."
+        )
+    return package.Pipeline(*methods) if methods[1:] else methods[0]
+
+
+def _optimizer(name: str, rate: float | None) -> Any:
+    import optax
+
+    rate = 0.3 if rate is None and name != "lbfgs" else rate
+    check_non_negative("--learning-rate", rate or 0)
+    return getattr(optax, name)(rate)

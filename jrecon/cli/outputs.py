@@ -1,0 +1,146 @@
+"""The files of one `reconstruct` run: its samples, its record and its checkpoint folder.
+
+The folder holds the record while the run lasts. A sample is finished if its file exists and is
+not one that was there when the run began, since files appear whole or not at all.
+"""
+
+import contextlib
+import math
+import shutil
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import InputError
+from . import record
+from .terminal import say
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from ..result import Result
+
+_HISTORIES = 8
+
+
+class Outputs:
+    def __init__(self, output: Path, count: int, force: bool, resume: bool) -> None:
+        self.paths, self._output = _numbered(output, count), output
+        self.checkpoint = output.parent / f"{output.name}.checkpoint"
+        self._journal, self._force = self.checkpoint / "run.toml", force
+        self.run = record.describe_run(output)
+        self.finished: set[int] = set()
+        self._resumed = False
+        stored = record.read_record(self._journal) if resume or not force else None
+        if stored is None and resume and output.name:
+            stored = record.read_record(record.beside(output))
+            stored = stored if all(path.exists() for path in self.paths) else None
+            stored = None if stored and force and record.differences(stored, self.run) else stored
+        if stored is None:
+            return
+        if changed := record.differences(stored, self.run):
+            raise InputError(
+                f"The checkpoint of {output} is from other settings: {', '.join(changed)} changed. "
+                "Go back to those, or start afresh with --force and without --resume."
+            )
+        old = stored["record"].get("replacing", {})
+        self.run, self._resumed = stored, True
+        stamps = [
+            (index, _stamp(path), old.get(path.name)) for index, path in enumerate(self.paths)
+        ]
+        self.finished = {index for index, now, then in stamps if now not in (None, then)}
+        say(f"Going on from the checkpoint: {len(self.finished)} of {count} samples are finished.")
+
+    def check(self, shape: tuple[int, ...], values: "np.ndarray") -> None:
+        from ..files import check_writable
+        from ..files.atomic import check_folder
+
+        for path in self.paths:
+            check_writable(path, len(shape), values, self._force or self._resumed)
+        record.check_record(self._output, self._force)
+        check_folder(self.checkpoint)
+
+    def check_disk(self, shape: tuple[int, ...]) -> None:
+        from ..files.formats import output_for
+
+        needed = math.prod(shape) * max(sum(not path.exists() for path in self.paths), 1)
+        free = shutil.disk_usage(self._output.parent).free
+        if not output_for(self._output).compressed and needed > free:
+            raise InputError(
+                f"The samples must fit on the disk: they need {needed / 1e9:.1f} GB, and "
+                f"{free / 1e9:.1f} GB is free. Use a smaller count, or write elsewhere."
+            )
+
+    def prepare(self) -> None:
+        """Clear away what a run before this one left. Nothing is written yet."""
+        from ..files.atomic import remove_partial
+        from ..files.formats import output_for
+
+        parts = [part for path in self.paths for part in output_for(path).files]
+        remove_partial(self._output.parent, [*parts, record.beside(self._output)])
+        if not self._resumed:
+            self.run["record"]["replacing"] = {p.name: s for p in self.paths if (s := _stamp(p))}
+            if self._force:
+                self._clear()
+
+    def begin(self) -> None:
+        self.checkpoint.mkdir(exist_ok=True)
+        record.write_record(self._journal, self.run)
+
+    def write(self, result: "Result", journal: bool) -> Path:
+        from ..files import write
+
+        (index,) = result.indices
+        if journal and index < _HISTORIES and result.energy.size:
+            energies = [float(f"{energy:.4g}") for energy in result.energy[0]]
+            self.run["record"].setdefault("energy", {})[self.paths[index].name] = energies
+            record.write_record(self._journal, self.run)
+        write(self.paths[index], result.image(), force=True)
+        return self.paths[index]
+
+    def end(self) -> bool:
+        """Tidy up, unless there is something to go on from. Returns whether there is."""
+        run = record.read_record(self._journal)
+        if run is None:
+            return False
+        old = run["record"].pop("replacing", {})
+        done = [_stamp(path) not in (None, old.get(path.name)) for path in self.paths]
+        if all(done):
+            record.write_record(record.beside(self._output), run)
+        elif any(done) or any(self.checkpoint.glob("batch-*.npz")):
+            return True
+        self._clear()
+        return False
+
+    def _clear(self) -> None:
+        for pattern in ("batch-*.npz", ".jrecon-*.part", self._journal.name):
+            for path in self.checkpoint.glob(pattern):
+                path.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            self.checkpoint.rmdir()
+
+
+def _numbered(output: Path, count: int) -> list[Path]:
+    if count == 1 or not output.name:
+        return [output]
+    width = max(3, len(str(count - 1)))
+    return [output.with_stem(f"{output.stem}_{index:0{width}}") for index in range(count)]
+
+
+def _stamp(path: Path) -> str | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return f"{status.st_size} bytes at {status.st_mtime_ns}"
+
+
+def recorded_energies(samples: tuple[Path, ...]) -> list[list[float]]:
+    """The histories that the records beside some samples hold."""
+    found = []
+    for path in samples[:_HISTORIES]:
+        for output in (path, path.with_stem(path.stem.rpartition("_")[0] or path.stem)):
+            run = record.read_record(record.beside(output)) or {"record": {}}
+            if energies := run["record"].get("energy", {}).get(path.name):
+                found.append(energies)
+                break
+    return found

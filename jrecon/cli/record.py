@@ -1,0 +1,131 @@
+"""The record of a run: a config beside its output, with versions and the inputs' checksums."""
+
+import hashlib
+import importlib.metadata
+import os
+import platform
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..errors import InputError
+from .options import Assignment
+
+VERSION = 1
+_UNRECORDED = ("force", "as_json", "resume", "checkpoint_interval", "distributed")
+_PACKAGES = ("jrecon", "jax", "jaxlib", "numpy", "scipy", "optax")
+
+
+class Recorded(click.Command):
+    """A command that keeps its arguments as they were typed."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["typed"] = self.make_parser(ctx).parse_args(list(args))[0]
+        return super().parse_args(ctx, args)
+
+
+def key_of(parameter: click.Parameter) -> str:
+    """The name of an argument or flag in a config."""
+    return max(parameter.opts, key=len).lstrip("-").replace("-", "_")
+
+
+def beside(output: Path) -> Path:
+    return output.with_name(output.name + ".toml")
+
+
+def describe_run(output: Path) -> dict[str, Any]:
+    """The config of the running command, with paths as seen from the folder of `output`."""
+    ctx, inputs = click.get_current_context(), {}
+
+    def plain(value: Any, parameter: click.Parameter) -> Any:
+        if isinstance(value, Path):
+            name = _relative(value, output.parent)
+            if parameter.name not in ("output", "stl"):
+                inputs[name] = checksum(value)
+            return name
+        if isinstance(value, Assignment):
+            return f"{value.name}={plain(value.value, parameter)}"
+        if (parameter.nargs == -1 and isinstance(value, tuple)) or (
+            parameter.multiple and isinstance(value, tuple)
+        ):
+            return [plain(item, parameter) for item in value]
+        return value if isinstance(value, int | float | str) else ctx.meta["typed"][parameter.name]
+
+    settings = {
+        key_of(parameter): plain(value, parameter)
+        for parameter in ctx.command.params
+        if parameter.name not in _UNRECORDED
+        and (value := ctx.params[parameter.name or ""]) not in (None, ())
+    }
+    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    record = {"versions": versions | {"python": platform.python_version()}, "sha256": inputs}
+    return {"version": VERSION, "command": ctx.command.name, **settings, "record": record}
+
+
+def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+    """The settings and inputs in which two records differ."""
+    flat = [run | run["record"]["sha256"] | {"record": None} for run in (first, second)]
+    return [name for name in flat[0] | flat[1] if flat[0].get(name) != flat[1].get(name)]
+
+
+def checksum(path: Path) -> str:
+    """Of a file with any data file beside it, or of the files in a folder."""
+    files = sorted(path.rglob("*")) if path.is_dir() else [path]
+    if path.suffix.lower() in (".mhd", ".nhdr"):
+        files.append(path.with_suffix(".raw"))
+    digest = hashlib.sha256()
+    for part in filter(Path.is_file, files):
+        with part.open("rb") as file:
+            while piece := file.read(1 << 22):
+                digest.update(piece)
+    return digest.hexdigest()
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    from ..files import existing
+    from ..files.limits import decoding
+    from ..files.tables import read_text
+
+    with decoding(path, "TOML"):
+        config = tomllib.loads(read_text(existing(path)).replace("\r\n", "\n").replace("\r", "\n"))
+    if config.get("version", VERSION) not in range(1, VERSION + 1):
+        raise InputError(
+            f"{path} has format version {config['version']!r}, and this jrecon reads up to "
+            f"version {VERSION}. Upgrade jrecon."
+        )
+    return config
+
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    """None if there is no such file, or if jrecon did not write it."""
+    try:
+        config = read_config(path)
+    except InputError:
+        return None
+    return (
+        config if isinstance(config.get("record"), dict) and "sha256" in config["record"] else None
+    )
+
+
+def check_record(output: Path, force: bool) -> None:
+    """An old record gives way to the new one. A user's own file of that name does not."""
+    from ..files.atomic import check_destination
+
+    check_destination(beside(output), force or read_record(beside(output)) is not None)
+
+
+def write_record(path: Path, run: dict[str, Any]) -> None:
+    import tomli_w
+
+    from ..files.atomic import write_text
+
+    write_text(path, tomli_w.dumps(run))
+
+
+def _relative(path: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix()
+    except ValueError:  # On another drive.
+        return path.resolve().as_posix()
