@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .errors import InputError, check_non_negative
@@ -70,7 +71,9 @@ class Checkpoint:
             blanks, structure = jax.tree.flatten(driver.blank_states(indices, number))
             stored = (arrays[f"carried{place}"] for place in range(len(blanks)))
             leaves = [
-                jax.random.wrap_key_data(leaf, impl=driver.key_kind) if _is_key(blank) else leaf
+                jax.random.wrap_key_data(jnp.asarray(leaf), impl=driver.key_kind)
+                if _is_key(blank)
+                else leaf
                 for blank, leaf in zip(blanks, stored, strict=True)
             ]
             carried = kernels.placed(structure.unflatten(leaves), driver.mesh, True)
@@ -90,7 +93,7 @@ class Checkpoint:
 
 
 def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def digest_of(*settings: Any) -> str:

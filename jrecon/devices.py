@@ -65,7 +65,7 @@ def all_agree(digest: str) -> bool:
 
 def exchange(message: bytes) -> list[bytes]:
     """The message of each process."""
-    lengths = np.asarray(multihost_utils.process_allgather(np.uint32([len(message)]))).ravel()
+    lengths = np.asarray(multihost_utils.process_allgather(np.array([len(message)], "u4"))).ravel()
     padded = np.frombuffer(message.ljust(int(lengths.max()), b"\0"), np.uint8)
     rows = np.asarray(multihost_utils.process_allgather(padded))
     return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]

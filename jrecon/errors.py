@@ -77,6 +77,6 @@ def checked_key(key: "Array") -> "Array":
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jax.numpy.asarray(key))
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+        if jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key
     raise InputError(f"key is one JAX key, such as jax.random.key(0); got {key!r}.")

@@ -93,7 +93,7 @@ class Image:
     @property
     def nonzero(self) -> np.ndarray:
         """The image as a mask: True where its value is not zero, or its colour not black."""
-        return self.values.reshape(len(self.values), -1).any(1)[self.labels]
+        return (np.count_nonzero(self.values.reshape(len(self.values), -1), 1) > 0)[self.labels]
 
     def in_phases(self, values: np.ndarray, name: str) -> "Image":
         """The same image, labelled by another list of pixel values that includes its own."""

@@ -43,7 +43,7 @@ def train_features(
         for inputs, outputs in [(SIDE**2, channels), (channels, 1)]
     )
     for image in images:
-        TrainedFeatures(layers[0]).check(image.shape, len(image.values))
+        TrainedFeatures(filters=layers[0]).check(image.shape, len(image.values))
     slices = [cut for image in images for cut in _slices(image)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JreconWarning)
@@ -54,7 +54,7 @@ def train_features(
     )
     batches = random.integers(_EXAMPLES // _BATCH, size=steps)
     hidden, _ = jax.jit(jax.vmap(_fit, (0, 0, None)))(layers, examples, batches)
-    return TrainedFeatures(np.asarray(hidden), phases)
+    return TrainedFeatures(filters=np.asarray(hidden), phases=phases)
 
 
 def _slices(image: Image) -> list[Image]:

@@ -77,7 +77,7 @@ def choosing(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def build(names: str, settings: dict[str, Any]) -> "AbstractMethod":
-    """Each setting goes to every method that has it, and to the annealing that a hierarchy wraps."""
+    """Each setting goes to every method that has it, and to what a hierarchy wraps."""
     package = importlib.import_module("..", __package__)
     given = {setting: value for setting, value in settings.items() if value is not None}
     if "gradient" in names and given.keys() & {"optimizer", "learning_rate"}:

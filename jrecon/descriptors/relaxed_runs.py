@@ -38,7 +38,9 @@ def relaxed_run_counts(
                 )
 
             def products(rows: Array) -> Array:
-                return lax.scan(lambda run, row: (run * row,) * 2, jnp.ones_like(rows[0]), rows)[1]
+                return lax.scan(
+                    lambda run, row: (run * row, run * row), jnp.ones_like(rows[0]), rows
+                )[1]
 
             field, end = fields
             ahead = products(moved(field, range(block)))

@@ -12,7 +12,7 @@ from .raster import Raster
 Threshold = float | Sequence[float] | str | None
 Crop = Sequence[slice | Sequence[int | None]] | None
 
-_LUMINANCE = np.float32([0.299, 0.587, 0.114])
+_LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
 _SAMPLE = 1 << 22
 
 

@@ -93,6 +93,6 @@ def read_table(path: Path, numbers_in_header: bool = False) -> Table:
                 * (delimiter == ",")
             )
     breaks = np.flatnonzero(np.diff([number for number, _ in body]) > 1) + 1
-    even = len(set(np.diff([0, *breaks, len(body)]))) == 1 and len(breaks) + 1 < len(body)
+    even = len(set(np.diff(np.r_[0, breaks, len(body)]))) == 1 and len(breaks) + 1 < len(body)
     header = [line for _, line in lines[:start]]
     return Table(header, delimiter, np.array(rows), len(breaks) + 1 if even else 1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,7 @@ from ..fields.windows import Measure, at_corners, check_name, name_of, of_window
 from ..image import Image
 
 Field = ArrayLike | Callable[..., ArrayLike] | None
-Fields = Mapping[Measure, Field] | Sequence[tuple[Measure, Field]]
+Fields = Mapping[Any, Field] | Sequence[tuple[Measure, Field]]
 
 _REACH = 0.02
 """A value is out of reach if the nearest on offer is this share of their range away."""

@@ -50,11 +50,11 @@ def formation_factor(
     power = (linked[1].sum() + (inlet.sum() + outlet.sum()) / 2) / layers**2
     size = padded_size(cells.count)
     system = _Conduction(
-        Multigrid.of(Laplacian(diagonal, neighbours, weights, cells.places)),
-        (jnp.asarray(pad(load, size), jnp.float32),),
-        jnp.asarray(pad(layer, size)),
-        jnp.asarray(power, jnp.float32),
-        layers,
+        multigrid=Multigrid.of(Laplacian(diagonal, neighbours, weights, cells.places)),
+        load=(jnp.asarray(pad(load, size), jnp.float32),),
+        layer=jnp.asarray(pad(layer, size)),
+        linear_power=jnp.asarray(power, jnp.float32),
+        layers=layers,
     )
     current, convergence = solve(system, tolerance, limit)
     return pores[0].size / layers / current, convergence

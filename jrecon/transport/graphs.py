@@ -4,6 +4,7 @@ A rock is mostly solid, so unknowns are numbered compactly. Every vector ends in
 that stay zero. A missing neighbour points at the last one, and needs no mask.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -57,7 +58,7 @@ class Rows(NamedTuple):
     def __call__(self, vector: Array) -> Array:
         vector = sealed(vector)
         terms = [w * take(vector, at) for at, w in zip(self.columns, self.weights, strict=True)]
-        return sealed(sum(terms[1:], terms[0]))
+        return sealed(functools.reduce(jnp.add, terms))
 
 
 class Laplacian(NamedTuple):

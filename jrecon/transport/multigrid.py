@@ -91,7 +91,7 @@ def _coarsen(matrix: Laplacian) -> tuple[np.ndarray, Laplacian]:
     count = len(matrix.diagonal)
     lower, higher, weights = matrix.edges()
     places = matrix.places >> 1
-    block = np.ravel_multi_index(tuple(places), places.max(1) + 1).astype(np.int32)
+    block = np.asarray(np.ravel_multi_index(tuple(places), places.max(1) + 1), np.int32)
     inner = block[lower] == block[higher]
     joins = sparse.coo_array((weights[inner], (lower[inner], higher[inner])), (count, count))
     pieces, piece = connected_components(joins, directed=False)

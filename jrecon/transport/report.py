@@ -115,7 +115,8 @@ def properties(
         "Crop the image" + ", or leave out the permeability." * permeability,
     )
     connected, note = _percolating(pores, axis)
-    factor, darcy, solves = math.inf, 0.0 if permeability else None, [None, None]
+    factor, darcy = math.inf, 0.0 if permeability else None
+    solves: list[Convergence | None] = [None, None]
     stopping = tolerance, max_iterations
     if note is None:
         factor, solves[0] = conduction.formation_factor(connected, sizes, *stopping)

@@ -79,13 +79,13 @@ def permeability(
     size = padded_size(cells.count)
     force = pad(share * (axis_of == 0) / np.float32(layers), padded_size(count))
     system = _Stokes(
-        friction,
-        Multigrid.of(darcy),
-        Rows.of(sides, signs if uniform else signs * slopes[axis_of], cells.count),
-        Rows.of(faces, np.outer(slopes, -signs).reshape(-1, 1), count),
-        (jnp.asarray(force, jnp.float32), jnp.zeros(size, jnp.float32)),
-        jnp.asarray(pad(cells.places[0], size)),
-        layers,
+        friction=friction,
+        darcy=Multigrid.of(darcy),
+        gradient=Rows.of(sides, signs if uniform else signs * slopes[axis_of], cells.count),
+        convergence=Rows.of(faces, np.outer(slopes, -signs).reshape(-1, 1), count),
+        load=(jnp.asarray(force, jnp.float32), jnp.zeros(size, jnp.float32)),
+        layer=jnp.asarray(pad(cells.places[0], size)),
+        layers=layers,
     )
     flux, convergence = solve(system, tolerance, limit)
     return flux * layers / pores[0].size * float(sizes[0]) ** 2, convergence

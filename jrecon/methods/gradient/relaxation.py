@@ -41,7 +41,7 @@ class Relaxation(eqx.Module):
     def probabilities(self, logits: Array) -> Array:
         if len(logits) == 1:
             # The logistic function, in the form that XLA vectorises.
-            halves = np.float32([-0.5, 0.5]).reshape(2, *(1,) * len(self.shape))
+            halves = jnp.array([-0.5, 0.5], jnp.float32).reshape(2, *(1,) * len(self.shape))
             shares = 0.5 + halves * jnp.tanh(logits / 2)
         else:
             odds = jnp.exp(logits.clip(-60, 60))

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
@@ -56,7 +55,7 @@ def grain_field(seeds: Array, points: Sequence[Array], habit: Habit) -> Array:
         power = seed(list(steps[number]))[1]
         return (jnp.minimum(power, best[0]), jnp.where(power < best[0], number, best[1])), None
 
-    numbers = np.arange(len(steps), dtype=np.int32)
+    numbers = jnp.arange(len(steps), dtype=jnp.int32)
     start = jnp.full(shape, jnp.inf, jnp.float32), jnp.zeros(shape, jnp.int32)
     least, nearest = lax.scan(nearer, start, numbers)[0]
     own = seed([take(column, nearest) for column in steps.T])[0]
@@ -69,7 +68,8 @@ def grain_field(seeds: Array, points: Sequence[Array], habit: Habit) -> Array:
         bump *= jnp.maximum(1 - _square(way) / _BUMP_RADIUS**2, 0) ** 3
         return (sums[0] + near**2, sums[1] + bump), None
 
-    faces, bumps = lax.scan(add, (jnp.zeros(shape, jnp.float32),) * 2, numbers)[0]
+    zero = jnp.zeros(shape, jnp.float32)
+    faces, bumps = lax.scan(add, (zero, zero), numbers)[0]
     return jnp.sqrt(faces) + habit.roundness * jnp.sqrt(least) + habit.disorder * bumps
 
 

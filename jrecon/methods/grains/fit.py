@@ -77,7 +77,7 @@ def fit_packing(target: Target) -> Packing:
         return found
 
     seeds = jax.jit(draw_seeds, static_argnums=1)(jax.random.key(0), _CELLS[target.ndim])
-    scouts = qmc.Sobol(len(_LOWEST), seed=0).random(_SCOUTS)
+    scouts = qmc.Sobol(len(_LOWEST), seed=0).random(_SCOUTS)  # pyright: ignore[reportCallIssue]
     scores = np.array([misfits(point, list(wanted)) for point in scouts])
     best, column = np.unravel_index(scores.argmin(), scores.shape)
     phase, first = list(wanted)[column], scouts[best]
