@@ -3,10 +3,14 @@ import tempfile
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+from click.testing import CliRunner
 from hypothesis import settings
+from PIL import Image as Pillow
 
 import jrecon
+from jrecon.cli import main
 
 # Compilation takes most of the suite's time, so workers and their commands share a cache.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -46,3 +50,12 @@ def disks(key):
 @pytest.fixture(scope="session")
 def three_phases(key):
     return jrecon.synthetic.three_phase_spheres((96, 96), radius=4, fractions=(0.25, 0.2), key=key)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, disks):
+    monkeypatch.chdir(tmp_path)
+    Pillow.fromarray(disks * 255).save("in.png")
+    Pillow.fromarray(disks * 0).save("flat.png")
+    Pillow.fromarray(np.arange(256, dtype=np.uint8).reshape(16, 16)).save("grey.png")
+    return lambda line: CliRunner().invoke(main, line.split(), catch_exceptions=False)

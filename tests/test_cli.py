@@ -1,24 +1,15 @@
+import csv
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
-from click.testing import CliRunner
 from PIL import Image as Pillow
 
 import jrecon
-from jrecon.cli import main
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, disks):
-    monkeypatch.chdir(tmp_path)
-    Pillow.fromarray(disks * 255).save("in.png")
-    Pillow.fromarray(disks * 0).save("flat.png")
-    Pillow.fromarray(np.arange(256, dtype=np.uint8).reshape(16, 16)).save("grey.png")
-    return lambda line: CliRunner().invoke(main, line.split(), catch_exceptions=False)
 
 
 def test_describe(run, disks):
@@ -127,6 +118,15 @@ def test_three_orthogonal_slices(run, disks):
         ("properties in.png", "--pore"),
         ("properties in.png --pore 1", "[0, 255]"),
         ("demo -o .", "empty folder"),
+        ("reconstruct in.png -o a.tif --method gradient --descriptors pore-size", "has none"),
+        ("reconstruct in.png -o a.tif --method gradiant", "Did you mean 'gradient'"),
+        ("reconstruct in.png -o a.tif --method patches --shape 20x20x20", "3D reference"),
+        ("reconstruct in.png -o a.tif --crop 5", "start:stop"),
+        ("grade in.png -o a.tif --field volume=none.npy", "does not exist"),
+        ("grade in.png -o a.tif --patch 200", "must fit"),
+        ("grade in.png -o a.tif --stl a.stl", "3D"),
+        ("fill in.png -o a.tif --hole flat.png", "hole is empty"),
+        ("run in.png", "cannot be read as TOML"),
     ],
 )
 def test_a_mistake_exits_with_2_and_writes_nothing(run, tmp_path, line, message):
@@ -137,6 +137,48 @@ def test_a_mistake_exits_with_2_and_writes_nothing(run, tmp_path, line, message)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+def test_grade_and_fill(run, disks):
+    jrecon.write("lattice.tif", 200 * jrecon.synthetic.graded_lattice((28, 28, 42)))
+    np.save("density.npy", np.array([[[0.5, 0.7]]]))
+    line = "grade lattice.tif --field volume=density.npy --shape 14x24x44 --patch 14 --overlap 4"
+    report = json.loads(run(line + " --connected -o beam.tif --stl beam.stl --json").stdout)
+    beam = tifffile.imread("beam.tif") / 200
+    assert [beam[..., :14].mean(), beam[..., -14:].mean()] == pytest.approx([0.5, 0.7], abs=0.05)
+    assert 0 < report["errors"]["volume"]["mean"] < 0.05 and Path("beam.stl").stat().st_size > 1e4
+    run("run beam.tif.toml -o again.tif --stl again.stl")
+    assert Path("again.tif").read_bytes() == Path("beam.tif").read_bytes()
+    jrecon.write("hole.png", hole := np.pad(np.ones((16, 16), bool), 40))
+    assert "overlap mismatch" in run("fill in.png --hole hole.png --patch 14 -o a.npy").stdout
+    np.testing.assert_array_equal(np.load("a.npy")[~hole], 255 * disks[~hole])
+
+
+def test_a_saved_target_or_a_curve_stands_in_for_an_image(run):
+    run("describe in.png -o target.npz --descriptors two-point --max-lag 10")
+    flags = "--shape 40x48 --method gaussian,gradient --max-steps 3"
+    run(f"reconstruct target.npz -o a.npy {flags}")
+    run(f"reconstruct in.png --descriptors two-point --max-lag 10 -o b.npy {flags}")
+    assert Path("a.npy").read_bytes() == Path("b.npy").read_bytes()
+    rows = (f"{2 * r};{0.09 + 0.21 * np.exp(-r / 3)}".replace(".", ",") for r in range(20))
+    Path("s2.csv").write_text("r (um);S2\n" + "\n".join(rows), encoding="utf-16")
+    run("reconstruct s2.csv -o c.tif --shape 40x48 --method gaussian")
+    image = jrecon.read("c.tif")
+    assert image.fractions[1] == 0.3 and image.spacing == pytest.approx((2e-6, 2e-6))
+
+
+def test_descriptors_as_csv_and_json_keep_names_as_text(run, disks):
+    Path("in.png").rename("=1+1.png")
+    for name in ("a.csv", "a.json"):
+        run(f"describe =1+1.png --max-lag 4 -o {name}")
+    expected = jrecon.descriptors.two_point(disks, 4)
+    stored = json.loads(Path("a.json").read_text())["descriptors"]["two-point"][1][1]
+    rows = list(csv.DictReader(Path("a.csv").read_text().splitlines()))
+    listed = [
+        r["value"] for r in rows if r["descriptor"] == "two-point" and "phase 1" in r["curve"]
+    ]
+    np.testing.assert_allclose([np.ravel(stored), np.float64(listed)], [expected.ravel()] * 2, 1e-5)
+    assert rows[0]["image"] == "'=1+1.png"
+
+
 def test_demo(run, tmp_path):
     (tmp_path / "jrecon-demo").mkdir()
     assert "reconstruction" in run("demo --size 40").stdout
@@ -145,6 +187,7 @@ def test_demo(run, tmp_path):
     np.testing.assert_allclose(volume.fractions, cut.fractions, atol=1e-4)
     with Pillow.open(folder / "comparison.png") as picture:
         assert picture.width > 1000
+    assert "Reconstruction" in (folder / "report.html").read_text(encoding="utf-8")
 
 
 def test_help_does_not_import_jax():

@@ -202,7 +202,7 @@ def test_a_header_that_claims_too_much_is_refused(tmp_path, name, side, message)
     texts = {
         "a.mha": f"DimSize = {sides}\nElementType = MET_UCHAR\nElementDataFile = LOCAL\n",
         "a.nrrd": f"NRRD0004\ntype: uchar\ndimension: 3\nsizes: {sides}\nencoding: raw\n\n",
-        "a.vtk": f"# vtk DataFile Version 3.0\n\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS {sides}\n",
+        "a.vtk": f"# vtk DataFile\n\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS {sides}\n",
     }
     header = {"descr": "|u1", "fortran_order": False, "shape": (side,) * 3}
     if name in texts:

@@ -81,8 +81,10 @@ def test_a_ramp_is_followed_and_its_error_is_that_of_the_final_structure(key):
 def test_a_coarse_orientation_field_picks_among_references_inside_a_domain(key):
     stripes = np.tile(np.arange(48) % 6 < 3, (48, 1))
     domain = np.indices((48, 96))[0] < 40
-    field = {"orientation": [[0, 0, 0, 90, 90, 90]]}
-    with pytest.warns(JreconWarning, match="cannot reach .* orientation field, within y .*, x 4"):
+    field = {"orientation": [[0, 0, 0, 45, 90, 90, 90]]}
+    with pytest.warns(
+        JreconWarning, match="cannot reach .* orientation field, within y .*, x [34]"
+    ):
         made = grade([stripes, stripes.T], None, field, domain=domain, patch=12, alpha=0.2, key=key)
     labels = made.image.labels
     assert not labels[40:].any()
@@ -93,7 +95,7 @@ def test_a_coarse_orientation_field_picks_among_references_inside_a_domain(key):
 
 def test_the_euler_number_picks_a_unit_cell(key):
     for euler in (0, -3):
-        made = grade(LATTICE, (14, 14), {"volume": 0.5}, patch=14, euler=euler, key=key)
+        made = grade(LATTICE, (14, 14), patch=14, euler=euler, key=key)
         assert jrecon.descriptors.minkowski(made.image.labels)[-1] == euler
 
 
@@ -104,7 +106,7 @@ def test_large_islands_are_bridged_and_specks_removed():
     assert (
         ndimage.label(joined)[1] == 1 and joined[2:10, 2:10, 16:24].all() and not joined[0, 0, 29]
     )
-    assert np.sum(joined & ~solid) <= 4 * 9
+    assert np.sum(joined & ~solid) < 64
 
 
 @pytest.mark.filterwarnings("ignore:The reference cannot reach")

@@ -1,5 +1,6 @@
 """A measured S2 curve in a text file, as a target."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -62,7 +63,10 @@ def _columns(table: Table, variable: str | None) -> tuple[str, np.ndarray, np.nd
     values = table.values.T if len(table.values) == 2 < table.values.shape[1] else table.values
     width = values.shape[1]
     lines = [line.lstrip("#% ") for line in table.header[-2:]]
-    rows = [row for line in lines if len(row := cells(line, table.delimiter)) == width]
+    # A row of units may follow the headings, and may end early.
+    split = (cells(line, table.delimiter) for line in lines)
+    rows = list(itertools.dropwhile(lambda row: len(row) != width, split))
+    rows = [row + [""] * (width - len(row)) for row in rows if len(row) <= width]
     names = [" ".join(parts).strip() for parts in zip(*rows, strict=True)] or [""] * width
     if width == 1:
         return "lag", np.arange(len(values), dtype=float), values[:, 0]
@@ -117,7 +121,8 @@ def _check_curve(distances: np.ndarray, curve: np.ndarray) -> None:
 def _in_voxels(
     heading: str, distances: np.ndarray, size: float | None
 ) -> tuple[np.ndarray, float | None]:
-    words = re.findall(r"[^\W\d_]+", heading.lower())
+    # A unit after a number, as in "5 mm core", belongs to a title.
+    words = re.findall(r"[^\W\d_]+", re.sub(r"\d ?[^\W\d_]+", "", heading.lower()))
     units = [METRES[w] for word in words for w in {word, word.removesuffix("s")} if w in METRES]
     step = float(distances[-1]) / (len(distances) - 1)
     even = np.allclose(np.diff(distances), step, rtol=0.05)

@@ -34,7 +34,7 @@ def check_size(shape: Sequence[int], itemsize: int, most_bytes: float = math.inf
 def decoding(source: object, what: str) -> Iterator[None]:
     try:
         yield
-    except InputError:
+    except (InputError, Warning):
         raise
     except Exception as error:  # Decoders raise almost anything on a damaged file.
         raise InputError(
