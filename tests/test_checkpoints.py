@@ -14,7 +14,13 @@ import jrecon
 from jrecon import InputError, reconstruct
 
 STORED = Path(__file__).with_name("stored")
-SLOW = "--method annealing --shape 24x30 --count 3 --max-steps 1000 --patience 999 --tolerance 0"
+SLOW = "--method annealing --shape 24x30 --count 9 --max-steps 40 --patience 99 --tolerance 0"
+# A shell ignores SIGINT in what it starts in the background.
+COMMAND = """
+import signal, jrecon.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)
+jrecon.cli.main()
+"""
 
 
 class Cut(Exception):
@@ -68,28 +74,25 @@ def test_a_checkpoint_of_format_version_1_goes_on(tmp_path):
     np.testing.assert_array_equal(resumed.samples, stored_run().samples)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=str)
-def test_resume_after_a_signal_ends_in_the_same_bytes(run, number):
+def test_resume_after_each_signal_ends_in_the_same_bytes(run):
     run(f"reconstruct in.png -o whole.npy {SLOW}")
-    line = f"reconstruct in.png -o a.npy {SLOW}"
-    process = subprocess.Popen(
-        [sys.executable, "-m", "jrecon", *line.split(), "--checkpoint-interval", "0"],
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
-    while process.poll() is None and not (
-        Path("a_000.npy").exists() and list(Path().glob("a.npy.checkpoint/batch-2*"))
-    ):
-        time.sleep(0.01)
-    process.send_signal(number)
-    assert process.wait() != 0 and not Path("a_002.npy").exists()
-    kept = Path("a_000.npy").stat().st_mtime_ns
-    assert "seed changed" in run(line + " --resume --seed 1").stderr
-    assert run(line + " --resume").exit_code == 0
-    for index in range(3):
+    line, kept = f"reconstruct in.png -o a.npy {SLOW} --resume", {}
+    for index, number in enumerate([signal.SIGINT, signal.SIGTERM, signal.SIGKILL]):
+        words = [*line.split(), "--checkpoint-interval", "0"]
+        process = subprocess.Popen([sys.executable, "-c", COMMAND, *words])
+        awaited = Path(f"a_00{len(kept)}.npy")
+        while process.poll() is None and not awaited.exists():
+            time.sleep(0.005)
+        process.send_signal(number)
+        assert process.wait() == [1, 143, -9][index]
+        kept = {path: path.stat().st_mtime_ns for path in Path().glob("a_*.npy")} | kept
+    assert 3 <= len(kept) < 9 and "seed changed" in run(line + " --seed 1").stderr
+    assert run(line).exit_code == 0
+    for index in range(9):
         assert Path(f"a_00{index}.npy").read_bytes() == Path(f"whole_00{index}.npy").read_bytes()
-    assert Path("a_000.npy").stat().st_mtime_ns == kept
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
     assert not [path for path in Path().iterdir() if path.suffix in (".checkpoint", ".part")]
-    assert "3 of 3 samples are finished" in run(line + " --resume").stderr
+    assert "9 of 9 samples are finished" in run(line).stderr
 
 
 def test_a_full_disk_leaves_earlier_samples_whole(run, monkeypatch):

@@ -15,6 +15,7 @@ from jrecon.descriptors.base import one_hot
 from jrecon.methods import kernels
 from jrecon.methods.base import AbstractHostStage, Problem
 from jrecon.synthesis import search
+from jrecon.transport import conduction, minres, stokes
 
 SHARDED = """
 import jax, jrecon, numpy as np
@@ -148,3 +149,17 @@ def test_every_other_kernel_lowers_for_cuda_and_tpu(disks, key, monkeypatch, as_
         disks[:8, :8], np.ones(1, "f4"), np.uint32([0]), nothing, nothing, np.uint32([1, 2])
     )
     assert lower(search.search, library, query).shape == ()
+
+
+def test_the_transport_solvers_lower_for_cuda_and_tpu(monkeypatch):
+    lowered = []
+
+    def solve(system, *_):
+        state = lower(minres._step, system, minres._first_state(system), np.array(True))
+        lowered.append(lower(minres._measure, system, state.solution))
+        return 1.0, minres.Convergence(True, 0, 0.0)
+
+    for module in (conduction, stokes):
+        monkeypatch.setattr(module, "solve", solve)
+    jrecon.properties(np.pad(np.ones((10, 10, 10), int), [(0, 0), (1, 1), (1, 1)]), pore=1)
+    assert len(lowered) == 2
