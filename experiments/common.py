@@ -28,11 +28,13 @@ def reference(spec):
     """
     options = dict(spec)
     name, generator = options.pop("file", None), options.pop("synthetic")
+    threshold = options.pop("threshold", None)
     if name and os.environ.get("JRECON_DATA"):
-        return jrecon.read(Path(os.environ["JRECON_DATA"]) / name)
+        return jrecon.read(Path(os.environ["JRECON_DATA"]) / name, threshold=threshold)
     if name:
         print(f"JRECON_DATA is not set: a generated image stands in for {name}.\n")
-    return jrecon.read(getattr(jrecon.synthetic, generator)(**options, key=KEY))
+    options |= {} if generator == "graded_lattice" else {"key": KEY}
+    return jrecon.read(getattr(jrecon.synthetic, generator)(**options))
 
 
 def berea():
@@ -74,7 +76,7 @@ def finish(stem, text, figures):
     stem.with_suffix(".md").write_text(text, encoding="utf-8")
     for name, figure in figures.items():
         plots.save(figure, stem.with_name(f"{stem.name}-{name}.png"))
-    print(f"{text}\nFigures: {stem}-*.png")
+    print(f"{text}\nWritten to {stem}*")
 
 
 def gallery(rows):
@@ -112,12 +114,17 @@ def race(functions, rounds):
 
 
 def command(*arguments):
-    """Run the command line in a new process. Returns seconds, peak GB and standard output."""
+    """Run the command line in a new process. Returns seconds, peak GB and standard output.
+
+    It compiles from scratch, unless JAX_COMPILATION_CACHE_DIR names a cache.
+    """
+    cached = str("JAX_COMPILATION_CACHE_DIR" in os.environ)
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": cached}
     began = time.perf_counter()
     line = [sys.executable, "-m", "jrecon", *map(str, arguments)]
     peak = 0
     with tempfile.TemporaryFile() as printed, tempfile.TemporaryFile() as messages:
-        process = psutil.Popen(line, stdout=printed, stderr=messages)
+        process = psutil.Popen(line, stdout=printed, stderr=messages, env=environment)
         while process.poll() is None:
             peak = max(peak, _peak_memory(process))
             time.sleep(0.02)

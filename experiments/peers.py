@@ -1,14 +1,14 @@
 """Time one peer. Runs in the peer's own environment, where jrecon is not installed.
 
-    python peers.py NAME INPUT.npy
+    python peers.py NAME INPUT.npy [SIDE ...]
 
 NAME is one of the functions below, and starts with the name of its package. The last line
 printed is a JSON object with the peer's version and its seconds per operation.
 """
 
+import contextlib
 import importlib.metadata
 import json
-import os
 import sys
 import tempfile
 import time
@@ -27,30 +27,42 @@ def best_of(function, repeats):
     return min(times)
 
 
-def mcrpy(image):
-    """One annealing step on S2 with 32 lags, as the median over the steps of one run."""
+def _import_mcrpy():
     # MCRpy 0.2.0 predates NumPy 2.
     vars(np).update(bool8=np.bool_, product=np.prod)
-    import mcrpy
+    return importlib.import_module("mcrpy")
+
+
+def _run_mcrpy(image, shape, descriptors, **settings):
+    mcrpy = _import_mcrpy()
+    shared = {"limit_to": 32, "use_multigrid_descriptor": False, "use_multiphase": False}
+    shared["descriptor_types"] = descriptors
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        measured = mcrpy.CharacterizationSettings(**shared)
+        wanted = mcrpy.characterize(mcrpy.Microstructure(image), measured)
+        return mcrpy.reconstruct(wanted, shape, mcrpy.ReconstructionSettings(**shared, **settings))[
+            1
+        ]
+
+
+def mcrpy_gradient(image, *shape):
+    """500 iterations of L-BFGS-B on S2. The rounded sample replaces the input file."""
+    _import_mcrpy()
+    began = time.perf_counter()
+    sample = _run_mcrpy(image, shape, ["FFTCorrelations"], max_iter=500).decode_phases()
+    np.save(sys.argv[2], sample.reshape(shape))
+    return time.perf_counter() - began
+
+
+def mcrpy(image):
+    """One annealing step on S2 with 32 lags, as the median over the steps of one run."""
+    _import_mcrpy()
     from mcrpy.optimizers.SimulatedAnnealing import SimulatedAnnealing
 
     times, step = [], SimulatedAnnealing.step
     SimulatedAnnealing.step = lambda self: times.append(best_of(lambda: step(self), 1))
-    shared = {
-        "descriptor_types": ["FFTCorrelations", "VolumeFractions"],
-        "limit_to": 32,
-        "use_multigrid_descriptor": False,
-        "use_multiphase": False,
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        wanted = mcrpy.characterize(
-            mcrpy.Microstructure(image), mcrpy.CharacterizationSettings(**shared)
-        )
-        settings = mcrpy.ReconstructionSettings(
-            optimizer_type="SimulatedAnnealing", max_iter=300, **shared
-        )
-        mcrpy.reconstruct(wanted, image.shape, settings=settings)
+    descriptors = ["FFTCorrelations", "VolumeFractions"]
+    _run_mcrpy(image, image.shape, descriptors, optimizer_type="SimulatedAnnealing", max_iter=300)
     return float(np.median(times))
 
 
@@ -134,7 +146,7 @@ def taufactor(image):
 
 
 if __name__ == "__main__":
-    name, path = sys.argv[1:]
-    seconds = globals()[name](np.load(path))
+    name, path, *sides = sys.argv[1:]
+    seconds = globals()[name](np.load(path), *map(int, sides))
     version = importlib.metadata.version(name.split("_")[0])
     print(json.dumps({"version": version, "seconds": seconds}))

@@ -1,30 +1,25 @@
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-EXPERIMENTS = Path(__file__).parents[1] / "experiments"
+ALL = Path(__file__).parents[1] / "experiments" / "all.py"
+SCRIPTS = runpy.run_path(str(ALL))["SCRIPTS"]
 
 
-def run(script, *arguments):
-    line = [sys.executable, EXPERIMENTS / script, *map(str, arguments), "--quick"]
+def test_every_config_is_listed():
+    assert {path.stem for path in ALL.with_name("configs").iterdir()} | {"benchmark"} == set(
+        SCRIPTS
+    )
+
+
+@pytest.mark.parametrize("name", {script: name for name, script in SCRIPTS.items()}.values())
+def test_each_script_ends_in_tables(name, tmp_path):
+    line = [sys.executable, ALL, name, "--quick", "--output", tmp_path]
     done = subprocess.run(line, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-def test_the_benchmark_prints_its_tables():
-    assert run("benchmark.py").count("###") == 6
-
-
-@pytest.mark.parametrize(
-    "line",
-    ["cooling.py", "alloy.py", "showcase.py configs/chen.toml", "transport.py configs/ketton.toml"],
-)
-def test_an_experiment_ends_in_a_table_and_figures(line, tmp_path):
-    script, *configs = line.split()
-    printed = run(script, *(EXPERIMENTS / config for config in configs), "--output", tmp_path)
-    (written,) = tmp_path.glob("*.md")
-    assert "| --- |" in printed and written.read_text() in printed
-    assert list(tmp_path.glob("*.png"))
+    written = (tmp_path / f"{name}.md").read_text(encoding="utf-8")
+    assert "| --- |" in written and written.splitlines()[-1] in done.stdout
+    assert list(tmp_path.glob("*.png")) or name in ("benchmark", "scaling")
