@@ -37,7 +37,7 @@ def counts(config):
 
 
 def cores(config):
-    """One chain at a time is the measure. It may use a second core too, for work beside its loop."""
+    """Against a lone chain, which may itself use a second core for work beside its loop."""
     target, rows = jrecon.Target.measure(berea(), [jrecon.TwoPoint(16)]), []
     method, count = jrecon.Annealing(max_steps=config["steps"], tolerance=0), 2 * os.cpu_count()
     for shape in config["chains"]:

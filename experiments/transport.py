@@ -74,10 +74,11 @@ def main():
         else:
             slices = typical_slices(volume, case.get("slices", 1))
         method, found, times = getattr(jrecon, case["method"])(), [], []
+        shape = case.get("shape", config["shape"])
         for seed in range(config["seeds"]):
             seconds, result = timed(
-                lambda seed=seed, method=method, slices=slices: jrecon.reconstruct(
-                    slices, config["shape"], method=method, key=jax.random.key(seed)
+                lambda seed=seed, method=method, slices=slices, shape=shape: jrecon.reconstruct(
+                    slices, shape, method=method, key=jax.random.key(seed)
                 )
             )
             twice = both_walls and case["method"] == "Auto"

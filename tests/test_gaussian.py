@@ -16,7 +16,7 @@ from jrecon.descriptors import two_point
 from jrecon.methods import noise
 from jrecon.methods.gaussian import relation
 from jrecon.methods.gaussian.method import gaussian_field
-from jrecon.methods.threshold import lowest
+from jrecon.methods.threshold import lowest, lowest_by_bisection
 
 
 def mean_s2(samples, phase, max_lag, **options):
@@ -71,8 +71,9 @@ def test_a_flat_spectrum_gives_unit_white_noise(key, grid):
 def test_selection_is_exact(kind, count, seed):
     field = np.random.default_rng(seed).standard_normal((61, 67), np.float32)
     field = {"skewed": np.exp(field), "tied": field.round(), "constant": 0 * field}.get(kind, field)
-    chosen = np.asarray(jax.jit(lowest)(field, np.int32(count), np.float32(0.3)))
-    np.testing.assert_array_equal(np.sort(field[chosen]), np.sort(field.ravel())[:count])
+    for select, guess in [(lowest, [np.float32(0.3)]), (lowest_by_bisection, [])]:
+        chosen = np.asarray(jax.jit(select)(field, np.int32(count), *guess))
+        np.testing.assert_array_equal(np.sort(field[chosen]), np.sort(field.ravel())[:count])
 
 
 @pytest.mark.parametrize("shape", [(400, 400), (128, 128, 128)])

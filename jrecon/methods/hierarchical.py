@@ -135,7 +135,7 @@ class Projection(AbstractStage):
 
     def __init__(self, problem: Problem) -> None:
         order = np.argsort(problem.target.fractions, kind="stable").tolist()
-        self.cuts = Cuts.of(problem, order, np.full(problem.phases - 1, -0.5), exact=True)
+        self.cuts = Cuts.of(problem, order)
         self.shape, self.periodic = problem.shape, problem.periodic
 
     def init(self, key: Array, previous: Array | None) -> Array:

@@ -110,7 +110,7 @@ class _Trim(AbstractStage):
 
     def __init__(self, problem: Problem) -> None:
         order = np.argsort(problem.target.fractions, kind="stable").tolist()
-        self.cuts = Cuts.of(problem, order, np.full(problem.phases - 1, -1.0), exact=True)
+        self.cuts = Cuts.of(problem, order)
         self.periodic = problem.periodic
 
     def init(self, key: Array, previous: Array | None) -> Array:

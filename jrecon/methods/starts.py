@@ -4,7 +4,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
 
 from . import noise
 from .base import AbstractStage, Problem
@@ -25,8 +24,7 @@ class RandomStart(AbstractStage):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, problem: Problem) -> None:
-        levels = ndtri(np.cumsum(problem.target.fractions)[:-1])
-        self.cuts = Cuts.of(problem, range(problem.phases), levels, exact=True)
+        self.cuts = Cuts.of(problem, range(problem.phases))
         self.shape = problem.shape
 
     def init(self, key: Array, previous: Array | None) -> Array:

@@ -64,21 +64,56 @@ def lowest(field: Array, count: Array, guess: Array) -> Array:
     return chosen.ravel()[: field.size].reshape(field.shape)
 
 
+def lowest_by_bisection(field: Array, count: Array) -> Array:
+    """As `lowest`, in some 25 passes. It compiles in a fifth of the time.
+
+    The cut is built bit by bit: first among the values, ordered as integers, and then, if that
+    leaves ties, among their positions.
+    """
+    bits = lax.bitcast_convert_type(columns(field.ravel().astype("f4"), jnp.inf), jnp.int32)
+    values = bits ^ ((bits >> 31) & np.int32(2**31 - 1))
+    position = lax.iota(jnp.int32, values.shape[1]) * WORD + lax.iota(jnp.int32, WORD)[:, None]
+
+    def highest_cut(keys: Array) -> Array:
+        """A cut with as many keys below it as are wanted, or else as near as ties allow."""
+
+        def raise_cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            cut, taken, bit = state
+            found = total(pack(keys < cut + (1 << bit)))
+            fits = found <= count
+            return cut + (fits.astype(jnp.int32) << bit), jnp.where(fits, found, taken), bit - 1
+
+        start = jnp.int32(-(2**31)), jnp.int32(0), jnp.int32(31)
+        return lax.while_loop(lambda s: (s[1] < count) & (s[2] >= 0), raise_cut, start)[0]
+
+    cut = highest_cut(values)
+    keys = jnp.where(values == cut, position, jnp.where(values < cut, -1, np.int32(2**31 - 1)))
+    return (keys < highest_cut(keys)).ravel()[: field.size].reshape(field.shape)
+
+
 class Cuts(eqx.Module):
     """Peels phases off in turn: each takes the lowest voxels of a field among those left."""
 
     order: tuple[int, ...] = eqx.field(static=True)
-    levels: np.ndarray
-    """The threshold of each phase but the last."""
+    levels: np.ndarray | None
+    """For standard normal fields, the threshold of each phase but the last."""
     counts: np.ndarray | None
     """Free voxels for each phase, by label; None to apply the thresholds as they are."""
     fixed: np.ndarray | None
 
     @classmethod
-    def of(cls, problem: Problem, order: Sequence[int], levels: np.ndarray, exact: bool) -> "Cuts":
+    def of(
+        cls,
+        problem: Problem,
+        order: Sequence[int],
+        levels: np.ndarray | None = None,
+        exact: bool = True,
+    ) -> "Cuts":
         counts = problem.counts - problem.fixed_counts
         wanted = counts.astype(np.int32) if exact else None
-        return cls(tuple(order), levels.astype(np.float32), wanted, problem.fixed)
+        return cls(
+            tuple(order), None if levels is None else levels.astype("f4"), wanted, problem.fixed
+        )
 
     def __call__(self, field: Callable[[int], Array]) -> Array:
         """Labels, given the field for the first cut, the second, and so on."""
@@ -87,11 +122,14 @@ class Cuts(eqx.Module):
         left = None if self.fixed is None else self.fixed == FREE
         for cut, phase in enumerate(self.order[:-1]):
             values = field(cut) if left is None else jnp.where(left, field(cut), jnp.inf)
-            level = jnp.asarray(self.levels[cut])
             if self.counts is None:
-                taken = values < level
+                taken = values < jnp.asarray(self.levels)[cut]
+            elif self.levels is None:
+                taken = lowest_by_bisection(values, jnp.asarray(self.counts[phase]))
             else:
-                taken = lowest(values, jnp.asarray(self.counts[phase]), level)
+                taken = lowest(
+                    values, jnp.asarray(self.counts[phase]), jnp.asarray(self.levels[cut])
+                )
             labels = jnp.where(taken, jnp.uint8(phase), labels)
             left = ~taken if left is None else left & ~taken
         if self.fixed is None:

@@ -25,7 +25,7 @@ class Relaxation(eqx.Module):
     def __init__(self, problem: Problem) -> None:
         self.fractions = (problem.counts / problem.size).astype(np.float32)
         order = np.argsort(self.fractions, kind="stable").tolist()
-        self.cuts = Cuts.of(problem, order, np.zeros(problem.phases - 1), exact=True)
+        self.cuts = Cuts.of(problem, order)
         self.shape, self.periodic = problem.shape, problem.periodic
 
     def first_logits(self, key: Array, labels: Array | None) -> Array:
@@ -41,8 +41,8 @@ class Relaxation(eqx.Module):
     def probabilities(self, logits: Array) -> Array:
         if len(logits) == 1:
             # The logistic function, in the form that XLA vectorises.
-            halves = jnp.array([-0.5, 0.5], jnp.float32).reshape(2, *(1,) * len(self.shape))
-            shares = 0.5 + halves * jnp.tanh(logits / 2)
+            half = jnp.tanh(logits / 2) / 2
+            shares = jnp.concatenate([0.5 - half, 0.5 + half])
         else:
             odds = jnp.exp(logits.clip(-60, 60))
             shares = odds / sum(odds)

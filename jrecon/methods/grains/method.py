@@ -45,7 +45,7 @@ class Grains(AbstractMethod):
         stage = GrainStage(
             packing.habit,
             (spans / problem.shape).astype(np.float32),
-            Cuts.of(problem, order, np.zeros(problem.phases - 1), exact=True),
+            Cuts.of(problem, order),
             tuple(lattice.astype(int).tolist()),
             problem.shape,
         )
