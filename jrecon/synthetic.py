@@ -15,7 +15,7 @@ from jax import Array
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
-from .errors import InputError, check_choice, checked_shape
+from .errors import InputError, checked_shape
 
 __all__ = [
     "femur",
@@ -97,14 +97,9 @@ def graded_lattice(
     *,
     cell: float = 7,
     fractions: tuple[float, float] = (0.27, 0.88),
-    kind: str = "cubic",
 ) -> np.ndarray:
-    """Struts (label 1) that thicken from one fraction at the centre to the other outside.
-
-    They run along the axes of a "cubic" cell, or along the long diagonals of a "diagonal" one.
-    """
+    """Struts (label 1) along the axes, from one fraction at the centre to the other outside."""
     shape = checked_shape(shape)
-    check_choice("kind", kind, ("cubic", "diagonal"))
     if not (cell >= 2 and min(fractions) > 0 and max(fractions) < 1):
         raise InputError(
             f"A cell is 2 or more, and fractions lie between 0 and 1; got {cell} and {fractions}."
@@ -116,8 +111,7 @@ def graded_lattice(
             np.abs((np.arange(n) + 0.11 * (a + 1)) / cell % 1 - 0.5) for a, n in enumerate(sides)
         ]
         parts = np.array(np.broadcast_arrays(*np.ix_(*lines)))
-        along = parts.max(0) if kind == "cubic" else parts.sum(0) / math.sqrt(len(sides))
-        return np.sum(parts**2, 0) - along**2
+        return np.sum(parts**2, 0) - parts.max(0) ** 2
 
     spans = np.ix_(*(np.linspace(-1, 1, side) for side in shape))
     outwards = np.clip(1.25 * np.sqrt(sum(span**2 for span in spans)) - 0.4, 0, 1)
