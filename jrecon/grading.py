@@ -11,7 +11,6 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .errors import InputError, check_non_negative, checked_key, format_shape, output_shape, warn
-from .fields.windows import at_corners, box_sums, solid_phases
 from .image import Image, Images, as_images, share_phases
 from .measurement import common_spacing
 from .memory import host_memory, require_memory
@@ -19,6 +18,7 @@ from .synthesis.connect import one_piece
 from .synthesis.goals import Fields, make_goals
 from .synthesis.quilt import checked_sizes, layout, quilt
 from .synthesis.search import UNKNOWN, Library, joined, probes, usable_windows
+from .synthesis.windows import at_corners, box_sums, solid_phases
 
 _BYTES_PER_VOXEL = 48
 

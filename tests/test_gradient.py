@@ -143,7 +143,7 @@ class Network(eqx.Module):
 def test_a_module_is_a_descriptor_from_slice_to_volume(disks, key):
     network = Network(eqx.nn.Conv2d(2, 4, 3, key=key))
     target = Target.measure(disks, [network]).to_3d()
-    result = jrecon.reconstruct(target, (12, 12, 12), method=Gradient(), key=key)
+    result = jrecon.reconstruct(target, (12, 12, 12), key=key)
     assert result.energy[0, -1] < result.energy[0, 0] / 10
 
 

@@ -71,11 +71,13 @@ kinds = [jrecon.TwoPoint(4), jrecon.LinealPath(4), jrecon.ChordLength(4), jrecon
 for reference, descriptors, method in [
     (image, kinds, jrecon.Auto()),
     (image, [jrecon.TwoPointCluster(3), jrecon.Minkowski()], jrecon.Annealing(moves="flip")),
+    (image, kinds, jrecon.Gradient(max_steps=1)),
     (image > 0, kinds[:1], jrecon.StablePhase(levels=2)),
 ]:
     target = jrecon.Target.measure(reference, descriptors)
     result = jrecon.reconstruct(target, (24, 26), method=method, key=key)
     assert abs(result.energy[0, -1] / target.energy(result.samples[0]) - 1) < 1e-3
+jrecon.reconstruct(image, method=jrecon.Patches(), key=key)
 for spectrum in ("clip", "iterative"):
     jrecon.reconstruct(image, method=jrecon.Gaussian(spectrum=spectrum), key=key)
 """

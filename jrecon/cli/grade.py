@@ -1,5 +1,6 @@
 """`jrecon grade` and `jrecon fill`."""
 
+import dataclasses
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -122,7 +123,13 @@ def fill(
     from ..files.segmentation import window_of
 
     marks = read_marks(hole)
-    whole = reader(image)
+    try:
+        whole = reader._replace(mask=None)(image)
+    except InputError:
+        # What the hole holds need not be segmented.
+        whole = reader._replace(mask=~marks)(image)
+    if reader.mask is not None:
+        whole = dataclasses.replace(whole, mask=reader(image).mask)
     if reader.crop and marks.shape != whole.shape:
         marks = marks[window_of(reader.crop, marks.shape)]
     others = [reader._replace(crop=None, mask=None)(file) for file in reference]
@@ -168,7 +175,7 @@ def _run(
 
     import jax
 
-    from ..fields.windows import solid_phases
+    from ..synthesis.windows import solid_phases
 
     with progress_bar("patches") as progress:
         made = make(

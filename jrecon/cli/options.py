@@ -47,7 +47,7 @@ class Reader(NamedTuple):
     spacing: Any
     threshold: Any
     crop: Any
-    mask: Path | None
+    mask: Any
     raw_shape: tuple[int, ...] | None
     raw_type: str | None
     variable: str | None

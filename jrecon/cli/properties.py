@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from . import options
-from .terminal import print_json, say
+from .terminal import print_json, progress_bar, say
 
 if TYPE_CHECKING:
     from ..transport import Properties
@@ -61,7 +61,8 @@ def properties(
 
     from .. import transport
 
-    found = transport.properties(sample, pore=values, **settings)
+    with progress_bar("solving") as progress:
+        found = transport.properties(sample, pore=values, progress=progress, **settings)
     if found.note:
         say(f"Note: {found.note}")
     if as_json:

@@ -5,12 +5,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ..errors import InputError
 from .base import AbstractDescriptor
 
 
-def require_gradient(descriptor: AbstractDescriptor, shape: tuple[int, ...], phases: int) -> None:
-    """While it traces a derivative, JAX marks a value that no input can move as a symbolic zero."""
+def why_no_gradient(
+    descriptor: AbstractDescriptor, shape: tuple[int, ...], phases: int
+) -> str | None:
+    """None if it has one. JAX marks a value that no input can move as a symbolic zero."""
     moved = []
 
     @jax.custom_jvp
@@ -26,13 +27,9 @@ def require_gradient(descriptor: AbstractDescriptor, shape: tuple[int, ...], pha
     def total(indicators: Array) -> Array:
         return watched(descriptor.tally(indicators, None, True).hits.astype(float)).sum()
 
-    reason = "it thresholds or counts, so that no small change of a probability moves it"
+    descriptor.check(shape, phases)
     try:
         jax.eval_shape(jax.grad(total), jax.ShapeDtypeStruct((phases, *shape), jnp.float32))
     except (ValueError, NotImplementedError) as error:
-        moved, reason = [], f"JAX says: {str(error).splitlines()[0].rstrip('.')}"
-    if not any(moved):
-        raise InputError(
-            f"The gradient method needs descriptors with gradients, and {descriptor.name} has "
-            f"none: {reason}. Leave it out, or use annealing."
-        )
+        return f"JAX says: {str(error).splitlines()[0].rstrip('.')}"
+    return None if any(moved) else "it thresholds, so no small change of a probability moves it"

@@ -6,7 +6,8 @@ from typing import ClassVar
 import equinox as eqx
 
 from ..descriptors import Patterns, TwoPoint
-from ..descriptors.base import AbstractDescriptor
+from ..descriptors.base import AbstractDescriptor, AbstractIncremental
+from ..descriptors.gradients import why_no_gradient
 from ..errors import InputError, check_non_negative
 from ..measurement import correlation_lengths
 from ..schedules import geometric
@@ -16,6 +17,7 @@ from .annealing.method import default_steps, proposals_per_step
 from .base import AbstractMethod, Plan, Problem
 from .gaussian import Gaussian
 from .gaussian.model import usable_terms
+from .gradient.method import STEPS, Gradient
 from .grains import Grains
 from .grains.fit import usable_term
 from .hierarchical import coarse_to_fine
@@ -34,10 +36,11 @@ class Auto(AbstractMethod):
     """Fitted grains, annealed from coarse to fine against S2 and patterns.
 
     That needs a target measured on images, with patterns among its descriptors, as by default.
-    Any other is annealed on one level, from a Gaussian sample if it has S2.
+    Any other is annealed on one level, from a Gaussian sample if it has S2. A target that
+    annealing would have to recompute at every flip is matched by gradients, if it has them.
 
     Args:
-        effort: a factor on the number of annealing steps, and so roughly on the time.
+        effort: a factor on the number of steps, and so roughly on the time.
     """
 
     name: ClassVar[str] = "auto"
@@ -59,8 +62,14 @@ class Auto(AbstractMethod):
         return max(Gaussian().memory(shape, phases), Annealing().memory(shape, phases) * 3 // 2)
 
     def plan(self, problem: Problem, started: bool) -> list[Plan]:
-        if not started and usable_term(problem.target) is not None:
+        descriptors = [term.descriptor for term in problem.target.terms]
+        descends = not all(isinstance(one, AbstractIncremental) for one in descriptors) and not any(
+            why_no_gradient(one, problem.shape, problem.phases) for one in descriptors
+        )
+        if not (started or descends) and usable_term(problem.target) is not None:
             return coarse_to_fine(problem, _levels(problem), self._plan_level)
+        if descends:
+            return Gradient(max_steps=math.ceil(2 * self.effort * STEPS)).plan(problem, started)
         gaussian = not started and bool(usable_terms(problem.target))
         steps = math.ceil(self.effort * default_steps(problem, started or gaussian))
         finish = Annealing(max_steps=steps)

@@ -12,9 +12,9 @@ from jax import Array
 from ..descriptors import VolumeFraction
 from ..descriptors.base import AbstractDescriptor
 from ..errors import InputError, check_non_negative
-from ..fields.windows import box_sums
 from ..synthesis.quilt import Steering, checked_sizes, layout, quilt
 from ..synthesis.search import UNKNOWN, Library, joined, usable_windows
+from ..synthesis.windows import box_sums
 from . import noise
 from .base import FREE, AbstractHostStage, AbstractMethod, AbstractStage, Plan, Problem
 from .scales import blurred

@@ -10,9 +10,9 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..errors import InputError, check_choice, check_non_negative, warn
-from ..fields.interpolation import inverse_distance
-from ..fields.windows import Measure, at_corners, check_name, name_of, of_windows, whole_windows
 from ..image import Image
+from .interpolation import inverse_distance
+from .windows import Measure, at_corners, check_name, name_of, of_windows, whole_windows
 
 Field = ArrayLike | Callable[..., ArrayLike] | None
 Fields = Mapping[Any, Field] | Sequence[tuple[Measure, Field]]

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, check_integer
-from ..fields.windows import check_patch
 from ..image import Image
 from ..measurement import correlation_lengths
 from .seams import bend, minimum_cut
 from .search import AVOIDED, UNKNOWN, Library, Query, search, signature, winner
+from .windows import check_patch
 
 _PATCH_LENGTHS = {2: 6, 3: 4}
 _PATCH_LIMITS = {2: (12, 96), 3: (8, 32)}

@@ -17,8 +17,8 @@ from jax import Array, lax
 from ..descriptors.base import one_hot
 from ..descriptors.spectral import fast_side
 from ..errors import InputError
-from ..fields.windows import whole_windows
 from ..image import Image
+from .windows import whole_windows
 
 UNKNOWN = 255
 """The label of a voxel that holds nothing yet."""

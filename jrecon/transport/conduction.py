@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .graphs import NONE, Grid, Laplacian, face_steps, pad, padded_size
-from .minres import AbstractSystem, Convergence, Vector, dot, solve
+from .minres import AbstractSystem, Control, Convergence, Vector, dot, solve
 from .multigrid import Multigrid
 
 
@@ -34,7 +34,7 @@ class _Conduction(AbstractSystem):
 
 
 def formation_factor(
-    pores: np.ndarray, sizes: np.ndarray, tolerance: float, limit: int
+    pores: np.ndarray, sizes: np.ndarray, control: Control
 ) -> tuple[float, Convergence]:
     """Along axis 0, for pores that all reach both ends and voxels of these `sizes`."""
     cells, layers = Grid(pores), len(pores)
@@ -56,5 +56,5 @@ def formation_factor(
         linear_power=jnp.asarray(power, jnp.float32),
         layers=layers,
     )
-    current, convergence = solve(system, tolerance, limit)
+    current, convergence = solve(system, control)
     return pores[0].size / layers / current, convergence

@@ -3,6 +3,7 @@
 import abc
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,6 +26,13 @@ class Convergence(NamedTuple):
     error: float
     """The larger of two shares: by how much the flux differs between cross-sections, and the
     residual in the norm of dissipated power. The flux itself is far more accurate."""
+
+
+class Control(NamedTuple):
+    tolerance: float
+    max_iterations: int
+    progress: Callable[[float], object]
+    """Gets an estimate of the share done."""
 
 
 class AbstractSystem(eqx.Module):
@@ -56,14 +64,17 @@ class _State(NamedTuple):
     residual: Array
 
 
-def solve(system: AbstractSystem, tolerance: float, limit: int) -> tuple[float, Convergence]:
+def solve(system: AbstractSystem, control: Control) -> tuple[float, Convergence]:
     """The flux, and how the solve ended."""
-    state = _first_state(system)
+    (tolerance, limit, progress), state, first = control, _first_state(system), None
     flux, error, steps = math.inf, math.inf, 0
     # The first step only preconditions the load, which spares compiling the cycle twice.
     for steps in range(limit + 1):
         state = _step(system, state, np.bool_(steps == 0))
         residual = abs(float(state.residual))
+        first = first or residual
+        if 0 < residual < first:
+            progress(min(math.log(residual / first) / math.log(0.1 * tolerance), 1))
         if residual**2 > tolerance**2 * flux and steps < limit and flux > 0:
             continue
         flux, leaks = jax.device_get(_measure(system, state.solution))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from ..errors import InputError, check_choice, check_integer, format_shape, warn
 from ..image import Image, checked_spacing, require_phases, select_values
 from ..memory import host_memory, require_memory
 from . import conduction, stokes
-from .minres import Convergence
+from .minres import Control, Convergence
 
 _MILLIDARCY = 9.869233e-16
 _BYTES_PER_PORE_VOXEL = {False: 400, True: 1400}
@@ -75,6 +75,7 @@ def properties(
     walls: str = "face",
     tolerance: float = 0.01,
     max_iterations: int = 500,
+    progress: Callable[[float], object] | None = None,
 ) -> Properties:
     """Porosity, surface, Euler number, formation factor and permeability of a 2D or 3D image.
 
@@ -90,6 +91,7 @@ def properties(
             and is for comparing with solvers that do so.
         tolerance: stop once the flux is the same through every cross-section, and the residual
             is small, both to this share.
+        progress: called now and then with an estimate of the share done.
 
     >>> slit = np.pad(np.ones((8, 20), int), [(0, 0), (10, 10)])
     >>> found = properties(slit, pore=1)
@@ -117,11 +119,13 @@ def properties(
     connected, note = _percolating(pores, axis)
     factor, darcy = math.inf, 0.0 if permeability else None
     solves: list[Convergence | None] = [None, None]
-    stopping = tolerance, max_iterations
+    report, part = progress or (lambda share: None), 0.2 if permeability else 1
+    first = Control(tolerance, max_iterations, lambda share: report(part * share))
+    second = first._replace(progress=lambda share: report(part + (1 - part) * share))
     if note is None:
-        factor, solves[0] = conduction.formation_factor(connected, sizes, *stopping)
+        factor, solves[0] = conduction.formation_factor(connected, sizes, first)
         if permeability:
-            darcy, solves[1] = stokes.permeability(connected, sizes, walls, *stopping)
+            darcy, solves[1] = stokes.permeability(connected, sizes, walls, second)
     for name, solve in zip(("conduction", "flow"), solves, strict=True):
         if solve and not solve.converged:
             warn(

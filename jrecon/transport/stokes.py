@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .graphs import NONE, Grid, Laplacian, Rows, face_steps, pad, padded_size
-from .minres import AbstractSystem, Convergence, Vector, dot, solve
+from .minres import AbstractSystem, Control, Convergence, Vector, dot, solve
 from .multigrid import Multigrid
 
 _MOBILITY_CYCLES = 3
@@ -48,7 +48,7 @@ class _Stokes(AbstractSystem):
 
 
 def permeability(
-    pores: np.ndarray, sizes: np.ndarray, walls: str, tolerance: float, limit: int
+    pores: np.ndarray, sizes: np.ndarray, walls: str, control: Control
 ) -> tuple[float, Convergence]:
     """Along axis 0, in squared units of `sizes`, for pores that all reach both ends."""
     relative, layers = sizes / sizes[0], len(pores)
@@ -87,7 +87,7 @@ def permeability(
         layer=jnp.asarray(pad(cells.places[0], size)),
         layers=layers,
     )
-    flux, convergence = solve(system, tolerance, limit)
+    flux, convergence = solve(system, control)
     return flux * layers / pores[0].size * float(sizes[0]) ** 2, convergence
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import optax
 
 from ...descriptors.base import AbstractDescriptor
-from ...descriptors.gradients import require_gradient
+from ...descriptors.gradients import why_no_gradient
 from ...errors import InputError, check_integer, check_non_negative
 from ..annealing import Annealing
 from ..base import AbstractMethod, Level, Plan, Problem, Stopping, default_tolerance
 from .descent import Course, Descent, Goal
 from .relaxation import Relaxation
 
-_STEPS = 20
+STEPS = 20
 _ADAM = optax.adam(0.3, b2=0.99)
 _BLUR = 0.25
 _LAST_SHARPNESS = 4.0
@@ -61,11 +61,14 @@ class Gradient(AbstractMethod):
     def plan(self, problem: Problem, started: bool) -> list[Plan]:
         goals = []
         for term in problem.target.terms:
-            term.descriptor.check(problem.shape, problem.phases)
-            require_gradient(term.descriptor, problem.shape, problem.phases)
+            if reason := why_no_gradient(term.descriptor, problem.shape, problem.phases):
+                raise InputError(
+                    "The gradient method needs descriptors with gradients, and "
+                    f"{term.descriptor.name} has none: {reason}. Leave it out, or use annealing."
+                )
             arrays = (np.asarray(array, np.float32) for array in (term.value, term.full_weight))
             goals.append(Goal(term.descriptor, *arrays))
-        steps = _STEPS if self.max_steps is None else self.max_steps
+        steps = STEPS if self.max_steps is None else self.max_steps
         descent = Descent(
             tuple(goals), Relaxation(problem), _course(steps), self.optimizer or _ADAM
         )

@@ -42,8 +42,8 @@ def measure(
             run, in degrees from x towards y.
         solid: the pixel value of the solid, or a list of them. The default is the highest.
 
-    >>> measure(np.tile([0, 1, 1], (6, 2)), "volume", 3)[2, 2].round(2).item() > 0.66
-    True
+    >>> measure(np.tile([0, 1, 1], (6, 2)), "volume", 3)[2, 2].item()  # doctest: +ELLIPSIS
+    0.666...
     """
     (image,) = as_images([image])
     check_patch(patch, image.shape, "the image")
