@@ -52,7 +52,7 @@ def peer(name, image, options):
 
 def gaussian(reference, options):
     rows = []
-    for shape in [(64, 80), (24,) * 3] if options.quick else [(564, 710), (256,) * 3]:
+    for shape in [(64, 80)] if options.quick else [(564, 710), (256,) * 3]:
         half = (*shape[:-1], shape[-1] // 2 + 1)
         modes, amplitude = jnp.ones(half, jnp.complex64), np.ones(half, np.float32)
         inverse, random = jax.jit(jnp.fft.irfftn), np.random.default_rng(0)
@@ -103,7 +103,7 @@ def proposal_costs(cases, rounds):
 
 
 def annealing(reference, options):
-    shapes = [(40, 40), (34,) * 3] if options.quick else [(256, 256), (2048, 2048), (256,) * 3]
+    shapes = [(40, 40)] if options.quick else [(256, 256), (2048, 2048), (256,) * 3]
     target = jrecon.Target.measure(reference, [jrecon.TwoPoint(32)])
     costs = proposal_costs(
         {s: (target, s, jrecon.Annealing()) for s in shapes}, 2 if options.quick else 8
@@ -122,7 +122,10 @@ def annealing(reference, options):
 def incremental(reference, options):
     kinds = [jrecon.TwoPoint(32), jrecon.LinealPath(32), jrecon.ChordLength(32), jrecon.Patterns()]
     shapes = [(40, 40)] if options.quick else [(256, 256), (2048, 2048), (128,) * 3]
-    targets = {kind.name: jrecon.Target.measure(reference, [kind]) for kind in kinds}
+    targets = {
+        kind.name: jrecon.Target.measure(reference, [kind])
+        for kind in kinds[: 1 if options.quick else None]
+    }
     rows = []
     for shape in shapes:
         cases = {name: (target, shape, jrecon.Annealing()) for name, target in targets.items()}

@@ -33,8 +33,8 @@ def anneal(target, shape, hierarchical, heat, steps, cooling):
     )
     began = time.perf_counter()
     result = next(samples)
-    # Progress is also reported between stages, so the finest steps are counted from the end.
-    return result, np.array(stamps[-steps - 3 : -2]) - began
+    # A lone chain reports progress after each energy, and the finest level's come last.
+    return result, np.array(stamps[-steps - 1 :]) - began
 
 
 def cheapest(runs, bar):

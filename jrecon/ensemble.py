@@ -14,7 +14,7 @@ from .checkpoints import Checkpoint
 from .methods.driver import Driver, Position
 
 _SLICE = 0.1
-"""Seconds that a batch runs before it reports back."""
+"""Seconds that a thread runs a batch before it reports back."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -40,15 +40,12 @@ def run_batches(
 
     def work(indices: np.ndarray, position: Position) -> Position:
         deadline = time.monotonic() + seconds
-        while True:
-            position = driver.advance(indices, position)
-            if driver.finished(position) or time.monotonic() >= deadline:
-                return position
-
-    def threaded(indices: np.ndarray, position: Position) -> Position:
         # What a context manager sets in JAX holds in its own thread only.
         with jax.enable_x64(x64), jax.default_device(device):
-            return work(indices, position)
+            while True:
+                position = driver.advance(indices, position)
+                if driver.finished(position) or time.monotonic() >= deadline:
+                    return position
 
     def moved(lane: _Lane, position: Position) -> None:
         lane.position, lane.future = position, None
@@ -71,9 +68,9 @@ def run_batches(
                 return
             for lane in busy():
                 if lanes == 1:
-                    moved(lane, work(lane.indices, lane.position))
+                    moved(lane, driver.advance(lane.indices, lane.position))
                 elif lane.future is None:
-                    lane.future = pool.submit(threaded, lane.indices, lane.position)
+                    lane.future = pool.submit(work, lane.indices, lane.position)
             if not driver.finished(active[0].position):
                 wait([lane.future for lane in active if lane.future], None, FIRST_COMPLETED)
                 for lane in active:

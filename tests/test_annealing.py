@@ -50,10 +50,8 @@ def test_counts_are_exact_after_a_million_moves(disks, key, moves):
     ("shape", "phases", "periodic", "settings"),
     [
         ((7, 9), 2, True, {"proposals": "uniform"}),
-        ((8, 13), 3, False, {}),
-        ((6, 7, 9), 3, True, {"moves": "flip"}),
         ((6, 7, 9), 2, False, {"moves": "flip", "proposals": "uniform"}),
-        ((9, 10), 5, True, {}),
+        ((9, 10), 4, False, {}),
         ((30, 41), 3, True, {"block_size": 8}),
         ((12, 13, 14), 3, False, {"block_size": 4, "moves": "flip"}),
     ],

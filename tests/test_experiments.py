@@ -16,7 +16,10 @@ def test_every_config_is_listed():
 
 
 @pytest.mark.parametrize("name", {script: name for name, script in SCRIPTS.items()}.values())
-def test_each_script_ends_in_tables(name, tmp_path):
+def test_each_script_ends_in_tables(name, tmp_path, monkeypatch):
+    if name == "chen":
+        # The annealing kernels also run once as users compile them.
+        monkeypatch.delenv("XLA_FLAGS", raising=False)
     line = [sys.executable, ALL, name, "--quick", "--output", tmp_path]
     done = subprocess.run(line, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

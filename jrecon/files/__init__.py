@@ -65,7 +65,7 @@ def read(
 
 def read_field(source: Name) -> np.ndarray:
     """The numbers in a file, unsegmented. In a picture of 8 or 16 bits, white is 1."""
-    raster = _load(source, Hints())
+    raster = _load(source, Hints(all_axes=True))
     picture = Path(source).suffix.lower() in (".png", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff", "")
     scaled = picture and raster.pixels.dtype.char in "BH" and raster.pixels.max() > 1
     return (grey(raster) / np.iinfo(raster.pixels.dtype).max).clip(0, 1) if scaled else grey(raster)

@@ -53,7 +53,8 @@ def load(path: Path, hints: Hints, depth: int = 0) -> Raster:
         )
     name, reader = _READERS.get(suffix, _READERS[".raw"])
     with decoding(path.name, name):
-        raster = reader(path, hints).plain()
+        raster = reader(path, hints)
+    raster = raster if hints.all_axes and not depth and not raster.colour else raster.plain()
     native = raster.pixels.dtype.newbyteorder("=")
     return raster._replace(pixels=raster.pixels.astype(native, copy=False))
 

@@ -41,11 +41,13 @@ class Raster(NamedTuple):
 
 
 class Hints(NamedTuple):
-    """As the arguments of `jrecon.read`."""
+    """The first three are arguments of `jrecon.read`."""
 
     raw_shape: Sequence[int] | None = None
     raw_type: str | None = None
     variable: str | None = None
+    all_axes: bool = False
+    """Whether to keep axes of length one."""
 
 
 def from_channels(pixels: np.ndarray, lossy: bool = False) -> Raster:

@@ -136,6 +136,8 @@ def _sampled(
             f"The {name} field holds fractions from 0 to 1; got {values.min():g} to "
             f"{values.max():g}. Scale it."
         )
+    while not callable(field) and values.ndim > len(shape) + len(extra) and len(values) == 1:
+        values = values[0]
     if values.shape in (extra, ()) or (callable(field) and values.shape == axes.shape[1:] + extra):
         return np.broadcast_to(values, axes.shape[1:] + extra)
     if (
