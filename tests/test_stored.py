@@ -90,8 +90,9 @@ def table(header, row, scale=1.0, decimal="."):
         (table('"r","S2"\n"nm",""\n', '"{}","{}"\n', 2500, ","), "utf-16-le", 2.5e-6),
         (table("# lag S2\n", " {}  {}\n", decimal=",") + "\n\n", "utf-8", 2.5e-6),
         (table(",r,S2\n", "{0},{0},{1}\n"), "utf-8", None),
+        (table("r,S2,remarks\n", "{},{},checked\n"), "utf-8", None),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_curve_as_people_save_it(tmp_path, text, encoding, spacing):
     (tmp_path / "s2.csv").write_bytes(text.encode(encoding))
@@ -115,9 +116,10 @@ def test_a_curve_with_a_unit_gives_its_own_voxel_size(tmp_path):
         (table("", "{},{}\n").replace("0,0.3", "0,1.0"), "normalised"),
         (table("", "{},{}\n").partition("\n")[2], "start at distance 0"),
         (table("", "{},{}\n").replace("\n5,", "\n5,n/a"), "line 6"),
+        (table("r,S2\n", "{},{}\n").replace("0.300000", "#REF!"), "line 2"),
         ("", "empty"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_an_ambiguous_curve_is_refused_with_its_cause(tmp_path, text, message):
     (tmp_path / "s2.csv").write_text(text)

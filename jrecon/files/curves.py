@@ -65,8 +65,9 @@ def _columns(table: Table, variable: str | None) -> tuple[str, np.ndarray, np.nd
     lines = [line.lstrip("#% ") for line in table.header[-2:]]
     # A row of units may follow the headings, and may end early.
     split = (cells(line, table.delimiter) for line in lines)
-    rows = list(itertools.dropwhile(lambda row: len(row) != width, split))
-    rows = [row + [""] * (width - len(row)) for row in rows if len(row) <= width]
+    split = (row for row in split if table.delimiter != " " or len(row) <= width)
+    rows = list(itertools.dropwhile(lambda row: len(row) < width, split))
+    rows = [(row + [""] * width)[:width] for row in rows]
     names = [" ".join(parts).strip() for parts in zip(*rows, strict=True)] or [""] * width
     if width == 1:
         return "lag", np.arange(len(values), dtype=float), values[:, 0]

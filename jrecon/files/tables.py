@@ -49,6 +49,13 @@ def cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in split]
 
 
+def _without_remarks(found: list[str]) -> list[str]:
+    """Text may follow two or more numbers."""
+    while len(found) > 2 and not _NUMBER.fullmatch(found[-1]):
+        found = found[:-1]
+    return found
+
+
 def read_table(path: Path, numbers_in_header: bool = False) -> Table:
     """Cells are split by semicolons, tabs, spaces or commas. A comma in a cell is a decimal one."""
     text = read_text(path).replace("\u2212", "-").rstrip("\x1a")
@@ -59,7 +66,7 @@ def read_table(path: Path, numbers_in_header: bool = False) -> Table:
         raise InputError("The file is empty. It should hold a table of numbers.")
 
     def numeric(line: str, delimiter: str) -> bool:
-        found = cells(line, delimiter)
+        found = _without_remarks(cells(line, delimiter))
         return bool(found) and all(map(_NUMBER.fullmatch, found))
 
     sample = [line for _, line in lines[-8:]]
@@ -73,24 +80,28 @@ def read_table(path: Path, numbers_in_header: bool = False) -> Table:
         # A title may be a number too, but not two lines of numbers in a row.
         pairs = zip(top, [*top[1:], True], strict=True)
         start = next((place for place, pair in enumerate(pairs) if all(pair)), len(lines))
+    # A line above the numbers that is half numbers itself is a damaged row, and no heading.
+    above = cells(lines[start - 1][1], delimiter) if 0 < start < len(lines) else []
+    if len(above) == len(cells(lines[-1][1], delimiter)) > 1 and not numbers_in_header:
+        start -= 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in above) >= len(above)
     body = [(number, line) for number, line in lines[start:] if not line.lstrip().startswith("#")]
     if not body:
         raise InputError(
             f"The file should hold a table of numbers; it starts {lines[0][1][:40]!r}."
         )
-    rows, width = [], len(cells(body[0][1], delimiter))
+    rows, width = [], max(len(_without_remarks(cells(x, delimiter))) for _, x in body[:3])
     for number, line in body:
-        found = cells(line, delimiter)
+        found = _without_remarks(cells(line, delimiter))
         try:
             rows.append([float(cell.replace(",", ".")) for cell in found])
         except ValueError:
             found = []
         if len(found) != width:
             raise InputError(
-                f"Each row must hold {width} numbers, as the first does; line {number} is "
+                f"Each row must hold {width} numbers; line {number} is "
                 f"{line[:40]!r}."
                 + " If commas mark decimals too, save it with semicolons between the columns."
-                * (delimiter == ",")
+                * (delimiter == "," and len(found) > 0)
             )
     breaks = np.flatnonzero(np.diff([number for number, _ in body]) > 1) + 1
     even = len(set(np.diff(np.r_[0, breaks, len(body)]))) == 1 and len(breaks) + 1 < len(body)
