@@ -73,7 +73,9 @@ def test_a_descriptor_without_a_gradient_is_refused_by_name(descriptor, name, di
 
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_the_rounded_image_matches_and_its_energy_is_reported(optimizer, target, key):
-    result = jrecon.reconstruct(target, SHAPE, method=Gradient(optimizer), count=2, key=key)
+    result = jrecon.reconstruct(
+        target, SHAPE, method=Gradient(optimizer), count=2, batch_size=2, key=key
+    )
     assert not np.array_equal(*result.samples)
     for sample, energies in zip(result.samples, result.energy, strict=True):
         assert sample.sum() == round(target.fractions[1] * sample.size)

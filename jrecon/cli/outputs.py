@@ -97,8 +97,8 @@ class Outputs:
         write(self.paths[index], result.image(), force=True)
         return self.paths[index]
 
-    def end(self) -> bool:
-        """Tidy up, unless there is something to go on from. Returns whether there is."""
+    def end(self, alone: bool) -> bool:
+        """Tidy up, unless this or another process can go on from here. Returns whether one can."""
         run = record.read_record(self._journal)
         if run is None:
             return False
@@ -106,7 +106,7 @@ class Outputs:
         done = [_stamp(path) not in (None, old.get(path.name)) for path in self.paths]
         if all(done):
             record.write_record(record.beside(self._output), run)
-        elif any(done) or any(self.checkpoint.glob("batch-*.npz")):
+        elif not alone or any(done) or any(self.checkpoint.glob("batch-*.npz")):
             return True
         self._clear()
         return False

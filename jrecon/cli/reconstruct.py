@@ -145,10 +145,10 @@ def reconstruct(
                 for result in results:
                     samples[result.indices[0]] = _summary(outputs.write(result, leader), result)
         except BaseException:
-            if together or outputs.end():
+            if outputs.end(alone=not together):
                 say("Stopped. Finished samples are kept; to go on, add --resume to the command.")
             raise
-        outputs.end()
+        outputs.end(alone=not together)
     paths, seconds = outputs.paths, time.monotonic() - began
     names = str(paths[0]) if count == 1 else f"{paths[0]} to {paths[-1].name}"
     share = f"{len(samples)} of " * together

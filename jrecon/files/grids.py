@@ -69,5 +69,7 @@ def is_curve(path: Path) -> bool:
             values = read_table(path).values
     except InputError:
         return path.suffix.lower() in (".csv", ".tsv")
-    narrow = min(values.shape) <= 4 or (values.shape[1] <= 8 and np.all(np.diff(values[:, 0]) > 0))
-    return bool(narrow and (len(np.unique(values)) > 4 or np.any(values % 1 > 0)))
+    # Three or more columns are a curve only if the first rises; else they may be GSLIB's x, y, z.
+    narrow = min(values.shape) <= 2 or (values.shape[1] <= 8 and np.all(np.diff(values[:, 0]) > 0))
+    garbled = path.suffix.lower() == ".csv" and values.shape[1] <= 4
+    return bool((narrow or garbled) and (len(np.unique(values)) > 4 or np.any(values % 1 > 0)))
