@@ -81,9 +81,14 @@ def patches(fields: Array, periodic: bool) -> Array:
     lead = fields.shape[:-2]
     if periodic:
         fields = jnp.pad(fields, [(0, 0)] * len(lead) + [(0, SIDE - 1)] * 2, "wrap")
-    flat = fields.reshape(-1, 1, *fields.shape[-2:])
-    found = jax.lax.conv_general_dilated_patches(flat, (SIDE, SIDE), (1, 1), "VALID")
-    return found.reshape(*lead, SIDE**2, -1)
+    sides = (*lead, *(side - SIDE + 1 for side in fields.shape[-2:]))
+
+    # A loop of copies, with its gradient, takes under half the time of a convolution on the CPU.
+    def moved(place: Array) -> Array:
+        corner = (*[0 * place] * len(lead), place // SIDE, place % SIDE)
+        return jax.lax.dynamic_slice(fields, corner, sides).reshape(*lead, -1)
+
+    return jnp.moveaxis(jax.lax.map(moved, jnp.arange(SIDE**2)), 0, -2)
 
 
 def respond(filters: Array, pixels: Array) -> Array:
