@@ -19,7 +19,7 @@ METHODS = {
 }
 FORMULAS = {
     "exponential": lambda r: np.exp(-r / 8),
-    "Gaussian": lambda r: np.exp(-r / 40 - (r / 12) ** 2),
+    "damped": lambda r: np.exp(-r / 12) * np.sinc(r / 16),
 }
 
 
@@ -58,7 +58,9 @@ def run(source, shape, method, count, wanted):
 def table_1(config):
     rows, pictures = [], []
     for name, spec in config["compared"].items():
+        # The rarer phase is the one that is matched, so it is made phase 1.
         image = reference(spec)
+        image = jrecon.read(image.labels == image.fractions.argmin())
         wanted = correlation(image.labels == 1, config["lag"], False)
         rows.append([name])
         pictures.append({name: image.labels})
