@@ -25,6 +25,8 @@ from jrecon.methods.base import Problem
 from jrecon.methods.driver import Driver
 from jrecon.request import Request
 
+PEER_SECONDS = 360
+
 
 def run_peer(name, image, options, *numbers):
     """Its seconds and its image, from the first interpreter that has it; NaN if none has."""
@@ -35,7 +37,11 @@ def run_peer(name, image, options, *numbers):
         with tempfile.TemporaryDirectory() as folder:
             np.save(path := Path(folder) / "image.npy", image)
             line = [python, Path(__file__).with_name("peers.py"), name, path, *map(str, numbers)]
-            done = subprocess.run(line, capture_output=True, text=True)
+            try:
+                done = subprocess.run(line, capture_output=True, text=True, timeout=PEER_SECONDS)
+            except subprocess.TimeoutExpired:
+                print(f"{name} was stopped after {PEER_SECONDS} s: its ratios are lower bounds.\n")
+                return PEER_SECONDS, None
             image = np.load(path)
         if done.returncode:
             raise RuntimeError(done.stderr)
@@ -170,7 +176,7 @@ def plain_curves(inside, periodic, lags):
 def gradient(reference, options):
     """Both sides are timed from the image to the rounded sample, compilation included."""
     image, method, rows = reference.labels[:256, :256], jrecon.Gradient(max_steps=8), []
-    cases = {(24, 24): 5} if options.quick else {(256, 256): 500, (64,) * 3: 50}
+    cases = {(24, 24): 5} if options.quick else {(256, 256): 500, (64,) * 3: 500}
     for shape, iterations in cases.items():
         lag = min(31, shape[0] // 2)
 
