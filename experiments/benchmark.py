@@ -175,7 +175,7 @@ def plain_curves(inside, periodic, lags):
 
 def gradient(reference, options):
     """Both sides are timed from the image to the rounded sample, compilation included."""
-    image, method, rows = reference.labels[:256, :256], jrecon.Gradient(max_steps=8), []
+    image, method, rows = reference.labels[:256, :256], jrecon.Gradient(), []
     cases = {(24, 24): 5} if options.quick else {(256, 256): 500, (64,) * 3: 500}
     for shape, iterations in cases.items():
         lag = min(31, shape[0] // 2)
