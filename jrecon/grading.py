@@ -5,13 +5,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .errors import InputError, check_non_negative, checked_key, format_shape, output_shape, warn
+from .errors import InputError, check_non_negative, format_shape, output_shape, warn
 from .image import Image, Images, as_images, share_phases
+from .keys import host_generator
 from .measurement import common_spacing
 from .memory import host_memory, require_memory
 from .synthesis.connect import one_piece
@@ -212,7 +212,7 @@ def _synthesise(
     check_non_negative("ties", settings.ties)
     if not 0 <= alpha <= 1:
         raise InputError(f"alpha is a weight from 0 to 1; got {alpha!r}.")
-    random = np.random.default_rng(jax.random.key_data(checked_key(settings.key)).tolist())
+    random = host_generator(settings.key)
     solid, spacing = solid_phases(first, settings.solid), common_spacing(images)
     if solid.all():
         raise InputError(

@@ -93,8 +93,8 @@ def descriptor_figure(
     return figure
 
 
-def image_figure(images: Sequence[tuple[str, np.ndarray]], columns: int = 4) -> Figure:
-    columns = min(columns, len(images))
+def image_figure(images: Sequence[tuple[str, np.ndarray]]) -> Figure:
+    columns = min(4, len(images))
     rows = -(-len(images) // columns)
     figure = Figure(figsize=(4.2 * columns, 4.3 * rows), layout="constrained")
     for index, (title, labels) in enumerate(images):

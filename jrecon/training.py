@@ -14,6 +14,7 @@ from .descriptors.base import rarer_phases
 from .descriptors.features import SIDE, TrainedFeatures, halve, respond
 from .errors import InputError, JreconWarning, check_integer, checked_key
 from .image import Image, Images, as_images
+from .keys import host_generator
 from .measurement import pooled_fractions
 from .methods.gaussian import Gaussian
 from .reconstruction import reconstruct
@@ -37,7 +38,7 @@ def train_features(
     keys = jax.random.split(checked_key(key))
     images = as_images(reference)
     phases = rarer_phases(pooled_fractions(images))
-    random = np.random.default_rng(jax.random.key_data(keys[0]).tolist())
+    random = host_generator(keys[0])
     layers = tuple(
         random.normal(0, inputs**-0.5, (scales, outputs, 1 + inputs)).astype(np.float32)
         for inputs, outputs in [(SIDE**2, channels), (channels, 1)]

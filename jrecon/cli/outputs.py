@@ -42,12 +42,8 @@ class Outputs:
                 f"The checkpoint of {output} is from other settings: {', '.join(changed)} changed. "
                 "Go back to those, or start afresh with --force and without --resume."
             )
-        old = stored["record"].get("replacing", {})
         self.run, self._resumed = stored, True
-        stamps = [
-            (index, _stamp(path), old.get(path.name)) for index, path in enumerate(self.paths)
-        ]
-        self.finished = {index for index, now, then in stamps if now not in (None, then)}
+        self.finished = self._written(stored["record"].get("replacing", {}))
         say(f"Going on from the checkpoint: {len(self.finished)} of {count} samples are finished.")
 
     def check(self, shape: tuple[int, ...], values: "np.ndarray") -> None:
@@ -102,14 +98,18 @@ class Outputs:
         run = record.read_record(self._journal)
         if run is None:
             return False
-        old = run["record"].pop("replacing", {})
-        done = [_stamp(path) not in (None, old.get(path.name)) for path in self.paths]
-        if all(done):
+        done = self._written(run["record"].pop("replacing", {}))
+        if len(done) == len(self.paths):
             record.write_record(record.beside(self._output), run)
-        elif not alone or any(done) or any(self.checkpoint.glob("batch-*.npz")):
+        elif not alone or done or any(self.checkpoint.glob("batch-*.npz")):
             return True
         self._clear()
         return False
+
+    def _written(self, old: dict[str, str]) -> set[int]:
+        """The finished samples, given the stamps of the files that the run replaces."""
+        numbered = enumerate(self.paths)
+        return {i for i, path in numbered if _stamp(path) not in (None, old.get(path.name))}
 
     def _clear(self) -> None:
         for pattern in ("batch-*.npz", ".jrecon-*.part", self._journal.name):

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from scipy.ndimage import gaussian_filter
 
-from ..errors import InputError, check_integer, checked_key, format_shape
+from ..errors import InputError, check_integer, format_shape
+from ..keys import host_generator
 from .base import AbstractPerPhase, OnSlices, Tally, as_phases, rarer_phases
 
 SIDE = 5
@@ -116,7 +117,7 @@ class RandomFeatures(AbstractFeatures):
     ) -> None:
         check_integer("scales", scales, 1)
         check_integer("channels", channels, 1)
-        random = np.random.default_rng(jax.random.key_data(checked_key(key)).tolist())
+        random = host_generator(key)
         noise = random.standard_normal((scales, channels, SIDE, SIDE))
         smooth = gaussian_filter(noise, _SMOOTHING, mode="constant", axes=(2, 3))
         weights = smooth.reshape(scales, channels, -1)

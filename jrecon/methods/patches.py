@@ -4,7 +4,6 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jax import Array
 from ..descriptors import VolumeFraction
 from ..descriptors.base import AbstractDescriptor
 from ..errors import InputError, check_non_negative
+from ..keys import host_generator
 from ..synthesis.quilt import Steering, checked_sizes, layout, quilt
 from ..synthesis.search import UNKNOWN, Library, joined, usable_windows
 from ..synthesis.windows import box_sums
@@ -98,7 +98,7 @@ class _Quilting(AbstractHostStage):
             Steering(self.fractions),
             overlap=self.overlap,
             periodic=self.periodic,
-            random=np.random.default_rng(jax.random.key_data(key).tolist()),
+            random=host_generator(key),
         ).labels
 
 

@@ -68,7 +68,10 @@ def make_goals(
     shape: tuple[int, ...],
     host: Image | None,
 ) -> list[Goal]:
-    """`places` (windows, probes, ndim) are corners. A field of None is interpolated from `host`."""
+    """`places` (windows, probes, ndim) are corners.
+
+    A field of None is interpolated from `host`, which is then the first of the images.
+    """
     pairs = list(fields.items() if isinstance(fields, Mapping) else fields)
     if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
         raise InputError("fields maps names or descriptors to values, as in {'volume': 0.4}.")
@@ -83,7 +86,7 @@ def make_goals(
         if field is not None:
             wanted = _sampled(name, field, places + patch // 2, shape, extra)
         elif host is not None:
-            wanted = _interpolated(host, measure, patch, solid, places)
+            wanted = _interpolated(name, values[0], whole_windows(host, patch), patch, places)
         else:
             raise InputError(f"The {name} field needs values; only a hole's can be interpolated.")
         offered = [value.reshape(*value.shape[: len(shape)], -1) for value in values]
@@ -175,19 +178,17 @@ def _blended(
 
 
 def _interpolated(
-    host: Image, measure: Measure, patch: int, solid: np.ndarray, places: np.ndarray
+    name: str, measured: np.ndarray, whole: np.ndarray, patch: int, places: np.ndarray
 ) -> np.ndarray:
-    points = np.argwhere(whole_windows(host, patch))
+    points = np.argwhere(whole)
     if not len(points):
         raise InputError(
             f"Fields are interpolated from whole windows beside the hole, and none of side {patch} "
             "fits. Use a smaller patch, or give the fields."
         )
     points = points[np.random.default_rng(0).permutation(len(points))[:_KNOWN_POINTS]]
-    values = at_corners(host, measure, patch, solid)[*points.T].reshape(len(points), -1)
-    centres = _blended(
-        name_of(measure), lambda v: inverse_distance(points, v, places[:, 0]), values
-    )
+    values = measured[*points.T].reshape(len(points), -1)
+    centres = _blended(name, lambda v: inverse_distance(points, v, places[:, 0]), values)
     return np.repeat(centres[:, None], places.shape[1], 1)
 
 
