@@ -20,10 +20,10 @@ from common import KEY, berea, command, machine, race, s2_errors, table, timed
 from common import reference as load
 
 import jrecon
-from jrecon.errors import format_shape
+from jrecon._base.errors import format_shape
+from jrecon._run.driver import Driver
+from jrecon._run.request import Request
 from jrecon.methods.base import Problem
-from jrecon.methods.driver import Driver
-from jrecon.request import Request
 
 PEER_SECONDS = 360
 

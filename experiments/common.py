@@ -15,7 +15,7 @@ import psutil
 from matplotlib.figure import Figure
 
 import jrecon
-from jrecon import plots
+from jrecon._report import plots
 
 KEY = jax.random.key(0)
 

@@ -8,8 +8,8 @@ from common import KEY, begin, finish, gallery, reference, table, timed
 from matplotlib.figure import Figure
 
 import jrecon
+from jrecon._base.errors import format_shape
 from jrecon.descriptors import two_point
-from jrecon.errors import format_shape
 from jrecon.methods.gaussian.relation import binary_correlation, compatibility_bounds
 
 METHODS = {

@@ -7,7 +7,7 @@ from common import begin, command, finish, gallery, reference, table, timed
 from scipy import ndimage
 
 import jrecon
-from jrecon.errors import format_shape
+from jrecon._base.errors import format_shape
 
 
 def main():

@@ -8,7 +8,7 @@ from pathlib import Path
 from common import KEY, begin, berea, command, finish, race, table
 
 import jrecon
-from jrecon.errors import format_shape
+from jrecon._base.errors import format_shape
 
 
 def reconstruct(image, shape, flags):

@@ -12,7 +12,7 @@ import numpy as np
 from common import begin, command, finish, gallery, reference, table
 
 import jrecon
-from jrecon.errors import format_shape
+from jrecon._base.errors import format_shape
 
 
 def main():

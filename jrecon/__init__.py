@@ -5,7 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import descriptors, fields, schedules, synthetic
-    from .comparison import Comparison, compare
+    from ._base.errors import InputError, JreconWarning
+    from ._base.image import Image
+    from ._design.grading import Synthesis, fill, grade
+    from ._files import read, write
+    from ._files.curves import read_two_point
+    from ._files.stored import load, save
+    from ._report.comparison import Comparison, compare
+    from ._run.reconstruction import reconstruct, stream
+    from ._run.result import Result
+    from ._run.training import train_features
+    from ._targets.target import Target
     from .descriptors import (
         ChordLength,
         LinealPath,
@@ -19,12 +29,6 @@ if TYPE_CHECKING:
         TwoPointCluster,
         VolumeFraction,
     )
-    from .errors import InputError, JreconWarning
-    from .files import read, write
-    from .files.curves import read_two_point
-    from .files.stored import load, save
-    from .grading import Synthesis, fill, grade
-    from .image import Image
     from .methods.annealing import Annealing
     from .methods.auto import Auto
     from .methods.gaussian import Gaussian
@@ -35,11 +39,7 @@ if TYPE_CHECKING:
     from .methods.patches import Patches
     from .methods.pipeline import Pipeline
     from .methods.stable_phase import StablePhase
-    from .reconstruction import reconstruct, stream
-    from .result import Result
-    from .target import Target
-    from .training import train_features
-    from .transport import Properties, properties
+    from .physics import Properties, properties
 
 __all__ = [
     "Annealing",
@@ -105,9 +105,9 @@ _HOMES = {
         "TwoPointCluster",
         "VolumeFraction",
     ),
-    "errors": ("InputError", "JreconWarning"),
-    "files": ("read", "write"),
-    "image": ("Image",),
+    "_base.errors": ("InputError", "JreconWarning"),
+    "_files": ("read", "write"),
+    "_base.image": ("Image",),
     "methods.annealing": ("Annealing",),
     "methods.auto": ("Auto",),
     "methods.gaussian": ("Gaussian",),
@@ -116,27 +116,27 @@ _HOMES = {
     "methods.stable_phase": ("StablePhase",),
     "methods.gradient": ("Gradient",),
     "methods.pipeline": ("Pipeline",),
-    "training": ("train_features",),
+    "_run.training": ("train_features",),
     "methods.gaussian.relaxed": ("relaxed_gaussian",),
-    "grading": (
+    "_design.grading": (
         "Synthesis",
         "fill",
         "grade",
     ),
     "methods.patches": ("Patches",),
-    "files.stored": (
+    "_files.stored": (
         "load",
         "save",
     ),
-    "files.curves": ("read_two_point",),
-    "comparison": (
+    "_files.curves": ("read_two_point",),
+    "_report.comparison": (
         "Comparison",
         "compare",
     ),
-    "reconstruction": ("reconstruct", "stream"),
-    "result": ("Result",),
-    "target": ("Target",),
-    "transport": ("Properties", "properties"),
+    "_run.reconstruction": ("reconstruct", "stream"),
+    "_run.result": ("Result",),
+    "_targets.target": ("Target",),
+    "physics": ("Properties", "properties"),
 }
 
 

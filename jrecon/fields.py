@@ -1,8 +1,8 @@
 """Descriptor fields for graded design: measured on an image, read, interpolated, or optimised."""
 
-from .files import read_field as read
-from .synthesis.interpolation import interpolate
-from .synthesis.topology import cantilever, simp, wheel
-from .synthesis.windows import measure
+from ._design.interpolation import interpolate
+from ._design.topology import cantilever, simp, wheel
+from ._design.windows import measure
+from ._files import read_field as read
 
 __all__ = ["cantilever", "interpolate", "measure", "read", "simp", "wheel"]

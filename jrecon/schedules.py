@@ -9,7 +9,7 @@ Any function of that form will do, Optax schedules included.
 import math
 from collections.abc import Callable
 
-from .errors import InputError, check_integer
+from ._base.errors import InputError, check_integer
 
 __all__ = ["constant", "geometric", "linear", "logarithmic"]
 

@@ -15,7 +15,7 @@ from jax import Array
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
-from .errors import InputError, checked_shape
+from ._base.errors import InputError, checked_shape
 
 __all__ = [
     "femur",

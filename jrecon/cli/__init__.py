@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ..errors import InputError, JreconWarning
+from .._base.errors import InputError, JreconWarning
 from .compare import compare
 from .demo import demo
 from .describe import describe

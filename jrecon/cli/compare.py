@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from ..errors import output_shape
+from .._base.errors import output_shape
 from . import options
 from .outputs import recorded_energies
 from .terminal import print_json, progress_bar
@@ -43,8 +43,8 @@ def compare(
       jrecon compare slice.png rock.tif -o report.html
       jrecon compare slice.png rock_*.tif --periodic --descriptors all -o comparison.png
     """
-    from ..files import existing, read
-    from ..image import Image, as_images
+    from .._base.image import Image, as_images
+    from .._files import existing, read
 
     options.check_output(output, _ENDINGS, force)
     original = reader(reference)
@@ -58,7 +58,7 @@ def compare(
 
     import numpy as np
 
-    from .. import comparison, curves
+    from .._report import comparison, curves
     from .export import export
 
     chosen = choice.build(as_images(original), shape, options.SHOWN_BY_DEFAULT)

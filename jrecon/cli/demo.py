@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from ..errors import InputError
+from .._base.errors import InputError
 from .options import FILE, seeding
 from .terminal import progress_bar, say, sketch
 
@@ -29,8 +29,9 @@ def demo(output: Path | None, size: int, seed: int) -> None:
     import jax
     import numpy as np
 
-    from .. import Image, compare, plots, reconstruct, synthetic, write
-    from ..files.atomic import write_text
+    from .. import Image, compare, reconstruct, synthetic, write
+    from .._files.atomic import write_text
+    from .._report import plots
 
     say("Generating a sandstone and cutting one slice.")
     rock_key, sample_key = jax.random.split(jax.random.key(seed))

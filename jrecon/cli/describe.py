@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ..errors import format_shape
+from .._base.errors import format_shape
 from . import options
 from .terminal import print_json
 
@@ -38,14 +38,14 @@ def describe(
       jrecon describe rock.tif --periodic --descriptors two-point-radial,pore-size --json
       jrecon describe slice.png -o target.npz
     """
-    from ..image import require_phases
+    from .._base.image import require_phases
 
     options.check_output(output, _ENDINGS, force)
     name, found = image.name, reader(image)
     require_phases(found)
 
-    from ..curves import as_table, panel
-    from ..measurement import pooled_value
+    from .._report.curves import as_table, panel
+    from .._targets.measurement import pooled_value
     from .export import export
 
     chosen = choice.build([found], found.shape, options.SHOWN_BY_DEFAULT)
@@ -60,7 +60,7 @@ def describe(
     }
 
     def figure() -> object:
-        from .. import plots
+        from .._report import plots
 
         return plots.descriptor_figure([(name, found.labels)], panels)
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..curves import Panel
-from ..files.atomic import write_text
+from .._files.atomic import write_text
+from .._report.curves import Panel
 
 _FORMAT_VERSION = 1
 
@@ -28,7 +28,7 @@ def export(
         case ".html":
             write_text(path, html())
         case _:
-            from .. import plots
+            from .._report import plots
 
             plots.save(figure(), path)
 

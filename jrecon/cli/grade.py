@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import InputError, format_shape
+from .._base.errors import InputError, format_shape
 from . import options, record
 from .options import ASSIGNMENT, FILE, Assignment
 from .terminal import print_json, progress_bar, say
 
 if TYPE_CHECKING:
-    from ..grading import Synthesis
-    from ..image import Image
+    from .._base.image import Image
+    from .._design.grading import Synthesis
 
 
 def _synthesising(command: Callable[..., None]) -> Callable[..., None]:
@@ -87,14 +87,14 @@ def grade(
           --patch 14 --overlap 4 --connected -o beam.tif --stl beam.stl
       jrecon grade foam.png --field volume=ramp.png --field along-x=0.5 -o graded.png
     """
-    from ..files import read_marks
-    from ..image import as_images
+    from .._base.image import as_images
+    from .._files import read_marks
 
     images = as_images([reader(file) for file in reference])
     inside = None if domain is None else read_marks(domain)
 
     def make(fields: dict[str, Any], **given: Any) -> "Synthesis":
-        from .. import grading
+        from .._design import grading
 
         return grading.grade(images, shape, fields, domain=inside, **given)
 
@@ -119,8 +119,8 @@ def fill(
       jrecon fill bone.png --hole hole.png -o mended.png
       jrecon fill slices.zip --threshold 63 --hole hole.tif --patch 20 -o mended.tif
     """
-    from ..files import read_marks
-    from ..files.segmentation import window_of
+    from .._files import read_marks
+    from .._files.segmentation import window_of
 
     marks = read_marks(hole)
     try:
@@ -135,7 +135,7 @@ def fill(
     others = [reader._replace(crop=None, mask=None)(file) for file in reference]
 
     def make(fields: dict[str, Any], **given: Any) -> "Synthesis":
-        from .. import grading
+        from .._design import grading
 
         return grading.fill(whole, marks, fields or None, reference=others or None, **given)
 
@@ -158,7 +158,7 @@ def _run(
     began = time.monotonic()
     import numpy as np
 
-    from ..files import check_writable, read_field, write
+    from .._files import check_writable, read_field, write
 
     check_writable(output, first.ndim, first.values, force)
     record.check_record(output, force)
@@ -175,7 +175,7 @@ def _run(
 
     import jax
 
-    from ..synthesis.windows import solid_phases
+    from .._design.windows import solid_phases
 
     with progress_bar("patches") as progress:
         made = make(

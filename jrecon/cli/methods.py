@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import InputError, check_choice, check_non_negative
+from .._base.errors import InputError, check_choice, check_non_negative
 
 if TYPE_CHECKING:
     from ..methods.base import AbstractMethod

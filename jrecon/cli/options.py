@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from ..errors import InputError, check_choice, checked_shape
-from ..units import METRES
+from .._base.errors import InputError, check_choice, checked_shape
+from .._base.units import METRES
 
 if TYPE_CHECKING:
-    from ..image import Image
+    from .._base.image import Image
 
 DESCRIPTORS: dict[str, tuple[str, dict[str, Any]]] = {
     "volume-fraction": ("VolumeFraction", {}),
@@ -53,7 +53,7 @@ class Reader(NamedTuple):
     variable: str | None
 
     def __call__(self, path: Path) -> "Image":
-        from ..files import read
+        from .._files import read
 
         return read(path, **self._asdict())
 
@@ -78,8 +78,8 @@ class Choice(NamedTuple):
     ) -> list[Any]:
         """Settings that the user gave are kept as they are; the others are made to fit."""
         from .. import descriptors
+        from .._targets.measurement import default_max_lag
         from ..descriptors.lags import check_reach
-        from ..measurement import default_max_lag
 
         names = self.names or default
         if self.strides and (callable(names) or not any("patterns" in name for name in names)):
@@ -261,7 +261,7 @@ seeding = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, s
 
 
 def check_output(path: Path | None, endings: Sequence[str], force: bool) -> None:
-    from ..files.atomic import check_destination
+    from .._files.atomic import check_destination
 
     if path is not None:
         check_choice("The extension of the output", path.suffix.lower(), endings)

@@ -10,14 +10,14 @@ import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import InputError
+from .._base.errors import InputError
 from . import record
 from .terminal import say
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from ..result import Result
+    from .._run.result import Result
 
 _HISTORIES = 8
 
@@ -47,8 +47,8 @@ class Outputs:
         say(f"Going on from the checkpoint: {len(self.finished)} of {count} samples are finished.")
 
     def check(self, shape: tuple[int, ...], values: "np.ndarray") -> None:
-        from ..files import check_writable
-        from ..files.atomic import check_folder
+        from .._files import check_writable
+        from .._files.atomic import check_folder
 
         for path in self.paths:
             check_writable(path, len(shape), values, self._force or self._resumed)
@@ -56,7 +56,7 @@ class Outputs:
         check_folder(self.checkpoint)
 
     def check_disk(self, shape: tuple[int, ...]) -> None:
-        from ..files.formats import output_for
+        from .._files.formats import output_for
 
         needed = math.prod(shape) * max(sum(not path.exists() for path in self.paths), 1)
         free = shutil.disk_usage(self._output.parent).free
@@ -68,8 +68,8 @@ class Outputs:
 
     def prepare(self) -> None:
         """Clear away what a run before this one left. Nothing is written yet."""
-        from ..files.atomic import remove_partial
-        from ..files.formats import output_for
+        from .._files.atomic import remove_partial
+        from .._files.formats import output_for
 
         parts = [part for path in self.paths for part in output_for(path).files]
         remove_partial(self._output.parent, [*parts, record.beside(self._output)])
@@ -83,7 +83,7 @@ class Outputs:
         record.write_record(self._journal, self.run)
 
     def write(self, result: "Result", journal: bool) -> Path:
-        from ..files import write
+        from .._files import write
 
         (index,) = result.indices
         if journal and index < _HISTORIES and result.energy.size:

@@ -10,7 +10,7 @@ from . import options
 from .terminal import print_json, progress_bar, say
 
 if TYPE_CHECKING:
-    from ..transport import Properties
+    from ..physics import Properties
 
 
 @click.command()
@@ -59,10 +59,10 @@ def properties(
     sample = reader(image)
     values = [options.parse_value("--pore", text, sample.values.ndim == 2) for text in pore]
 
-    from .. import transport
+    from .. import physics
 
     with progress_bar("solving") as progress:
-        found = transport.properties(sample, pore=values, progress=progress, **settings)
+        found = physics.properties(sample, pore=values, progress=progress, **settings)
     if found.note:
         say(f"Note: {found.note}")
     if as_json:

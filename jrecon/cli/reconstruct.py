@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import InputError, format_shape, output_shape
+from .._base.errors import InputError, format_shape, output_shape
 from . import methods, options, runtime
 from .options import FILE
 from .outputs import Outputs
@@ -16,8 +16,8 @@ from .record import Recorded
 from .terminal import print_json, progress_bar, say
 
 if TYPE_CHECKING:
-    from ..result import Result
-    from ..target import Target
+    from .._run.result import Result
+    from .._targets.target import Target
 
 
 @click.command(cls=Recorded)
@@ -82,8 +82,8 @@ def reconstruct(
     """
     began = time.monotonic()
     together = distributed and count > 1 and runtime.join_processes()
-    from ..files import read
-    from ..image import as_images
+    from .._base.image import as_images
+    from .._files import read
 
     target = _read_target(reference, reader, shape, choice.max_lag)
     images = [] if target else as_images([reader(file) for file in reference])
@@ -98,9 +98,9 @@ def reconstruct(
 
     import jax
 
-    from .. import devices
-    from ..reconstruction import stream
-    from ..target import Target
+    from .._run import devices
+    from .._run.reconstruction import stream
+    from .._targets.target import Target
 
     solver = methods.build(method, settings)
     devices.require_room(solver, shape, len(first.values))
@@ -162,8 +162,8 @@ def _read_target(
     files: tuple[Path, ...], reader: options.Reader, shape: tuple[int, ...] | None, lag: int | None
 ) -> "Target | None":
     """The files merged, if they are saved targets or curves; None if they are images."""
-    from ..files.archive import is_archive
-    from ..files.grids import is_curve
+    from .._files.archive import is_archive
+    from .._files.grids import is_curve
 
     kinds = [
         "target" if is_archive(file) else "curve" if is_curve(file) else None for file in files
@@ -175,10 +175,10 @@ def _read_target(
     import dataclasses
     import functools
 
-    from ..files.curves import read_two_point
-    from ..files.stored import load
-    from ..image import checked_spacing
-    from ..target import Target
+    from .._base.image import checked_spacing
+    from .._files.curves import read_two_point
+    from .._files.stored import load
+    from .._targets.target import Target
 
     def one(file: Path, kind: str | None) -> Target:
         if kind == "curve":

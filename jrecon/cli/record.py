@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from ..errors import InputError
+from .._base.errors import InputError
 from .options import Assignment
 
 VERSION = 1
@@ -84,9 +84,9 @@ def checksum(path: Path) -> str:
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    from ..files import existing
-    from ..files.limits import decoding
-    from ..files.tables import read_text
+    from .._files import existing
+    from .._files.limits import decoding
+    from .._files.tables import read_text
 
     with decoding(path, "TOML"):
         config = tomllib.loads(read_text(existing(path)).replace("\r\n", "\n").replace("\r", "\n"))
@@ -111,7 +111,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
 def check_record(output: Path, force: bool) -> None:
     """An old record gives way to the new one. A user's own file of that name does not."""
-    from ..files.atomic import check_destination
+    from .._files.atomic import check_destination
 
     check_destination(beside(output), force or read_record(beside(output)) is not None)
 
@@ -119,7 +119,7 @@ def check_record(output: Path, force: bool) -> None:
 def write_record(path: Path, run: dict[str, Any]) -> None:
     import tomli_w
 
-    from ..files.atomic import write_text
+    from .._files.atomic import write_text
 
     write_text(path, tomli_w.dumps(run))
 

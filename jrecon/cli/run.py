@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..errors import InputError, check_choice, warn
+from .._base.errors import InputError, check_choice, warn
 from . import options, record
 
 

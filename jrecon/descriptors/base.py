@@ -15,7 +15,7 @@ from jax import Array
 from jax.core import Tracer
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
-from ..errors import InputError, check_integer, format_shape
+from .._base.errors import InputError, check_integer, format_shape
 from .counting import count, is_crisp, ratio
 from .lags import check_reach
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
-from ..errors import InputError, check_choice, check_integer
+from .._base.errors import InputError, check_choice, check_integer
 from . import lags, spectral
 from .base import (
     AbstractDescriptor,

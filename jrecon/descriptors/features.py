@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from scipy.ndimage import gaussian_filter
 
-from ..errors import InputError, check_integer, format_shape
-from ..keys import host_generator
+from .._base.errors import InputError, check_integer, format_shape
+from .._base.keys import host_generator
 from .base import AbstractPerPhase, OnSlices, Tally, as_phases, rarer_phases
 
 SIDE = 5

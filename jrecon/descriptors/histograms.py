@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
-from ..errors import InputError, check_choice, check_integer, format_shape
+from .._base.errors import InputError, check_choice, check_integer, format_shape
 from . import lags
 from .base import (
     AbstractDescriptor,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import InputError, format_shape
+from .._base.errors import InputError, format_shape
 
 PLANES = ((1, 2), (0, 2), (0, 1))
 """The axes of a volume that span a slice normal to axis 0, 1 and 2."""

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
-from ..errors import check_choice
+from .._base.errors import check_choice
 from .base import AbstractPerPhase, Tally, as_phases, checked_fields
 from .counting import both, complement, count, ratio
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
-from ..errors import check_integer
+from .._base.errors import check_integer
 from . import lags
 from .base import AbstractLagged, Tally, as_phases
 from .counting import count, crisp, ratio

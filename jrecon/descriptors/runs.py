@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
-from ..errors import check_choice, check_integer
+from .._base.errors import check_choice, check_integer
 from . import lags
 from .base import AbstractDescriptor, AbstractIncremental, AbstractLagged, Slice, Tally, as_phases
 from .correlation import two_point

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
-from ..errors import InputError, check_integer, check_non_negative, format_shape
+from .._base.errors import InputError, check_integer, check_non_negative, format_shape
 from . import lags
 from .base import AbstractPerPhase, Tally, as_phases, rarer_phases
 from .counting import count, figure_counts, placements

@@ -1,1 +1,1 @@
-"""Ways to turn a target and a key into samples, and the driver that runs them."""
+"""Ways to turn a target and a key into samples."""

@@ -5,11 +5,11 @@ from typing import ClassVar
 
 import equinox as eqx
 
+from .._base.errors import InputError, check_non_negative
+from .._targets.measurement import correlation_lengths
 from ..descriptors import Patterns, TwoPoint
 from ..descriptors.base import AbstractDescriptor, AbstractIncremental
 from ..descriptors.gradients import why_no_gradient
-from ..errors import InputError, check_non_negative
-from ..measurement import correlation_lengths
 from ..schedules import geometric
 from . import scales
 from .annealing import Annealing

@@ -9,9 +9,9 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from .._base.errors import InputError
+from .._targets.target import Target
 from ..descriptors.base import AbstractDescriptor
-from ..errors import InputError
-from ..target import Target
 
 FREE = -1
 """In an array of fixed voxels, a voxel that is not fixed."""

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.errors import InputError, check_integer
+from .._targets.target import Target, Term
 from ..descriptors.base import AbstractDescriptor
-from ..errors import InputError, check_integer
-from ..target import Target, Term
 from . import noise, scales
 from .annealing import Annealing
 from .base import AbstractMethod, AbstractStage, Plan, Problem

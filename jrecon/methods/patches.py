@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.errors import InputError, check_non_negative
+from .._base.keys import host_generator
+from .._design.quilt import Steering, checked_sizes, layout, quilt
+from .._design.search import UNKNOWN, Library, joined, usable_windows
+from .._design.windows import box_sums
 from ..descriptors import VolumeFraction
 from ..descriptors.base import AbstractDescriptor
-from ..errors import InputError, check_non_negative
-from ..keys import host_generator
-from ..synthesis.quilt import Steering, checked_sizes, layout, quilt
-from ..synthesis.search import UNKNOWN, Library, joined, usable_windows
-from ..synthesis.windows import box_sums
 from . import noise
 from .base import FREE, AbstractHostStage, AbstractMethod, AbstractStage, Plan, Problem
 from .scales import blurred

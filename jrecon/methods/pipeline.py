@@ -3,8 +3,8 @@
 import warnings
 from typing import ClassVar
 
+from .._base.errors import InputError, JreconWarning
 from ..descriptors.base import AbstractDescriptor
-from ..errors import InputError, JreconWarning
 from .base import AbstractMethod, Plan, Problem
 
 

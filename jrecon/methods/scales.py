@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.errors import InputError
+from .._base.image import Image
+from .._targets.measurement import Source, pooled_fractions
+from .._targets.target import Target, Term
 from ..descriptors.base import AbstractDescriptor
-from ..errors import InputError
-from ..image import Image
-from ..measurement import Source, pooled_fractions
-from ..target import Target, Term
 
 _OFFSETS = 4
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from scipy.ndimage import maximum_filter, minimum_filter
 
+from .._base.errors import InputError, check_integer, format_shape, warn
+from .._base.image import Image
+from .._targets.measurement import Source, pooled_fractions
 from ..descriptors import TwoPoint
 from ..descriptors.base import AbstractDescriptor
-from ..errors import InputError, check_integer, format_shape, warn
-from ..image import Image
-from ..measurement import Source, pooled_fractions
 from . import noise, scales, ternary
 from .annealing import Annealing
 from .base import AbstractMethod, AbstractStage, Plan, Problem

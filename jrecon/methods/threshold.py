@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
+from .._base.bits import WORD, columns, pack, running_counts, select
 from ..descriptors.counting import total
 from .base import FREE, Problem
-from .ranks import WORD, columns, pack, running_counts, select
 
 _BOUND = 1e3
 _INTERPOLATIONS = 6

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .ledger import Excess, Ledger
+from .energy import Excess, Ledger
 
 
 def apply_in_blocks(

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.bits import take
 from .. import ternary
 from ..base import AbstractIterativeStage, Diagnostics
-from ..ranks import take
 from . import proposals as draw
 from .blocked import apply_in_blocks
-from .ledger import Excess, Ledger
+from .energy import Excess, Ledger
 from .serial import apply_serially
 
 _PROBES = 64

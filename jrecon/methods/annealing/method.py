@@ -7,14 +7,20 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..._base.errors import (
+    InputError,
+    check_choice,
+    check_integer,
+    check_non_negative,
+    format_shape,
+)
 from ...descriptors import TwoPoint
 from ...descriptors.base import AbstractDescriptor
-from ...errors import InputError, check_choice, check_integer, check_non_negative, format_shape
 from ...schedules import Schedule, geometric
 from ..base import FREE, AbstractMethod, Level, Plan, Problem, Stopping, default_tolerance
 from ..starts import RandomStart
 from .chain import Chain
-from .ledger import Ledger
+from .energy import Ledger
 
 _MAX_VOXELS = 2**29
 _VOXELS_PER_PROPOSAL = 8

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.bits import columns, pack, running_counts, select, take
 from ...descriptors.base import one_hot
 from .. import noise
-from ..ranks import columns, pack, running_counts, select, take
 from .canvas import Canvas
 
 

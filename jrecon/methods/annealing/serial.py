@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from ..._base.bits import take
 from ...descriptors.counting import pad_last
-from ..ranks import take
-from .ledger import Excess, Ledger, Reach
-from .settle import bump, settle
+from .acceptance import bump, settle
+from .energy import Excess, Ledger, Reach
 
 _State = tuple[Array, Excess, Array, Reach]
 

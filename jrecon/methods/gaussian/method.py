@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base.errors import check_choice
 from ...descriptors import TwoPoint
 from ...descriptors.base import AbstractDescriptor
 from ...descriptors.spectral import fast_side
-from ...errors import check_choice
 from .. import noise
 from ..base import AbstractMethod, AbstractStage, Plan, Problem
 from ..threshold import Cuts

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from ..._base.errors import InputError, warn
+from ..._targets.target import Target
 from ...descriptors import TwoPoint, lags
 from ...descriptors.interpolation import interpolate
-from ...errors import InputError, warn
-from ...target import Target
 from .relation import compatibility_bounds, cut_covariance, gaussian_correlation
 
 _SLACK = 0.02

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import ArrayLike, Float
 
-from ...errors import InputError, check_non_negative, checked_key, checked_shape
+from ..._base.errors import InputError, check_non_negative, checked_key, checked_shape
 from .method import gaussian_field
 from .spectrum import unit_variance
 

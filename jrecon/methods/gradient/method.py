@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 import optax
 
+from ..._base.errors import InputError, check_integer, check_non_negative
 from ...descriptors.base import AbstractDescriptor
 from ...descriptors.gradients import why_no_gradient
-from ...errors import InputError, check_integer, check_non_negative
 from ..annealing import Annealing
 from ..base import AbstractMethod, Level, Plan, Problem, Stopping, default_tolerance
 from .descent import Course, Descent, Goal

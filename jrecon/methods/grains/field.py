@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
+from ..._base.bits import take
 from .. import noise
-from ..ranks import take
 
 _BUMP_RADIUS = 0.9
 

@@ -11,9 +11,9 @@ from jax import Array
 from scipy.optimize import minimize
 from scipy.stats import qmc
 
+from ..._base.errors import InputError
+from ..._targets.target import Target
 from ...descriptors import Patterns, lags
-from ...errors import InputError
-from ...target import Target
 from .field import Habit, draw_seeds, grain_field
 
 # The size of a lattice cell in voxels, then the habit. Each is searched on a logarithmic scale.

@@ -1,0 +1,1 @@
+"""What every other part builds on: errors, images, units, memory and packed bits."""

@@ -1,0 +1,186 @@
+"""Fill a canvas window by window in raster order (Liu and Shapiro, section 3.3)."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.errors import InputError, check_integer
+from .._base.image import Image
+from .._targets.measurement import correlation_lengths
+from .seams import bend, minimum_cut
+from .search import AVOIDED, UNKNOWN, Library, Query, search, signature, winner
+from .windows import check_patch
+
+_PATCH_LENGTHS = {2: 6, 3: 4}
+_PATCH_LIMITS = {2: (12, 96), 3: (8, 32)}
+_STEERING = 0.1
+
+
+def checked_sizes(
+    images: Sequence[Image], shape: tuple[int, ...], patch: int | None, overlap: int | None
+) -> tuple[int, int]:
+    """The patch and the overlap. By default a patch spans several correlation lengths."""
+    if patch is None:
+        length = correlation_lengths(images, 1 / math.e).mean(-1).max()
+        patch = int(np.clip(_PATCH_LENGTHS[len(shape)] * length, *_PATCH_LIMITS[len(shape)]))
+        patch = max(min(patch, min(shape) // 2, *(min(i.shape) // 3 for i in images)), 2)
+    for image in images:
+        check_patch(patch, image.shape, "the reference")
+    check_patch(patch, shape, "the output")
+    overlap = max(round(0.27 * patch), 1) if overlap is None else overlap
+    check_integer("overlap", overlap, 1)
+    if overlap >= patch:
+        raise InputError(
+            f"The overlap must be smaller than the patch; got overlap {overlap} for patch {patch}. "
+            "About a quarter of the patch works well."
+        )
+    return patch, overlap
+
+
+def layout(empty: np.ndarray, patch: int, overlap: int, periodic: bool) -> np.ndarray:
+    """The corners, in raster order, of windows that cover the `empty` voxels and their rim."""
+    lines = []
+    for axis, side in enumerate(empty.shape):
+        used = np.flatnonzero(empty.any(tuple(a for a in range(empty.ndim) if a != axis)))
+        first = min(max(used[0] - overlap, 0), side - patch)
+        last = max(min(used[-1] + 1 + overlap, side) - patch, first)
+        steps = (
+            np.arange(0, side, patch - overlap)
+            if periodic
+            else np.arange(first, last, patch - overlap)
+        )
+        lines.append(steps if periodic else np.append(steps, last))
+    corners = np.array(list(itertools.product(*lines)), int)
+    return corners[[empty[_window(corner, patch, empty.shape)].any() for corner in corners]]
+
+
+class Steering(NamedTuple):
+    """For a stationary material: keep the fractions, and do not copy the reference at length."""
+
+    fractions: np.ndarray
+
+
+class Quilt(NamedTuple):
+    labels: np.ndarray
+    """`UNKNOWN` outside the domain."""
+    sources: np.ndarray
+    """The corner in the library from which each window came."""
+    mismatches: np.ndarray
+    """For each window, the share of its overlap that differed; NaN if it had none."""
+
+
+def quilt(
+    library: Library,
+    reference: np.ndarray,
+    known: np.ndarray,
+    empty: np.ndarray,
+    corners: np.ndarray,
+    wanted: np.ndarray | Steering,
+    *,
+    overlap: int,
+    periodic: bool,
+    random: np.random.Generator,
+    progress: Callable[[float], object] | None = None,
+) -> Quilt:
+    """Fill the `empty` voxels of `known`, whose other labels never change.
+
+    `reference` holds the library's labels, and `wanted` the features for each corner and probe.
+    """
+    canvas = _Canvas(known, empty, library.patch, overlap, periodic)
+    sources, mismatches = np.zeros_like(corners), np.full(len(corners), np.nan)
+    dice = random.integers(2**32, size=(len(corners), 2), dtype=np.uint32)
+    nothing, done = np.zeros(0, np.float32), 0
+    for wave in _waves(corners, library.patch, empty.shape):
+        queries = []
+        for index in wave:
+            window = _window(corners[index], library.patch, empty.shape)
+            if isinstance(wanted, Steering):
+                excess = (
+                    canvas.counts[: len(wanted.fractions)] - canvas.counts.sum() * wanted.fractions
+                )
+                prices = _STEERING * excess / (len(wave) * canvas.labels[window].size)
+                owners = canvas.main_owners(window)
+                steps = (corners[index] - corners[owners] + library.patch) % empty.shape
+                avoided = np.full((AVOIDED, empty.ndim), -(2**20), np.int32)
+                avoided[: len(owners)] = sources[owners] + steps - library.patch
+                costs = nothing, nothing, prices.astype(np.float32), avoided
+            else:
+                costs = wanted[index, 0], signature(wanted[index, :, None]), nothing, nothing
+            queries.append(Query(canvas.labels[window], *costs, dice[index]))
+        # All searches of a wave are under way while the host cuts.
+        tickets = [search(library, query) for query in queries]
+        for index, query, ticket in zip(wave, queries, tickets, strict=True):
+            sources[index] = winner(library, query, ticket)
+            found = reference[_window(sources[index], library.patch, reference.shape)]
+            mismatches[index] = canvas.paste(index, corners[index], found)
+        done += len(wave)
+        if progress is not None:
+            progress(done / len(corners))
+    return Quilt(canvas.labels, sources, mismatches)
+
+
+def _window(corner: np.ndarray, patch: int, shape: tuple[int, ...]) -> tuple:
+    """An index for the window, which wraps round if it must."""
+    if all(0 <= at <= side - patch for at, side in zip(corner, shape, strict=True)):
+        return tuple(slice(at, at + patch) for at in corner)
+    return np.ix_(
+        *(np.arange(at, at + patch) % side for at, side in zip(corner, shape, strict=True))
+    )
+
+
+def _waves(corners: np.ndarray, patch: int, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Groups of windows that do not overlap, each after all earlier windows that it meets."""
+    depth, levels = np.zeros(shape, np.int32), np.zeros(len(corners), int)
+    for index, corner in enumerate(corners):
+        window = _window(corner, patch, shape)
+        depth[window] = levels[index] = depth[window].max() + 1
+    return [np.flatnonzero(levels == level) for level in range(1, levels.max() + 1)]
+
+
+class _Canvas:
+    def __init__(
+        self, known: np.ndarray, empty: np.ndarray, patch: int, overlap: int, periodic: bool
+    ) -> None:
+        self.labels = np.where(empty, np.uint8(UNKNOWN), known)
+        self.counts = np.bincount(self.labels[self.labels != UNKNOWN], minlength=UNKNOWN)
+        self._free, self._patch, self._overlap, self._periodic = empty, patch, overlap, periodic
+        self._owners = np.full(empty.shape, -1, np.int32)
+
+    def main_owners(self, window: tuple) -> np.ndarray:
+        owners = self._owners[window]
+        found, counts = np.unique(owners[owners >= 0], return_counts=True)
+        return found[np.argsort(-counts, kind="stable")[:AVOIDED]]
+
+    def paste(self, index: int, corner: np.ndarray, patch: np.ndarray) -> float:
+        """Returns the share of the overlap that differed."""
+        window = _window(corner, self._patch, self.labels.shape)
+        old, free = self.labels[window], self._free[window]
+        filled = old != UNKNOWN
+        mismatch = np.mean((old != patch)[filled]) if filled.any() else np.nan
+        if (filled & ~free).any():
+            patch = bend(patch, old, filled & ~free, self._overlap)
+        overlap, empty = filled & free, free & ~filled
+        taken = empty | minimum_cut(overlap & (old != patch), overlap, empty, *self._exits(corner))
+        self.counts += np.bincount(patch[taken], minlength=UNKNOWN)
+        self.counts -= np.bincount(old[taken & filled], minlength=UNKNOWN)
+        self.labels[window] = np.where(taken, patch, old)
+        self._owners[window] = np.where(empty, index, self._owners[window])
+        return float(mismatch)
+
+    def _exits(self, corner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each voxel's filled neighbours outside the window, and whether it is far from those."""
+        shape, size = self.labels.shape, self._patch
+        frame = self.labels[_window(corner - 1, size + 2, shape)] != UNKNOWN
+        exits, inner = np.zeros((size,) * len(shape), np.int32), np.ones((size,) * len(shape), bool)
+        for axis, at in enumerate(corner):
+            beyond = np.moveaxis(frame, axis, 0)[:, *[slice(1, -1)] * (len(shape) - 1)]
+            for end, inside in ((0, at > 0), (-1, at + size < shape[axis])):
+                if inside or self._periodic:
+                    np.moveaxis(exits, axis, 0)[end] += beyond[end]
+                    np.moveaxis(inner, axis, 0)[:: 1 + 2 * end][: self._overlap // 2] &= ~beyond[
+                        end
+                    ]
+        return exits, inner

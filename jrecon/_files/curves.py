@@ -1,0 +1,151 @@
+"""A measured S2 curve in a text file, as a target."""
+
+import itertools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.errors import InputError, check_integer, warn
+from .._base.image import checked_spacing
+from .._base.units import METRES
+from .._targets.target import Target
+from ..descriptors import TwoPoint
+from . import Name, existing, naming
+from .limits import decoding
+from .raster import choose
+from .tables import Table, cells, read_table
+
+_VOXEL = ("px", "pix", "pixel", "pixels", "vox", "voxel", "voxels", "lag")
+_LONGEST_LAG = 64
+
+
+def read_two_point(
+    source: Name,
+    *,
+    spacing: float | Sequence[float] | None = None,
+    max_lag: int | None = None,
+    variable: str | None = None,
+) -> Target:
+    """An isotropic target from a column of distances and one of S2. Phase 1 has the fraction S2(0).
+
+    Args:
+        spacing: the voxel size in metres. The distances are in the unit that their heading names,
+            as in "r (um)", or else in voxels. With a unit, the default is the curve's step.
+        max_lag: the longest lag to match, in voxels; by default as far as the curve goes, up to 64.
+        variable: the heading of the S2 column, if there are several.
+    """
+    path = existing(source)
+    if spacing is not None and np.ptp(spacing) > 0:
+        raise InputError(f"An isotropic curve needs one voxel size; got {spacing}.")
+    size = None if spacing is None else (checked_spacing(float(np.max(spacing)), 1) or (0,))[0]
+    with naming(source), decoding(path.name, "a table"):
+        heading, distances, curve = _columns(read_table(path), variable)
+        _check_curve(distances, curve)
+        lags, size = _in_voxels(heading, distances, size)
+        reach = int(lags[-1] * (1 + 1e-4))
+        if reach < 2:
+            raise InputError(
+                f"The curve must span 2 voxels or more; it spans {lags[-1]:.3g}. Check the unit of "
+                "its distances, and the voxel size."
+            )
+    max_lag = _LONGEST_LAG if max_lag is None else max_lag
+    check_integer("max_lag", max_lag, 2)
+    reach = min(reach, max_lag)
+    descriptors = [TwoPoint(reach), TwoPoint(int(reach / 2**0.5), directions="diagonals")]
+    return Target.from_formula(
+        lambda r: np.interp(r, lags, curve), ndim=2, descriptors=descriptors, spacing=size
+    )
+
+
+def _columns(table: Table, variable: str | None) -> tuple[str, np.ndarray, np.ndarray]:
+    """The heading of the distances, the distances and S2."""
+    values = table.values.T if len(table.values) == 2 < table.values.shape[1] else table.values
+    width = values.shape[1]
+    lines = [line.lstrip("#% ") for line in table.header[-2:]]
+    # A row of units may follow the headings, and may end early.
+    split = (cells(line, table.delimiter) for line in lines)
+    split = (row for row in split if table.delimiter != " " or len(row) <= width)
+    rows = list(itertools.dropwhile(lambda row: len(row) < width, split))
+    rows = [(row + [""] * width)[:width] for row in rows]
+    names = [" ".join(parts).strip() for parts in zip(*rows, strict=True)] or [""] * width
+    if width == 1:
+        return "lag", np.arange(len(values), dtype=float), values[:, 0]
+    # A data frame's index comes first, and has no heading.
+    first = int(width > 2 and rows != [] and not names[0])
+    if len(rows) == 0 and width > 2 and table.delimiter == "," and not np.any(values % 1):
+        raise InputError(
+            "Commas seem to part both the columns and the decimals, which is ambiguous. Save the "
+            "file with semicolons between the columns, or with decimal points."
+        )
+    titles = [name or str(place + 1) for place, name in enumerate(names)]
+    column = titles.index(
+        choose(titles[first + 1 :], variable, "column of S2 beside the distances")
+    )
+    if np.any(np.diff(values[:, first]) <= 0) and np.all(np.diff(values[:, column]) > 0):
+        first, column = column, first
+    heading = names[first] if rows else " ".join(lines[-1:])
+    return heading, values[:, first], values[:, column]
+
+
+def _check_curve(distances: np.ndarray, curve: np.ndarray) -> None:
+    if len(curve) < 3 or not np.isfinite([distances, curve]).all():
+        raise InputError("A curve needs three or more rows, and a finite number in every cell.")
+    if np.any(np.diff(distances) <= 0):
+        after = distances[np.argmax(np.diff(distances) <= 0)]
+        raise InputError(
+            f"The distances in the first column must rise, but do not after {after:g}. If commas "
+            "mark decimals, part the columns with semicolons."
+        )
+    if distances[0] != 0:
+        raise InputError(
+            "The curve must start at distance 0, where S2 is the phase fraction; it starts at "
+            f"{distances[0]:g}. Add that row."
+        )
+    if not 0 < curve[0] < 1:
+        raise InputError(
+            f"S2(0) is the phase fraction, between 0 and 1; got {curve[0]:g}. Divide percentages "
+            "by 100. For a normalised correlation R and fraction p, give p**2 + p * (1 - p) * R."
+        )
+    if curve.max() > 1.02 * curve[0] or curve.min() < -0.002:
+        raise InputError(
+            f"S2 lies between 0 and S2(0) = {curve[0]:g}; this curve runs from {curve.min():g} to "
+            f"{curve.max():g}. If it is a covariance, add the square of the fraction."
+        )
+    if (tail := curve[len(curve) * 3 // 4 :].mean()) < 0.2 * curve[0] ** 2:
+        warn(
+            f"S2 tends to the square of the fraction, {curve[0] ** 2:.3g}, but this curve ends at "
+            f"{tail:.3g}. If it is a covariance, add that square."
+        )
+
+
+def _in_voxels(
+    heading: str, distances: np.ndarray, size: float | None
+) -> tuple[np.ndarray, float | None]:
+    # A unit after a number, as in "5 mm core", belongs to a title.
+    words = re.findall(r"[^\W\d_]+", re.sub(r"\d ?[^\W\d_]+", "", heading.lower()))
+    units = [METRES[w] for word in words for w in {word, word.removesuffix("s")} if w in METRES]
+    step = float(distances[-1]) / (len(distances) - 1)
+    even = np.allclose(np.diff(distances), step, rtol=0.05)
+    if units and size is None:
+        if not even:
+            raise InputError(
+                "The distances have a unit and uneven steps, so the voxel size is not known. "
+                "Give --voxel-size (spacing=)."
+            )
+        size = step * units[-1]
+        warn(
+            f"No voxel size was given, so it is taken to be the curve's step, {1e6 * size:.4g} um."
+        )
+    if units and size is not None:
+        return distances * units[-1] / size, size
+    whole = not np.any(distances % 1)
+    if set(words) & set(_VOXEL) or (whole and (size is None or step == 1)):
+        return distances, size
+    if even and size and any(abs(step * unit / size - 1) < 0.01 for unit in METRES.values()):
+        warn(f"The distances name no unit. Their step of {step:g} is taken to be one voxel.")
+        return distances / step, size
+    raise InputError(
+        f"The distances, {distances[1]:g}, {distances[2]:g}, ..., name no unit, and may be voxels "
+        "or a length. Name it in their heading, as in 'r (um)' or 'r (voxels)'."
+    )

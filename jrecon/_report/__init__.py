@@ -1,0 +1,1 @@
+"""Comparisons of samples with a reference, as tables, plots and a page."""

@@ -1,0 +1,146 @@
+"""A reference beside an ensemble of samples."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.errors import InputError, output_shape
+from .._base.image import Image, as_images, match_values
+from .._run.result import Result
+from .._targets.measurement import default_max_lag, pooled_value
+from .._targets.target import Target
+from ..descriptors import ChordLength, LinealPath, Minkowski, TwoPoint
+from ..descriptors.base import Descriptor
+from . import curves
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Sample = Result | Image | ArrayLike
+
+SHOWN = 3
+HISTORIES = 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Comparison:
+    """What `jrecon.compare` found. Its figures are Matplotlib's, made without pyplot.
+
+    Attributes:
+        target: the reference's descriptors, in the dimension of the samples.
+        means: the samples' mean for each of its terms.
+        errors: for each descriptor's name, the `max_error` and `rms_error` of that mean.
+        count: the number of samples.
+        images: the reference and the first few samples, each with its name.
+        energies: the energy histories of the first few samples, where known.
+    """
+
+    target: Target
+    means: list[np.ndarray]
+    errors: dict[str, dict[str, float]]
+    count: int
+    images: list[tuple[str, Image]]
+    energies: list[np.ndarray]
+    _bands: list[list[np.ndarray]] = dataclasses.field(repr=False)
+
+    def figure(self, images: bool = True) -> "Figure":
+        """Each descriptor's curves, with a band from the lowest sample to the highest."""
+        from . import plots
+
+        shown = [(name, image.labels) for name, image in self.images[:2]] if images else []
+        wanted = curves.panels(self.target, [term.value for term in self.target.terms])
+        found = curves.panels(self.target, self.means)
+        return plots.descriptor_figure(shown, wanted, found, self._bands)
+
+    def image_figure(self) -> "Figure":
+        """The reference beside the first few samples."""
+        from . import plots
+
+        return plots.image_figure([(name, image.labels) for name, image in self.images])
+
+    def convergence_figure(self) -> "Figure":
+        """The energy of the first few samples, step by step."""
+        from . import plots
+
+        return plots.convergence_figure(self.energies)
+
+    def html(self) -> str:
+        """One self-contained page with the images, a 3D view, the figures and the errors."""
+        from .page import page
+
+        return page(self)
+
+
+def compare(
+    reference: Image | ArrayLike,
+    samples: Sample | Iterable[Sample],
+    descriptors: Sequence[Descriptor] | None = None,
+    *,
+    periodic: bool = False,
+    names: Sequence[str] = (),
+) -> Comparison:
+    """Measure a reference and its samples alike.
+
+    Args:
+        samples: a `Result`, one image or array, or a list or iterator of those, which are taken
+            one at a time. An array holds the reference's pixel values, or else labels.
+        descriptors: by default S2, lineal path, chord lengths and Minkowski functionals.
+        periodic: whether the samples wrap round, as generated ones do.
+        names: of the reference and then of the samples, for titles.
+    """
+    (original,) = as_images([reference])
+    energies: list[np.ndarray] = []
+    stream = _images(samples, original, energies)
+    first = next(stream, None)
+    if first is None:
+        raise InputError("Give at least one sample; got none.")
+    shape = output_shape(first.shape, None, original.ndim)
+    if descriptors is None:
+        lag = min(default_max_lag([original], shape), min(shape) - 2)
+        descriptors = [TwoPoint(lag), LinealPath(lag), ChordLength(lag), Minkowski()]
+    measured = Target.measure(original, descriptors)
+    target = measured.to_3d() if len(shape) == 3 else measured
+    sums, bands, shown, count = [np.zeros_like(t.value) for t in target.terms], [], [original], 0
+    for count, sample in enumerate(itertools.chain([first], stream), 1):
+        if sample.ndim != first.ndim:
+            raise InputError(f"Samples must be all 2D or all 3D; number {count} differs.")
+        values = [pooled_value(term.descriptor, [sample], periodic) for term in target.terms]
+        sums = [total + value for total, value in zip(sums, values, strict=True)]
+        lines = [[np.stack([c.y] * 2) for c in p.curves] for p in curves.panels(target, values)]
+        bands = [list(map(_widened, *pair)) for pair in zip(bands or lines, lines, strict=True)]
+        shown += [sample] * (count <= SHOWN)
+    means, errors = [total / count for total in sums], {}
+    for own, term, mean in zip(measured.terms, target.terms, means, strict=True):
+        name, gaps = own.descriptor.name, np.abs(mean - term.value)
+        errors[name + f" ({len(errors) + 1})" * (name in errors)] = {
+            "max_error": float(gaps.max()),
+            "rms_error": float(np.sqrt(np.mean(gaps**2))),
+        }
+    titles = [*names, *["Reference", *(f"Sample {i}" for i in range(SHOWN))][len(names) :]]
+    images = list(zip(titles, shown, strict=False))
+    return Comparison(target, means, errors, count, images, energies, bands)
+
+
+def _widened(band: np.ndarray, line: np.ndarray) -> np.ndarray:
+    return np.stack([np.minimum(band[0], line[0]), np.maximum(band[1], line[1])])
+
+
+def _images(samples: object, reference: Image, energies: list[np.ndarray]) -> Iterator[Image]:
+    if isinstance(samples, Result):
+        energies += [row for row in samples.energy if row.size][: HISTORIES - len(energies)]
+        yield from (Image(labels, reference.values) for labels in samples.samples)
+    elif isinstance(samples, Image):
+        yield samples.in_phases(reference.values, "A sample")
+    elif isinstance(samples, list | tuple | Iterator) or np.ndim(samples) == 4:  # pyright: ignore
+        for sample in samples:  # pyright: ignore[reportGeneralTypeIssues]
+            yield from _images(sample, reference, energies)
+    else:
+        image = Image.from_array(np.asarray(samples))
+        labels = np.arange(len(reference.values))
+        as_labels = match_values(image.values, reference.values).min() < 0
+        known = labels if as_labels and np.isin(image.values, labels).all() else reference.values
+        yield Image(image.in_phases(known, "A sample").labels, reference.values)

@@ -1,0 +1,77 @@
+"""A comparison as one HTML page that loads nothing. Names from users are escaped."""
+
+import base64
+import io
+import json
+from html import escape
+from importlib import resources
+from string import Template
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image as Pillow
+
+from .._base.errors import format_shape
+from .._base.image import Image
+
+if TYPE_CHECKING:
+    from .comparison import Comparison
+
+_LONGEST_SIDE = {2: 2048, 3: 256}
+
+
+def page(comparison: "Comparison") -> str:
+    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    errors = [
+        _row(name, f"{error['max_error']:.2e}", f"{error['rms_error']:.2e}")
+        for name, error in comparison.errors.items()
+    ]
+    fractions = [
+        _row(name, format_shape(image.shape), ", ".join(f"{f:.4f}" for f in image.fractions))
+        for name, image in comparison.images
+    ]
+    convergence = "<p>None was recorded for these samples.</p>"
+    if comparison.energies:
+        convergence = _figure(comparison.convergence_figure(), "The energy at each step")
+    views = json.dumps([_view(name, image) for name, image in comparison.images])
+    return Template(template).substitute(
+        title=escape(comparison.images[0][0]),
+        count=f"{comparison.count} sample{'s' * (comparison.count > 1)}",
+        errors="\n".join(errors),
+        fractions="\n".join(fractions),
+        curves=_figure(comparison.figure(images=False), "The descriptors"),
+        convergence=convergence,
+        views=views.replace("<", "\\u003c"),
+    )
+
+
+def _row(*cells: str) -> str:
+    return "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>"
+
+
+def _address(png: io.BytesIO) -> str:
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+
+
+def _figure(figure: Figure, description: str) -> str:
+    figure.savefig(png := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
+    return f'<img class="figure" alt="{description}" src="{_address(png)}">'
+
+
+def _view(name: str, image: Image) -> dict[str, object]:
+    """The slices along axis 0 and, for a volume, its four other faces. Large images are thinned."""
+    step = -(-max(image.shape) // _LONGEST_SIDE[image.ndim])
+    labels = image.labels[(slice(None, None, step),) * image.ndim]
+    palette = np.repeat(np.linspace(25, 235, len(image.values)).astype(np.uint8), 3).tobytes()
+
+    def picture(plane: np.ndarray) -> str:
+        drawn = Pillow.fromarray(np.ascontiguousarray(plane))
+        drawn.putpalette(palette)
+        drawn.save(png := io.BytesIO(), "PNG")
+        return _address(png)
+
+    volume = labels.reshape(-1, *labels.shape[-2:])
+    sides = [volume.take(end, axis) for axis in (1, 2) for end in (0, -1)] * (image.ndim == 3)
+    pictures = {"slices": list(map(picture, volume)), "sides": list(map(picture, sides))}
+    return {"name": name, "shape": volume.shape, "step": step, **pictures}

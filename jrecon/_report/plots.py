@@ -1,0 +1,116 @@
+"""Matplotlib figures. They are built without pyplot, so no window or global state is involved."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.transforms import Affine2D
+
+from .._files.atomic import replacing
+from ..descriptors import two_point
+from .curves import Panel
+
+_DEPTH = 0.35
+
+
+def draw_labels(axes: Axes, labels: np.ndarray, title: str) -> None:
+    """A 2D image as it is, or three faces of a volume."""
+    style = {"cmap": "gray", "vmin": 0, "vmax": 1, "interpolation": "nearest"}
+    shades = 0.1 + 0.82 * labels / max(int(labels.max()), 1)
+    axes.set_title(title, parse_math=False)
+    axes.set_axis_off()
+    if labels.ndim == 2:
+        axes.imshow(shades, **style)
+        return
+    depth, height, width = labels.shape
+    faces = [
+        (shades[0], (1, 0, 0, 1)),
+        (0.85 * shades[:, 0], (1, 0, _DEPTH, -_DEPTH)),
+        (0.7 * shades[:, :, -1].T, (_DEPTH, -_DEPTH, 0, 1)),
+    ]
+    for (face, (a, b, c, d)), left in zip(faces, (0, 0, width), strict=True):
+        placed = Affine2D.from_values(a, b, c, d, left, 0) + axes.transData
+        axes.imshow(face, extent=(0, face.shape[1], face.shape[0], 0), transform=placed, **style)
+    axes.set(xlim=(0, width + _DEPTH * depth), ylim=(height, -_DEPTH * depth))
+
+
+def slice_to_volume(cut: np.ndarray, reference: np.ndarray, sample: np.ndarray) -> Figure:
+    """A slice, the volume that it was cut from, its reconstruction, and the S2 of phase 0."""
+    figure = Figure(figsize=(14, 3.8), layout="constrained")
+    panels = figure.subplots(1, 4)
+    draw_labels(panels[0], reference, "Reference volume (not given)")
+    draw_labels(panels[1], cut, "One slice (the input)")
+    draw_labels(panels[2], sample, "Reconstruction")
+    max_lag = min(32, min(sample.shape) // 2)
+    panels[3].plot(two_point(cut == 0, max_lag).mean(0), "o", mfc="none", label="slice")
+    panels[3].plot(two_point(sample == 0, max_lag, True).mean(0), label="reconstruction")
+    panels[3].set(title="Two-point correlation of the pores", xlabel="lag (voxels)", ylim=(0, None))
+    panels[3].legend(frameon=False)
+    return figure
+
+
+def descriptor_figure(
+    images: Sequence[tuple[str, np.ndarray]],
+    reference: Sequence[Panel],
+    samples: Sequence[Panel] = (),
+    bands: Sequence[Sequence[np.ndarray]] = (),
+) -> Figure:
+    """Images and descriptor curves. With `samples`, the reference is dotted and they are solid."""
+    count = len(images) + len(reference)
+    columns = 2 if count == 4 else min(count, 3 if count < 7 else 4)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(4.6 * columns, 3.7 * rows), layout="constrained")
+    places = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for axes, (title, labels) in zip(places, images, strict=False):
+        draw_labels(axes, labels, title)
+    for index, (axes, shown) in enumerate(zip(places[len(images) :], reference, strict=True)):
+        named = shown.curves[0].x.dtype.kind == "U"
+        for number, (label, x, y) in enumerate(shown.curves):
+            style = "o" if named else ":" if samples else "-"
+            axes.plot(x, y, style, color=f"C{number}", mfc="none", label=label)
+            if samples:
+                axes.plot(
+                    x, samples[index].curves[number].y, "x" if named else "-", color=f"C{number}"
+                )
+            if bands and named:
+                axes.vlines(x, *bands[index][number], color=f"C{number}", alpha=0.3, linewidth=5)
+            elif bands:
+                axes.fill_between(x, *bands[index][number], color=f"C{number}", alpha=0.2, lw=0)
+        if len(shown.curves[0].x) > 1 and named:
+            smallest = min((abs(y) for curve in shown.curves for y in curve.y if y), default=1)
+            axes.set_yscale("symlog", linthresh=smallest)
+            axes.tick_params("x", labelrotation=15, labelsize=8)
+        axes.set_title(shown.title, parse_math=False)
+        axes.set_xlabel(shown.xlabel)
+        if any(curve.label for curve in shown.curves):
+            axes.legend(fontsize=7, frameon=False)
+    if samples:
+        figure.suptitle(
+            "Dotted or circles: reference. Solid or crosses: samples' mean. Band: their range."
+        )
+    return figure
+
+
+def image_figure(images: Sequence[tuple[str, np.ndarray]]) -> Figure:
+    columns = min(4, len(images))
+    rows = -(-len(images) // columns)
+    figure = Figure(figsize=(4.2 * columns, 4.3 * rows), layout="constrained")
+    for index, (title, labels) in enumerate(images):
+        draw_labels(figure.add_subplot(rows, columns, index + 1), labels, title)
+    return figure
+
+
+def convergence_figure(energies: Sequence[np.ndarray]) -> Figure:
+    figure = Figure(figsize=(7, 3.7), layout="constrained")
+    axes = figure.subplots()
+    for energy in energies:
+        axes.semilogy(np.where(energy > 0, energy, np.nan))
+    axes.set(xlabel="step; each level or stage has an energy of its own", ylabel="energy")
+    return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)

@@ -1,0 +1,1 @@
+"""The driver over samplers: batches, devices, progress and checkpoints."""

@@ -1,0 +1,56 @@
+"""What a reconstruction returns."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.image import Image
+from .._targets.target import Target
+from ..methods.base import Level
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Result:
+    """Samples, and how each was reached.
+
+    Attributes:
+        samples: `uint8` labels, shape (count, *shape).
+        energy: the energy at the start and after each step, shape (count, steps + 1). A chain
+            that stopped early repeats its last value. A direct method has no columns.
+        proposals: the running number of proposals evaluated, with the shape of `energy`.
+        level: the index into `levels` of each entry of `energy`. Each level has its own energy.
+        levels: the `shape` of each iterative stage, coarsest first, and the share `visited`.
+        stop_reason: per sample, "tolerance", "stall", "budget", or "direct" for no iteration.
+        target: what was matched, in the dimension of the samples.
+        indices: the number of each sample in its ensemble.
+    """
+
+    samples: np.ndarray
+    energy: np.ndarray
+    proposals: np.ndarray
+    level: np.ndarray
+    levels: tuple[Level, ...]
+    stop_reason: tuple[str, ...]
+    target: Target
+    indices: tuple[int, ...] = ()
+
+    @property
+    def visited(self) -> float:
+        """The share of the voxels of all levels together that were open to change."""
+        sizes = [math.prod(level.shape) for level in self.levels]
+        return (
+            float(np.average([level.visited for level in self.levels], weights=sizes))
+            if sizes
+            else 0.0
+        )
+
+    def image(self, index: int = 0) -> Image:
+        """One sample with the reference's pixel values and spacing, ready for `jrecon.write`."""
+        return Image(self.samples[index], self.target.values, self.target.spacing)
+
+
+def stack_histories(rows: Sequence[np.ndarray]) -> np.ndarray:
+    length = max(len(row) for row in rows)
+    return np.stack([np.pad(row, (0, length - len(row)), mode="edge") for row in rows])

@@ -1,0 +1,119 @@
+"""Checks on slices that are to stand for a volume."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.errors import InputError, check_non_negative, format_shape, warn
+from .._base.image import Image
+from ..descriptors import TwoPoint, lags
+from ..descriptors.base import AbstractDescriptor, rarer_phases
+from ..descriptors.interpolation import decay_length
+from .measurement import correlation_lengths, pooled_fractions
+
+_AXES = "zyx"
+_TILES = 4
+_STANDARD_ERRORS = 4
+_TOLERABLE_SCATTER = 0.15
+
+
+def check_representative(images: Sequence[Image]) -> None:
+    """Warn if a phase's fraction would scatter widely between images of this size.
+
+    Its variance is p (1 - p) times the integral range over the size (Matheron). The range is
+    taken as that of an exponential correlation with the measured length.
+    """
+    fractions = pooled_fractions(images)
+    rare = np.array(rarer_phases(fractions))
+    lengths = correlation_lengths(images, 1 / math.e)
+    ranges = {2: 2 * math.pi, 3: 8 * math.pi}[images[0].ndim] * lengths.prod(-1)
+    size = sum(int(image.counts.sum()) for image in images)
+    scatter = np.sqrt((1 / fractions[rare] - 1) * ranges / size)
+    worst = scatter.argmax()
+    if scatter[worst] > _TOLERABLE_SCATTER:
+        warn(
+            "The reference is too small to represent its material: with a correlation length of "
+            f"{lengths[worst].mean():.1f} voxels, the fraction of value "
+            f"{images[0].values[rare[worst]].tolist()} is uncertain by {scatter[worst]:.0%} of "
+            f"itself. Give {math.ceil((scatter[worst] / _TOLERABLE_SCATTER) ** 2)} times as much, "
+            "as a larger image or as several."
+        )
+
+
+def check_agreement(slices: Sequence[Image], tolerance: float) -> None:
+    """Refuse three slices that cannot be cuts through one material, normal to axes 0, 1, 2."""
+    check_non_negative("tolerance", tolerance)
+    if len(slices) != 3 or slices[0].ndim != 2:
+        raise InputError(
+            "Give three 2D slices, with axes (y, x), (z, x) and (z, y); "
+            f"got shapes {', '.join(format_shape(image.shape) for image in slices)}."
+        )
+    for first, second in itertools.combinations(range(3), 2):
+        shared = 3 - first - second
+        pair = [(slices[i], lags.PLANES[i].index(shared)) for i in (first, second)]
+        for phase, value in enumerate(slices[0].values.tolist()):
+            tiles = np.array([_tile_statistics(image, phase, axis) for image, axis in pair])
+            found = [image.fractions[phase] for image, _ in pair]
+            if min(found) == 0 or _differ(tiles[:, 0], tiles[:, 1], tolerance):
+                raise InputError(
+                    f"Orthogonal slices must show one material, but value {value} takes up "
+                    f"{found[0]:.3f} of slice {first} and {found[1]:.3f} of slice {second}. "
+                    "Check that they are segmented alike, or use larger slices."
+                )
+            if _differ(tiles[:, 2], tiles[:, 3], tolerance):
+                chords = tiles[:, 3].sum(-1) / np.maximum(tiles[:, 2].sum(-1), 1)
+                raise InputError(
+                    f"Slices {first} and {second} share the {_AXES[shared]} axis and must agree "
+                    f"along it, but the mean chord of value {value} is {chords[0]:.1f} pixels in "
+                    f"one and {chords[1]:.1f} in the other. Check their order and orientation: "
+                    "(y, x), (z, x), (z, y)."
+                )
+
+
+def volume_spacing(slices: Sequence[Image]) -> tuple[float, ...] | None:
+    """The voxel size (z, y, x) that three orthogonal slices imply, if they give all of it."""
+    sizes: dict[int, float] = {}
+    for image, axes in zip(slices, lags.PLANES, strict=True):
+        for axis, size in zip(axes, image.spacing or (), strict=False):
+            if not np.isclose(sizes.setdefault(axis, size), size, rtol=1e-3, atol=0):
+                raise InputError(
+                    f"Slices must agree on the voxel size along {_AXES[axis]}; "
+                    f"got {sizes[axis]:g} m and {size:g} m. Resample them to match."
+                )
+    return tuple(sizes[axis] for axis in range(3)) if len(sizes) == 3 else None
+
+
+def anisotropy(descriptor: AbstractDescriptor, value: np.ndarray, fractions: np.ndarray) -> float:
+    """Longest over shortest correlation length of a 2D S2; 1 for a value with no directions."""
+    if not isinstance(descriptor, TwoPoint) or descriptor.phases is None or descriptor.max_lag < 2:
+        return 1.0
+    p = fractions[descriptor.phases[0]]
+    lengths = []
+    for basis, table in descriptor.sections(value[0, 0], value[0, 0], 2):
+        for step, curve in lags.rays(basis, table):
+            lengths.append(np.linalg.norm(step) * decay_length((curve - p**2) / (p - p**2), 0.5))
+    return max(lengths) / min(lengths)
+
+
+def _tile_statistics(image: Image, phase: int, axis: int) -> list[np.ndarray]:
+    """Per tile: pixels in the phase, pixels; chord ends along `axis`, pixels they could end at."""
+    valid = np.ones(image.shape, bool) if image.mask is None else image.mask
+    valid, inside = (np.moveaxis(x, axis, 0) for x in (valid, (image.labels == phase) & valid))
+    followed = inside[:-1] & valid[1:]
+    return [
+        np.array(
+            [t.sum() for row in np.array_split(x, _TILES) for t in np.array_split(row, _TILES, 1)]
+        )
+        for x in (inside, valid, followed & ~inside[1:], followed)
+    ]
+
+
+def _differ(hits: np.ndarray, trials: np.ndarray, tolerance: float) -> bool:
+    """Whether two ratios, each given as sums over tiles, differ both plainly and significantly."""
+    totals = np.maximum(trials.sum(-1), 1)
+    rates = hits.sum(-1) / totals
+    variance = np.sum(np.sum((hits - rates[:, None] * trials) ** 2, -1) / totals**2)
+    gap = abs(rates[0] - rates[1])
+    return bool(gap > tolerance * rates.mean() and gap > _STANDARD_ERRORS * np.sqrt(variance))

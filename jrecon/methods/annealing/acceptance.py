@@ -1,0 +1,103 @@
+"""Decide one proposal and post its changes, in place: the core of the serial kernel.
+
+Bins repeat within a change to a histogram, so its exact cost is found by making the change. Most
+proposals are spared that: the part of the cost that is linear in the change is a lower bound,
+takes reads alone, and is enough to reject them.
+"""
+
+import functools
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...descriptors.base import Sparse
+from .energy import Excess, Ledger, Move
+from .terms import Account
+
+_UNROLL = 9
+
+
+def settle(ledger: Ledger, excess: Excess, move: Move, limit: Array) -> tuple[Excess, Array, Array]:
+    """The excess after a proposal, the labels of its best outcome, and whether that is taken."""
+    accounts, counts = ledger.accounts, list(excess)
+    sparse = [term for term, change in enumerate(move.changes) if isinstance(change, Sparse)]
+    dense = [term for term in range(len(counts)) if term not in sparse]
+    options, alone = [], len(limit) == 1
+    hopeful = jnp.array(True)
+    for outcome in range(len(limit)):
+        changes = jax.tree.map(itemgetter(outcome), move.changes)
+        margin = limit[outcome] - sum(accounts[t].cost(counts[t], changes[t]) for t in dense)
+        hopeful = margin >= sum(_linear_cost(accounts[t], counts[t], changes[t]) for t in sparse)
+        for term in sparse:
+            counts[term], cost = _try(accounts[term], counts[term], changes[term], hopeful)
+            margin -= cost
+            if not alone:
+                counts[term] = _post(counts[term], changes[term], -1, hopeful)
+        options.append((jnp.where(hopeful, margin, -1), move.new[outcome], changes))
+    best, new, changes = functools.reduce(_better, options)
+    taken = best >= 0
+    for term in dense:
+        counts[term] += jnp.where(taken, changes[term], 0)
+    for term in sparse:
+        # A lone outcome was left in place on trial.
+        sign, wanted = (-1, hopeful & ~taken) if alone else (1, taken)
+        counts[term] = _post(counts[term], changes[term], sign, wanted)
+    return tuple(counts), new, taken
+
+
+def bump(array: Array, index: Array, step: Array | int) -> Array:
+    value = _at(array, index) + step
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def _at(array: Array | np.ndarray, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _slope(account: Account, counts: Array, at: Array, offset: float) -> Array:
+    residual = _at(counts, at).astype(jnp.float32) - _at(account.part, at) + offset
+    return 2 * _at(account.stiffness, at) * residual
+
+
+def _linear_cost(account: Account, counts: Array, change: Sparse) -> Array:
+    def add(entry: Array, cost: Array) -> Array:
+        source, destination = (_slope(account, counts, _at(bins, entry), 0) for bins in change)
+        return cost + (destination - source)
+
+    return lax.fori_loop(0, len(change.sources), add, jnp.float32(0), unroll=_UNROLL)
+
+
+def _try(account: Account, counts: Array, change: Sparse, wanted: Array) -> tuple[Array, Array]:
+    """Make the change if `wanted`, and add up its cost."""
+
+    def one(at: Array, step: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        counts = bump(state[0], at, step)
+        return counts, state[1] + step * _slope(account, counts, at, -step / 2)
+
+    return _each_bin(one, (counts, jnp.float32(0)), change, wanted)
+
+
+def _post(counts: Array, change: Sparse, sign: int, wanted: Array) -> Array:
+    return _each_bin(lambda at, step, counts: bump(counts, at, sign * step), counts, change, wanted)
+
+
+def _each_bin(
+    visit: Callable[[Array, int, Any], Any], state: Any, change: Sparse, wanted: Array
+) -> Any:
+    # One write per turn, and reads only after it: otherwise XLA copies the histogram each turn.
+    for bins, step in zip(change, (-1, 1), strict=True):
+
+        def turn(entry: Array, state: Any, bins: Array = bins, step: int = step) -> Any:
+            return visit(_at(bins, entry), step, state)
+
+        state = lax.fori_loop(0, jnp.where(wanted, len(bins), 0), turn, state)
+    return state
+
+
+def _better(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    return jax.tree.map(functools.partial(jnp.where, first[0] >= second[0]), first, second)

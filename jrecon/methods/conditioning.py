@@ -1,0 +1,89 @@
+"""Checks on a start image and on fixed voxels."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.errors import InputError, format_shape, warn
+from .._base.image import Image, match_values
+from .._targets.target import Target
+from .base import FREE, Problem
+
+
+def checked_fixed(fixed: Image | ArrayLike, target: Target, shape: tuple[int, ...]) -> np.ndarray:
+    """Labels of the fixed voxels and `FREE` elsewhere."""
+    if not isinstance(fixed, Image) and np.asarray(fixed).dtype == bool:
+        raise InputError(
+            "fixed holds the label of each fixed voxel and -1 elsewhere; got a boolean mask. "
+            "Pass np.where(mask, labels.astype(int), -1)."
+        )
+    labels = _labels("fixed", fixed, target, shape, FREE)
+    if np.all(labels != FREE):
+        raise InputError(
+            "Some voxels must be left free, but all are fixed. Mark free voxels with -1 in an "
+            "array, or in a file with a value that no phase has."
+        )
+    if isinstance(fixed, Image) and np.all(labels == FREE):
+        raise InputError(
+            f"Fixed voxels carry the reference's values, {target.values.tolist()}, but the image "
+            f"has only {fixed.values.tolist()}."
+        )
+    return labels
+
+
+def checked_start(start: Image | ArrayLike, problem: Problem) -> np.ndarray:
+    labels = _labels("start", start, problem.target, problem.shape, 0).astype(np.uint8)
+    if problem.fixed is not None:
+        clashes = np.count_nonzero((problem.fixed != FREE) & (problem.fixed != labels))
+        if clashes:
+            raise InputError(
+                f"The start image must agree with the fixed voxels; {clashes} differ. "
+                "Copy them into the start image, or leave the start image out."
+            )
+    found = np.bincount(labels.ravel(), minlength=problem.phases) / problem.size
+    wanted = problem.target.fractions
+    if np.any(np.abs(found - wanted) > 0.01 * wanted + 1 / problem.size):
+        warn(
+            f"The start image has fractions {found.round(4).tolist()} and the target "
+            f"{wanted.round(4).tolist()}. Swaps keep those of the start image; flips change them."
+        )
+    return labels
+
+
+def check_room(problem: Problem) -> None:
+    """The fixed voxels must not hold more of a phase than the whole sample does."""
+    found = problem.fixed_counts
+    for phase in np.flatnonzero(found > problem.counts):
+        raise InputError(
+            f"The fixed voxels must fit the fractions, but {found[phase]} are of phase {phase} and "
+            f"the sample has {problem.counts[phase]}. Fix fewer voxels, or use a larger shape."
+        )
+
+
+def _labels(
+    name: str, given: Image | ArrayLike, target: Target, shape: tuple[int, ...], lowest: int
+) -> np.ndarray:
+    """An `Image` is matched to the phases by its pixel values. An array holds labels already."""
+    if isinstance(given, Image):
+        labels = match_values(given.values, target.values).astype(np.int16)[given.labels]
+        if given.mask is not None:
+            labels[~given.mask] = FREE
+        if labels.min() < lowest:
+            raise InputError(
+                f"{name} must have the reference's values, {target.values.tolist()}, at every "
+                f"pixel; got {given.values.tolist()}."
+            )
+    else:
+        labels = np.asarray(given)
+    if labels.shape != shape:
+        raise InputError(
+            f"{name} must have the shape of the samples, {format_shape(shape)}; "
+            f"got {format_shape(labels.shape)}."
+        )
+    highest = len(target.fractions) - 1
+    if labels.dtype.kind not in "bui" or labels.min() < lowest or labels.max() > highest:
+        raise InputError(
+            f"{name} must hold whole-number labels from {lowest} to {highest}; got "
+            f"{labels.dtype} from {labels.min()} to {labels.max()}. For pixel values, pass "
+            "jrecon.Image.from_array(array)."
+        )
+    return labels.astype(np.int16)

@@ -1,0 +1,5 @@
+"""Geometry and transport properties of a pore space."""
+
+from .transport import Convergence, Properties, properties
+
+__all__ = ["Convergence", "Properties", "properties"]

@@ -1,0 +1,110 @@
+"""An approximate inverse of a Laplacian: one W-cycle of aggregation multigrid.
+
+An aggregate is a connected piece of a 2 x 2 (x 2) block. Pores on the two sides of a thin wall
+therefore never merge, which is what slows geometric multigrid down on a rock.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._base.bits import take
+from .graphs import NONE, Laplacian, Rows, pad, padded_size, sealed
+
+_DAMPING = 0.85
+_DIRECT = 500
+# Piecewise constant corrections are about twice too stiff, and so are scaled up.
+_OVER_CORRECTION = 1.8
+
+
+class Operator(NamedTuple):
+    """A Laplacian on the device."""
+
+    diagonal: Array
+    links: Rows
+
+    @classmethod
+    def of(cls, matrix: Laplacian) -> "Operator":
+        count = len(matrix.diagonal)
+        diagonal = pad(matrix.diagonal.astype(np.float32), padded_size(count), 1)
+        return cls(jnp.asarray(diagonal), Rows.of(matrix.neighbours, matrix.weights, count))
+
+    def __call__(self, vector: Array) -> Array:
+        return self.diagonal * vector - self.links(vector)
+
+
+class Multigrid(NamedTuple):
+    """Symmetric and positive definite, as MINRES needs its preconditioner to be."""
+
+    operators: list[Operator]
+    """Finest first."""
+    parents: list[Array]
+    inverse: Array
+    """Of the coarsest matrix, which is not among `operators`."""
+
+    @classmethod
+    def of(cls, matrix: Laplacian) -> "Multigrid":
+        operators, parents = [], []
+        while not operators or len(matrix.diagonal) > _DIRECT:
+            operators.append(Operator.of(matrix))
+            parent, matrix = _coarsen(matrix)
+            spare = padded_size(len(matrix.diagonal)) - 1
+            parent = pad(parent, len(operators[-1].diagonal), NONE)
+            parents.append(jnp.asarray(np.where(parent == NONE, spare, parent), jnp.int32))
+        count = len(matrix.diagonal)
+        dense = np.diag(matrix.diagonal).astype(float)
+        lower, higher, weights = matrix.edges()
+        dense[lower, higher] = dense[higher, lower] = -weights
+        inverse = np.pad(np.linalg.inv(dense), (0, padded_size(count) - count))
+        return cls(operators, parents, jnp.asarray(inverse, jnp.float32))
+
+    def __call__(self, load: Array, level: int = 0) -> Array:
+        if level == len(self.operators):
+            return jnp.matmul(self.inverse, load, precision="highest")
+        operator, parent = self.operators[level], self.parents[level]
+        guess = _DAMPING * load / operator.diagonal
+        left = (1 - _DAMPING) * load + operator.links(guess)
+        size = len([*self.parents, self.inverse][level + 1])
+        summed = jnp.zeros(size, load.dtype).at[parent].add(left, mode="promise_in_bounds")
+        coarse = sealed(self._twice(sealed(summed), level + 1))
+        guess = sealed(guess + _OVER_CORRECTION * take(coarse, parent))
+        return (1 - _DAMPING) * guess + _DAMPING * (
+            load + operator.links(guess)
+        ) / operator.diagonal
+
+    def _twice(self, load: Array, level: int) -> Array:
+        if level == len(self.operators):
+            return self(load, level)
+
+        def improve(_: Array, guess: Array) -> Array:
+            return guess + self(sealed(load - self.operators[level](guess)), level)
+
+        return lax.fori_loop(0, 2, improve, jnp.zeros_like(load))
+
+
+def _coarsen(matrix: Laplacian) -> tuple[np.ndarray, Laplacian]:
+    """The aggregate of each unknown, and the Galerkin matrix of the aggregates."""
+    count = len(matrix.diagonal)
+    lower, higher, weights = matrix.edges()
+    places = matrix.places >> 1
+    block = np.asarray(np.ravel_multi_index(tuple(places), places.max(1) + 1), np.int32)
+    inner = block[lower] == block[higher]
+    joins = sparse.coo_array((weights[inner], (lower[inner], higher[inner])), (count, count))
+    pieces, piece = connected_components(joins, directed=False)
+    # An unknown with no neighbours is left to the smoother, so that coarsening always ends.
+    kept = np.zeros(pieces, bool)
+    kept[piece[(matrix.neighbours != NONE).any(0)]] = True
+    parent = np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, NONE)[piece]
+    size, member = int(kept.sum()), parent != NONE
+    diagonal = np.bincount(parent[member], matrix.diagonal[member], size)
+    diagonal -= 2 * np.bincount(parent[lower[inner]], weights[inner], size)
+    pairs = parent[lower[~inner]], parent[higher[~inner]]
+    links = sparse.coo_array((weights[~inner].astype(float), pairs), (size, size)).tocsr()
+    coarse_places = np.empty((len(places), size), np.int32)
+    coarse_places[:, parent[member]] = places[:, member]
+    coarse = sparse.csr_array(sparse.diags_array(diagonal) - links - links.T)
+    return parent, Laplacian.from_sparse(coarse, coarse_places)

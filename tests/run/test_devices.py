@@ -1,0 +1,165 @@
+import functools
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jrecon
+from jrecon._design import search
+from jrecon._run import kernels
+from jrecon.descriptors.base import one_hot
+from jrecon.methods.base import AbstractHostStage, Problem
+from jrecon.physics import conduction, minres, stokes
+
+SHARDED = """
+import jax, jrecon, numpy as np
+from jrecon._run import kernels
+
+key, used, init = jax.random.key(0), set(), kernels.init
+disks = jrecon.synthetic.overlapping_spheres((96, 96), radius=4, fraction=0.3, key=key)
+target = jrecon.Target.measure(disks, [jrecon.TwoPoint(10)])
+
+def watched(*arguments):
+    made = init(*arguments)
+    used.add(len(jax.tree.leaves(made)[0].sharding.device_set))
+    return made
+
+kernels.init = watched
+methods = jrecon.Gaussian(), jrecon.Gradient(max_steps=2), jrecon.Annealing(max_steps=5)
+for method in (jrecon.Pipeline(*methods), jrecon.Patches(patch=12)):
+    used.clear()
+    spread = jrecon.reconstruct(target, (40, 48), method=method, count=5, key=key).samples
+    assert used == {3}, used
+    alone = jrecon.reconstruct(target, (40, 48), method=method, count=5, batch_size=1, key=key)
+    assert (spread == alone.samples).all(), method.name
+"""
+GATHERED = """
+import sys, jax, jrecon, numpy as np
+from jrecon.cli import main
+
+main(sys.argv[1:], standalone_mode=False)
+options = {"method": jrecon.Annealing(), "count": 3, "key": jax.random.key(0)}
+result = jrecon.reconstruct(jrecon.read("in.png"), (24, 30), **options)
+np.savez(f"gathered{jax.process_index()}.npz", result.samples, result.energy)
+"""
+
+
+def test_an_ensemble_is_the_same_on_several_devices():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    done = subprocess.run([sys.executable, "-c", SHARDED], env=environment, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+def test_two_slurm_tasks_share_an_ensemble(run, disks, key):
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        port = spare.getsockname()[1]
+    step = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
+    step |= {"JAX_COORDINATOR_PORT": str(port), "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}"}
+    line = "reconstruct in.png -o a.npy --method annealing --shape 24x30 --count 3"
+    tasks = [
+        subprocess.Popen(
+            [sys.executable, "-c", GATHERED, *line.split()],
+            env=os.environ | step | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank},
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank in "01"
+    ]
+    try:
+        said = [task.communicate(timeout=300)[1] for task in tasks]
+    finally:
+        [task.kill() for task in tasks]
+    assert [task.returncode for task in tasks] == [0, 0], said
+    assert "Wrote 2 of" in said[0] and "Wrote 1 of" in said[1]
+    alone = jrecon.reconstruct(disks, (24, 30), method=jrecon.Annealing(), count=3, key=key)
+    np.testing.assert_array_equal([np.load(f"a_00{i}.npy") // 255 for i in range(3)], alone.samples)
+    assert Path("a.npy.toml").exists() and not Path("a.npy.checkpoint").exists()
+    for rank in "01":
+        with np.load(f"gathered{rank}.npz") as gathered:
+            np.testing.assert_equal(list(gathered.values()), [alone.samples, alone.energy])
+
+
+def lower(function, *arguments):
+    """For CUDA and TPU. Returns the shapes of the results."""
+    arrays, rest = eqx.partition(arguments, lambda x: eqx.is_array(x) or hasattr(x, "dtype"))
+    leaves, structure = jax.tree.flatten(arrays)
+    results = []
+
+    def flat(*leaves):
+        found = function(*eqx.combine(structure.unflatten(leaves), rest))
+        results.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), found))
+        return jax.tree.leaves(found)
+
+    text = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(*leaves).mlir_module()
+    assert "callback" not in text and "xf64>" not in text and "<f64>" not in text
+    return results[0]
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jrecon.Pipeline(jrecon.Gaussian(), jrecon.Gradient()),
+        jrecon.Hierarchical(jrecon.Annealing(moves="flip"), levels=2),
+        jrecon.StablePhase(jrecon.Annealing(block_size=1), levels=2),
+        jrecon.Grains(),
+        jrecon.Patches(),
+    ],
+    ids=lambda method: method.name,
+)
+def test_every_stage_lowers_for_cuda_and_tpu(method, disks, key, as_on_a_gpu):
+    kinds = [jrecon.TwoPoint(10), jrecon.Patterns((1, 2)), jrecon.LinealPath(4)]
+    problem = Problem(jrecon.Target.measure(disks, kinds), (40, 48))
+    labels, indices = np.zeros((2, 40, 48), "u1"), np.arange(2, dtype="u4")
+    for stage, stopping, _ in method.plan(problem, False):
+        if not isinstance(stage, AbstractHostStage):
+            labels = lower(kernels.init, stage, key, indices, indices[0], labels, None)
+        if stopping:
+            labels = stage.labels(lower(kernels.step, stage, labels[0], indices > 0, None)[0])
+    assert labels.shape == (2, 40, 48)
+
+
+def test_every_other_kernel_lowers_for_cuda_and_tpu(disks, key, monkeypatch, as_on_a_gpu):
+    from jrecon._run import training
+    from jrecon.methods.gaussian.spectrum import SPECTRA
+
+    stored = jrecon.load(Path(__file__).parents[1] / "stored" / "target-1.npz")
+    for kind in (bool, "f4"):
+        volume = np.asarray(one_hot(np.zeros((8, 8, 8), "u1"), 2), kind)
+        for term in stored.terms:
+            lower(lambda d, fields: d.tally(fields, None, True), term.descriptor, volume)
+    for spectrum in SPECTRA.values():
+        lower(functools.partial(spectrum, grid=(16, 16)), np.ones((5, 5), "f4"), np.float32(0.3))
+    layers = np.ones((4, 26), "f4"), np.ones((1, 5), "f4")
+    lower(training._fit, layers, np.ones((2, 3, 25, 8), "f4"), np.arange(3))
+    image, nothing = jrecon.read(disks), np.zeros(0, "f4")
+    library = search.Library([image], 8, [np.ones((89, 89, 1))], [np.ones((89, 89), bool)], 0.5, 0)
+    query = search.Query(
+        disks[:8, :8], np.ones(1, "f4"), np.uint32([0]), nothing, nothing, np.uint32([1, 2])
+    )
+    assert lower(search.search, library, query).shape == ()
+
+
+def test_the_transport_solvers_lower_for_cuda_and_tpu(monkeypatch):
+    lowered = []
+
+    def solve(system, *_):
+        state = lower(minres._step, system, minres._first_state(system), np.array(True))
+        lowered.append(lower(minres._measure, system, state.solution))
+        return 1.0, minres.Convergence(True, 0, 0.0)
+
+    for module in (conduction, stokes):
+        monkeypatch.setattr(module, "solve", solve)
+    jrecon.properties(np.pad(np.ones((10, 10, 10), int), [(0, 0), (1, 1), (1, 1)]), pore=1)
+    assert len(lowered) == 2
