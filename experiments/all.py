@@ -42,7 +42,7 @@ def main():
         peers = [f"--peers={python}" for python in options.peers]
         own = peers if name == "benchmark" else [HERE / "configs" / f"{name}.toml"]
         line = [sys.executable, HERE / f"{SCRIPTS[name]}.py", *own, "--output", options.output]
-        if subprocess.run(line + ["--quick"] * options.quick).returncode:
+        if subprocess.run([*line, "--quick"] if options.quick else line).returncode:
             failed.append(name)
     return f"Failed: {', '.join(failed)}" if failed else 0
 

@@ -22,8 +22,6 @@ from common import reference as load
 import jrecon
 from jrecon._base.errors import format_shape
 from jrecon._run.driver import Driver
-from jrecon._run.request import Request
-from jrecon.methods.base import Problem
 
 PEER_SECONDS = 360
 
@@ -70,8 +68,7 @@ def gaussian(reference, options):
         functions = {"fft": lambda inverse=inverse, modes=modes: inverse(modes), "scipy": script}
         for name in ("plain", "exact"):
             method = jrecon.Gaussian(exact_fraction=name == "exact")
-            request = Request.check(reference, shape, KEY, method, 1, True, None, None)
-            driver = Driver(request.plan(), KEY)
+            driver = Driver(method.build(reference, shape), shape, KEY)
             functions[name] = lambda driver=driver: driver.run(np.arange(1)).carried
         first, best = race(functions, 2 if options.quick else 100 if len(shape) == 2 else 10)
         other = peer("gaussianfft", np.zeros(shape, bool), options)
@@ -93,15 +90,10 @@ def proposal_costs(cases, rounds):
     """Seconds to compile and seconds per evaluated proposal, for each (target, shape, method)."""
     functions, counts = {}, {}
     for name, (target, shape, method) in cases.items():
-        problem = Problem(target.to_3d() if len(shape) == 3 else target, shape)
-        chain = jax.tree.map(jnp.asarray, method.plan(problem, True)[0].stage)
-        start = jrecon.reconstruct(
-            problem.target, shape, method=jrecon.Annealing(max_steps=0), key=KEY
-        )
-        state = jax.jit(type(chain).init)(chain, KEY, start.samples[0])
+        chain = jax.tree.map(jnp.asarray, method.build(target, shape))
 
-        def step(name=name, chain=chain, state=state, compiled=jax.jit(type(chain).step)):  # noqa: B008
-            counts[name] = int(compiled(chain, state)[1].proposals)
+        def step(name=name, chain=chain, state=chain.init(KEY)):  # noqa: B008
+            counts[name] = int(chain.step(state)[1].proposals)
 
         functions[name] = step
     first, best = race(functions, rounds)
@@ -167,7 +159,7 @@ def plain_curves(inside, periodic, lags):
     for axis in range(inside.ndim):
         run = line = np.moveaxis(inside, axis, 0)
         for lag in range(lags + 1):
-            moved, fits = np.roll(line, -lag, 0), len(line) - lag * (not periodic)
+            moved, fits = np.roll(line, -lag, 0), len(line) if periodic else len(line) - lag
             run = run & moved
             sums[:, lag] += (line & moved)[:fits].mean(), run[:fits].mean()
     return sums / inside.ndim

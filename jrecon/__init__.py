@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import descriptors, fields, schedules, synthetic
+    from . import descriptors, fields, methods, physics, schedules, synthetic
     from ._base.errors import InputError, JreconWarning
     from ._base.image import Image
     from ._design.grading import Synthesis, fill, grade
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from ._run.training import train_features
     from ._targets.target import Target
     from .descriptors import (
+        AbstractDescriptor,
+        AbstractIncrementalDescriptor,
         ChordLength,
         LinealPath,
         Minkowski,
@@ -29,19 +31,32 @@ if TYPE_CHECKING:
         TwoPointCluster,
         VolumeFraction,
     )
-    from .methods.annealing import Annealing
-    from .methods.auto import Auto
-    from .methods.gaussian import Gaussian
-    from .methods.gaussian.relaxed import relaxed_gaussian
-    from .methods.gradient import Gradient
-    from .methods.grains import Grains
-    from .methods.hierarchical import Hierarchical
-    from .methods.patches import Patches
-    from .methods.pipeline import Pipeline
-    from .methods.stable_phase import StablePhase
+    from .methods import (
+        AbstractChain,
+        AbstractMethod,
+        AbstractSampler,
+        Annealing,
+        Auto,
+        Gaussian,
+        Gradient,
+        Grains,
+        Hierarchical,
+        Info,
+        Patches,
+        Pipeline,
+        Problem,
+        StablePhase,
+        Stopping,
+        relaxed_gaussian,
+    )
     from .physics import Properties, properties
 
 __all__ = [
+    "AbstractChain",
+    "AbstractDescriptor",
+    "AbstractIncrementalDescriptor",
+    "AbstractMethod",
+    "AbstractSampler",
     "Annealing",
     "Auto",
     "ChordLength",
@@ -51,6 +66,7 @@ __all__ = [
     "Grains",
     "Hierarchical",
     "Image",
+    "Info",
     "InputError",
     "JreconWarning",
     "LinealPath",
@@ -59,10 +75,12 @@ __all__ = [
     "Patterns",
     "Pipeline",
     "PoreSize",
+    "Problem",
     "Properties",
     "RandomFeatures",
     "Result",
     "StablePhase",
+    "Stopping",
     "Synthesis",
     "Target",
     "ThreePoint",
@@ -76,6 +94,8 @@ __all__ = [
     "fill",
     "grade",
     "load",
+    "methods",
+    "physics",
     "properties",
     "read",
     "read_two_point",
@@ -90,52 +110,52 @@ __all__ = [
 ]
 
 # Names load on first use, so that `jrecon --help` and early errors do not wait for JAX.
-_SUBMODULES = ("descriptors", "fields", "schedules", "synthetic")
+_SUBMODULES = ("descriptors", "fields", "methods", "physics", "schedules", "synthetic")
 _HOMES = {
+    "_base.errors": ("InputError", "JreconWarning"),
+    "_base.image": ("Image",),
+    "_design.grading": ("Synthesis", "fill", "grade"),
+    "_files": ("read", "write"),
+    "_files.curves": ("read_two_point",),
+    "_files.stored": ("load", "save"),
+    "_report.comparison": ("Comparison", "compare"),
+    "_run.reconstruction": ("reconstruct", "stream"),
+    "_run.result": ("Result",),
+    "_run.training": ("train_features",),
+    "_targets.target": ("Target",),
     "descriptors": (
-        "RandomFeatures",
-        "TrainedFeatures",
+        "AbstractDescriptor",
+        "AbstractIncrementalDescriptor",
         "ChordLength",
         "LinealPath",
         "Minkowski",
         "Patterns",
         "PoreSize",
+        "RandomFeatures",
         "ThreePoint",
+        "TrainedFeatures",
         "TwoPoint",
         "TwoPointCluster",
         "VolumeFraction",
     ),
-    "_base.errors": ("InputError", "JreconWarning"),
-    "_files": ("read", "write"),
-    "_base.image": ("Image",),
-    "methods.annealing": ("Annealing",),
-    "methods.auto": ("Auto",),
-    "methods.gaussian": ("Gaussian",),
-    "methods.grains": ("Grains",),
-    "methods.hierarchical": ("Hierarchical",),
-    "methods.stable_phase": ("StablePhase",),
-    "methods.gradient": ("Gradient",),
-    "methods.pipeline": ("Pipeline",),
-    "_run.training": ("train_features",),
-    "methods.gaussian.relaxed": ("relaxed_gaussian",),
-    "_design.grading": (
-        "Synthesis",
-        "fill",
-        "grade",
+    "methods": (
+        "AbstractChain",
+        "AbstractMethod",
+        "AbstractSampler",
+        "Annealing",
+        "Auto",
+        "Gaussian",
+        "Gradient",
+        "Grains",
+        "Hierarchical",
+        "Info",
+        "Patches",
+        "Pipeline",
+        "Problem",
+        "StablePhase",
+        "Stopping",
+        "relaxed_gaussian",
     ),
-    "methods.patches": ("Patches",),
-    "_files.stored": (
-        "load",
-        "save",
-    ),
-    "_files.curves": ("read_two_point",),
-    "_report.comparison": (
-        "Comparison",
-        "compare",
-    ),
-    "_run.reconstruction": ("reconstruct", "stream"),
-    "_run.result": ("Result",),
-    "_targets.target": ("Target",),
     "physics": ("Properties", "properties"),
 }
 

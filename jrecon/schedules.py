@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 
 from ._base.errors import InputError, check_integer
+from ._base.tracing import plain_number
 
 __all__ = ["constant", "geometric", "linear", "logarithmic"]
 
@@ -17,14 +18,23 @@ Schedule = Callable[[int], float]
 
 
 def geometric(alpha: float) -> Schedule:
-    """T(n) = alpha**n T(0)."""
+    """T(n) = alpha**n T(0).
+
+    Args:
+        alpha: above 0 and at most 1.
+    """
     if not 0 < alpha <= 1:
         raise InputError(f"alpha must be above 0 and at most 1; got {alpha!r}.")
     return lambda step: alpha**step
 
 
 def linear(steps: int) -> Schedule:
-    """Falls evenly to zero over `steps` steps, and stays there."""
+    """Falls evenly to zero and stays there.
+
+    Args:
+        steps: how many it takes.
+    """
+    steps = plain_number(steps)
     check_integer("steps", steps, 1)
     return lambda step: max(1 - step / steps, 0.0)
 

@@ -6,6 +6,8 @@ The stationary ones are periodic, and 2D or 3D. In 2D, spheres are disks. Length
 (64, 64)
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 
@@ -33,7 +35,14 @@ _DENSEST = {2: 0.7, 3: 0.55}
 def overlapping_spheres(
     shape: Sequence[int], *, radius: float = 8, fraction: float = 0.4, key: Array
 ) -> np.ndarray:
-    """Spheres (label 1) at independent places, covering `fraction` on average."""
+    """Spheres (label 1) at independent places.
+
+    Args:
+        shape: 2 or 3 sides.
+        radius: of every sphere.
+        fraction: what they cover, on average.
+        key: a JAX key.
+    """
     shape, random = _begin(shape, key, radius, fraction)
     return _boolean_model(shape, radius, fraction, random).astype(np.uint8)
 
@@ -41,7 +50,14 @@ def overlapping_spheres(
 def hard_spheres(
     shape: Sequence[int], *, radius: float = 8, fraction: float = 0.3, key: Array
 ) -> np.ndarray:
-    """Spheres (label 1) that do not overlap: pushed apart, then shaken."""
+    """Spheres (label 1) that do not overlap: pushed apart, then shaken.
+
+    Args:
+        shape: 2 or 3 sides.
+        radius: of every sphere.
+        fraction: what they cover; at most 0.7 in 2D and 0.55 in 3D.
+        key: a JAX key.
+    """
     shape, random = _begin(shape, key, radius, fraction)
     if fraction > _DENSEST[len(shape)] or 4 * radius > min(shape):
         raise InputError(
@@ -58,7 +74,14 @@ def three_phase_spheres(
     fractions: tuple[float, float] = (0.121, 0.067),
     key: Array,
 ) -> np.ndarray:
-    """Two kinds of interpenetrating spheres, labels 1 and 2, by default at Chen's fractions."""
+    """Two kinds of interpenetrating spheres, labels 1 and 2.
+
+    Args:
+        shape: 2 or 3 sides.
+        radius: of every sphere.
+        fractions: of labels 1 and 2, on average; by default Chen's.
+        key: a JAX key.
+    """
     shape, random = _begin(shape, key, radius, *fractions, sum(fractions))
     under = _boolean_model(shape, radius, fractions[0] / (1 - fractions[1]), random)
     return np.where(_boolean_model(shape, radius, fractions[1], random), 2, under).astype(np.uint8)
@@ -71,7 +94,14 @@ def two_scale_gaussian(
     fractions: tuple[float, float] = (0.3, 0.06),
     key: Array,
 ) -> np.ndarray:
-    """Large blobs with fine specks: the union (label 1) of two cut Gaussian fields (Alexander)."""
+    """Large blobs with fine specks: the union (label 1) of two cut Gaussian fields (Alexander).
+
+    Args:
+        shape: 2 or 3 sides.
+        lengths: the deviation of the blur that makes each field.
+        fractions: what the cut of each field covers.
+        key: a JAX key.
+    """
     shape, random = _begin(shape, key, min(lengths), *fractions)
     fields = [_smooth_noise(shape, length, random) for length in lengths]
     cuts = [f < np.quantile(f, share) for f, share in zip(fields, fractions, strict=True)]
@@ -81,7 +111,14 @@ def two_scale_gaussian(
 def sandstone(
     shape: Sequence[int], *, radius: float = 8, porosity: float = 0.2, key: Array
 ) -> np.ndarray:
-    """Angular, cemented grains (label 1) with pores (label 0) in the corners between them."""
+    """Angular, cemented grains (label 1) with pores (label 0) in the corners between them.
+
+    Args:
+        shape: 2 or 3 sides.
+        radius: of a typical grain.
+        porosity: the fraction of label 0.
+        key: a JAX key.
+    """
     shape, random = _begin(shape, key, radius, porosity)
     centres = _packing(shape, 0.75 * radius, 0.7 * _DENSEST[len(shape)], random)
     warp = [0.25 * radius * _smooth_noise(shape, radius / 1.5, random) for _ in shape]
@@ -98,7 +135,13 @@ def graded_lattice(
     cell: float = 7,
     fractions: tuple[float, float] = (0.27, 0.88),
 ) -> np.ndarray:
-    """Struts (label 1) along the axes, from one fraction at the centre to the other outside."""
+    """Struts (label 1) along the axes, from one fraction at the centre to the other outside.
+
+    Args:
+        shape: 2 or 3 sides.
+        cell: the distance between struts.
+        fractions: of label 1, at the centre and outside.
+    """
     shape = checked_shape(shape)
     if not (cell >= 2 and min(fractions) > 0 and max(fractions) < 1):
         raise InputError(
@@ -124,6 +167,10 @@ def femur(shape: Sequence[int] = (399, 343), *, key: Array) -> np.ndarray:
     """A synthetic 2D section like the top of a thigh bone (label 1): a shell round trabeculae.
 
     They are dense in the head, sparse in the shaft, and turn with the neck. It is no anatomy.
+
+    Args:
+        shape: 2 sides.
+        key: a JAX key.
     """
     shape, random = _begin(shape, key, 1)
     if len(shape) != 2:

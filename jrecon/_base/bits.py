@@ -1,23 +1,51 @@
-"""Find the k-th marked voxel without listing them all; `jnp.nonzero` costs several FFTs."""
+"""Pack images into words, count their bits, and find the k-th one that is set."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-
-from ..descriptors.counting import pad_last
+from jax.typing import DTypeLike
 
 WORD = 32
+_WORDS_PER_INT32 = 2**26 - 1
+
+
+def pack(values: Array, axis: int, bits: int = 1, word: DTypeLike = jnp.uint32) -> Array:
+    """Join the entries along `axis` into one word, `bits` to each, the first in the lowest."""
+    shifts = (bits * np.arange(values.shape[axis])).astype(word)
+    others = [other for other in range(values.ndim) if other != axis % values.ndim]
+    return (values.astype(word) << np.expand_dims(shifts, others)).sum(axis, dtype=word)
+
+
+def unpack(words: Array, bits: int) -> Array:
+    """The entries of each word, on a new last axis."""
+    shifts = np.arange(0, 8 * words.dtype.itemsize, bits, dtype=words.dtype)
+    return (words[..., None] >> shifts) & (2**bits - 1)
+
+
+def pad_last(array: Array, length: int, value: float = 0) -> Array:
+    widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
+    return jnp.pad(array, widths, constant_values=value)
 
 
 def columns(flat: Array, fill: float) -> Array:
-    """Reshape the last axis to (WORD, words), so that flat position p is bit p // words."""
+    """Reshape the last axis to (WORD, words), so that flat position p is bit p // words.
+
+    XLA packs and counts such columns in a single vectorised pass, unlike a plain sum.
+    """
     words = -(-flat.shape[-1] // WORD)
     return pad_last(flat, WORD * words, fill).reshape(*flat.shape[:-1], WORD, words)
 
 
-def pack(marks: Array) -> Array:
-    """One word per column. XLA does this in a single vectorised pass, unlike a plain sum."""
-    bits = jnp.uint32(1) << jnp.arange(WORD, dtype=jnp.uint32)[:, None]
-    return jnp.where(marks, bits, 0).sum(-2, dtype=jnp.uint32)
+def set_bits(words: Array) -> Array:
+    """Their number along the last axis: `int32` where that cannot overflow, else a float.
+
+    Beyond 2**31 bits, parts are counted exactly and only their few totals are rounded.
+    """
+    if words.shape[-1] <= _WORDS_PER_INT32:
+        return lax.population_count(words).sum(-1, dtype=jnp.int32)
+    starts = range(0, words.shape[-1], _WORDS_PER_INT32)
+    parts = [set_bits(words[..., start : start + _WORDS_PER_INT32]) for start in starts]
+    return jnp.stack(parts).astype(float).sum(0)
 
 
 def running_counts(words: Array) -> Array:

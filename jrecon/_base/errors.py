@@ -49,9 +49,10 @@ def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
     """The sides of a 2D or 3D image, as Python integers."""
     if isinstance(shape, str) or not isinstance(shape, Iterable) or len(shape) not in (2, 3):
         raise InputError(f"A shape has 2 or 3 sides, such as (128, 128, 128); got {shape!r}.")
-    for side in shape:
+    sides = [side.item() if getattr(side, "shape", None) == () else side for side in shape]  # pyright: ignore
+    for side in sides:
         check_integer("Each side of a shape", side, 2)
-    return tuple(int(side) for side in shape)
+    return tuple(map(int, sides))
 
 
 def output_shape(

@@ -1,5 +1,7 @@
 """A segmented image: phase labels, and what is needed to write them back as they came."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -42,11 +44,14 @@ class Image:
         spacing: float | Sequence[float] | None = None,
         mask: ArrayLike | None = None,
         max_phases: int = DEFAULT_MAX_PHASES,
-    ) -> "Image":
+    ) -> Image:
         """Make each distinct value of `array` a phase, in ascending order.
 
-        Axes of length one are dropped while more than two remain. Pixels where `mask` is False
-        are ignored, whatever they hold. More than `max_phases` values means 'not segmented'.
+        Args:
+            array: 2D or 3D. Axes of length one are dropped while more than two remain.
+            spacing: voxel size in metres, one or per axis.
+            mask: False where a pixel is ignored, whatever it holds.
+            max_phases: more distinct values than this mean that the image is not segmented.
         """
         pixels = np.asarray(array)
         if pixels.dtype.kind not in "buif":
@@ -68,7 +73,7 @@ class Image:
         for value in values[1:]:
             labels += pixels >= value
         if valid is not None:
-            labels *= valid
+            labels[~valid] = 0
         return cls(labels, values, checked_spacing(spacing, pixels.ndim), valid)
 
     @property
@@ -95,8 +100,13 @@ class Image:
         """The image as a mask: True where its value is not zero, or its colour not black."""
         return (np.count_nonzero(self.values.reshape(len(self.values), -1), 1) > 0)[self.labels]
 
-    def in_phases(self, values: np.ndarray, name: str) -> "Image":
-        """The same image, labelled by another list of pixel values that includes its own."""
+    def in_phases(self, values: np.ndarray, name: str) -> Image:
+        """The same image, labelled by another list of pixel values that includes its own.
+
+        Args:
+            values: the pixel value of each phase.
+            name: what to call this image if one of its values is not among them.
+        """
         labels = match_values(self.values, values)
         if labels.min() < 0:
             raise InputError(

@@ -20,6 +20,13 @@ def host_memory() -> int:
     return min(limits)
 
 
+def device_memory() -> int:
+    """Bytes of one device. JAX is imported here, so that reading a file need not wait for it."""
+    import jax
+
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
+
+
 def require_memory(needed: int, available: int, what: str, advice: str) -> None:
     if needed > available:
         raise InputError(

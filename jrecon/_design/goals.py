@@ -148,10 +148,10 @@ def _sampled(
         or values.ndim != len(shape) + len(extra)
         or values.shape[len(shape) :] != extra
     ):
+        further = f", and then the descriptor's {extra}" if extra else ""
         raise InputError(
-            f"The {name} field must have the output's {len(shape)} axes"
-            + f", and then the descriptor's {extra}" * bool(extra)
-            + f"; got {values.ndim} axes of shape {values.shape}."
+            f"The {name} field must have the output's {len(shape)} axes{further}; "
+            f"got {values.ndim} axes of shape {values.shape}."
         )
     places = [
         (x + 0.5) * (own / side) - 0.5
@@ -202,4 +202,5 @@ def _out_of_reach(
         KDTree(np.unique(offer)[:, None], boxsize=period).query(want[:, None])[0]
         for offer, want in zip(pool.T, wanted.T, strict=True)
     ]
-    return np.mean(gaps, 0) > max(_REACH * span, 0.5 * (measure == "euler"))
+    # An Euler number is whole, so the nearest is always within a half.
+    return np.mean(gaps, 0) > max(_REACH * span, 0.5 if measure == "euler" else 0)

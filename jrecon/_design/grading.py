@@ -1,5 +1,7 @@
 """`grade` and `fill`: structures that follow descriptor fields, made of a reference's patches."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -30,7 +32,7 @@ class Spread(NamedTuple):
     mean: float
 
     @classmethod
-    def of(cls, errors: np.ndarray) -> "Spread":
+    def of(cls, errors: np.ndarray) -> Spread:
         known = errors[np.isfinite(errors)]
         return cls(float(known.max()), float(known.mean())) if known.size else cls(0.0, 0.0)
 
@@ -81,9 +83,12 @@ def grade(
     """Make a graded structure from the patches of one or more references.
 
     Args:
+        reference: an image or volume, or a list of them.
+        shape: sides in array order; by default the domain's, or else the reference's.
         fields: what `jrecon.fields.measure` should give on the result, for each of its names or
             descriptors: a number, an array of any size that is stretched over the output, or a
             function of the voxel coordinates. A list of pairs will do for a mapping.
+        key: a JAX key.
         patch: the side of a window. The default comes from the correlation length.
         overlap: between neighbouring windows; by default about a quarter of the patch.
         alpha: the weight of the mismatch in the overlap. The fields get 1 - alpha.
@@ -93,6 +98,7 @@ def grade(
         domain: true where material is wanted. The rest gets the lowest value that is not solid.
         connected: make the solid one piece, by bridging or removing islands.
         euler: use only windows whose solid has this Euler number, which picks a unit-cell type.
+        progress: called now and then with the share of the work done.
     """
     images = as_images(reference)
     inside = None if domain is None else _marks(domain)
@@ -122,11 +128,12 @@ def fill(
     """Fill the voxels where `hole` is true with patches of the rest, which stays as it is.
 
     Args:
+        image: a 2D or 3D image. What it holds in the hole is ignored.
+        hole: true where voxels are to be made.
         fields: as for `grade`. A field of None is interpolated from the windows round the hole.
             The default is volume, surface and Euler number, all interpolated.
         reference: further images to take patches from.
-
-    The other arguments are those of `grade`. What the hole holds is ignored.
+        key, patch, overlap, alpha, weights, ties, solid, progress: as for `grade`.
     """
     shape = image.shape if isinstance(image, Image) else np.shape(image)
     empty = _checked_region("hole", _marks(hole), shape)
@@ -135,7 +142,9 @@ def fill(
         raise InputError("Some of the image must be known, but the hole covers everything.")
     if isinstance(image, Image):
         present, labels = np.unique(image.labels[known]), image.labels
-        labels = (np.searchsorted(present, np.arange(256)).astype(np.uint8)[labels]) * known
+        labels = np.where(
+            known, np.searchsorted(present, np.arange(256)).astype(np.uint8)[labels], 0
+        )
         host = Image(labels, image.values[present], image.spacing, known)
     else:
         host = Image.from_array(image, mask=known)

@@ -1,5 +1,7 @@
 """Inverse-distance interpolation (Liu and Shapiro, equation 7)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +18,11 @@ def interpolate(
 ) -> np.ndarray:
     """A field that takes `values` at `points`, and between them their mean by 1 / distance**power.
 
-    `points` has one row of voxel coordinates, in array order, for each value.
+    Args:
+        points: one row of voxel coordinates, in array order, for each value.
+        values: numbers, or arrays of one shape.
+        shape: the sides of the field.
+        power: the higher, the more a voxel follows its nearest point.
 
     >>> interpolate([[0, 0], [0, 4]], [0.2, 0.8], (2, 5))[0, ::2].round(2).tolist()
     [0.2, 0.5, 0.8]

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from .._base.errors import InputError
 from .._base.image import Image
-from ..descriptors.base import one_hot
+from .._base.labels import one_hot
 from ..descriptors.spectral import fast_side
 from .windows import whole_windows
 
@@ -166,7 +166,7 @@ def search(library: Library, query: Query) -> Array:
     if query.wanted.size:
         gaps = jnp.abs(library.features - query.wanted.reshape(column))
         cost += gaps.sum(0) if len(gaps) > 8 else sum(gaps)
-        cost += np.float32(10 * _EXACT) * (library.signatures != query.signature)
+        cost += jnp.where(library.signatures == query.signature, 0, np.float32(10 * _EXACT))
     if query.prices.size:
         cost += sum(library.features * query.prices.reshape(column))
     places = jnp.indices(cost.shape, jnp.int32, sparse=True)

@@ -1,5 +1,7 @@
 """Density fields of least compliance, by SIMP (Liu and Shapiro, equation 8)."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Sequence
@@ -45,6 +47,7 @@ def simp(
         bounds: the lowest and highest density, such as the reference can reach.
         penalty: 1 gives a smooth gradation, and 3 drives the density to its bounds.
         radius: of the filter, in elements.
+        max_iterations: the most updates of the densities.
     """
     held, forces = _checked_nodes(supports, loads)
     shape = tuple(side - 1 for side in forces.shape[:-1])
@@ -83,8 +86,15 @@ def simp(
 def cantilever(
     shape: Sequence[int], *, fraction: float = 0.5, bounds: tuple[float, float] = (0.3, 0.85)
 ) -> np.ndarray:
-    """`simp` for a beam along x. It is held at the first and last y of its first x, and pulled
-    along y at the last y of its last x."""
+    """`simp` for a beam along x.
+
+    It is held at the first and last y of its first x, and pulled along y at the last y of its
+    last x.
+
+    Args:
+        shape: elements along each axis, 2 or 3 of them.
+        fraction, bounds: as for `simp`.
+    """
     nodes = tuple(side + 1 for side in checked_shape(shape))
     supports, loads = np.zeros(nodes, bool), np.zeros((*nodes, len(nodes)))
     supports[..., [0, -1], 0] = True
@@ -95,8 +105,14 @@ def cantilever(
 def wheel(
     shape: Sequence[int], *, fraction: float = 0.5, bounds: tuple[float, float] = (0.3, 0.85)
 ) -> np.ndarray:
-    """`simp` for a block that is held at the corners of its last layer on axis 0, and pulled
-    along that axis at the layer's centre."""
+    """`simp` for a block that is held at the corners of its last layer on axis 0.
+
+    It is pulled along that axis at the layer's centre.
+
+    Args:
+        shape: elements along each axis, 2 or 3 of them.
+        fraction, bounds: as for `simp`.
+    """
     nodes = tuple(side + 1 for side in checked_shape(shape))
     supports, loads = np.zeros(nodes, bool), np.zeros((*nodes, len(nodes)))
     supports[-1][np.ix_(*[[0, -1]] * (len(nodes) - 1))] = True

@@ -1,5 +1,7 @@
 """Descriptors of every window of an image. A window is numbered by its first corner."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 import math
@@ -13,8 +15,10 @@ from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, check_choice, check_integer, format_shape
 from .._base.image import Image, as_images, select_values
-from ..descriptors.base import AbstractDescriptor, Descriptor, as_descriptor, one_hot
+from .._base.labels import one_hot
+from ..descriptors.base import AbstractDescriptor
 from ..descriptors.counting import ratio
+from ..descriptors.function import Descriptor, as_descriptor
 from ..descriptors.morphology import from_blocks, subsets
 
 Measure = str | Descriptor
@@ -34,12 +38,14 @@ def measure(
     Near a border the window is moved inside. Where it holds a masked voxel, the value is NaN.
 
     Args:
+        image: a 2D or 3D image.
         descriptor: any descriptor, or a name that describes the solid.
             "volume", "surface", "curvature" (3D) and "euler" are the Minkowski functionals of the
             window's solid as a body in empty space: per voxel, but the Euler number in total.
             "along-x", "along-y" and "along-z" are 1 where interfaces all run along that axis,
             and 0 where they are isotropic. "orientation" (2D) is the direction in which they
             run, in degrees from x towards y.
+        patch: the side of a window.
         solid: the pixel value of the solid, or a list of them. The default is the highest.
 
     >>> measure(np.tile([0, 1, 1], (6, 2)), "volume", 3)[2, 2].item()  # doctest: +ELLIPSIS
@@ -112,7 +118,9 @@ def at_corners(image: Image, descriptor: Measure, patch: int, solid: np.ndarray)
             blocks = functools.reduce(
                 lambda b, axis: np.logical_and(*_pairs(b, axis)), axes, inside
             )
-            total += factor * box_sums(blocks, [patch - (a in axes) for a in range(image.ndim)])
+            total += factor * box_sums(
+                blocks, [patch - 1 if a in axes else patch for a in range(image.ndim)]
+            )
     total *= math.pi if descriptor == "curvature" else 1
     return (total if descriptor == "euler" else total / patch**image.ndim).astype(np.float32)
 
@@ -146,7 +154,9 @@ def _direction(inside: np.ndarray, name: str, patch: int) -> np.ndarray:
     """From how often lines in each direction cross an interface."""
     axes = range(inside.ndim)
     crossings = [
-        box_sums(np.not_equal(*_pairs(inside, axis)), [patch - (a == axis) for a in axes])
+        box_sums(
+            np.not_equal(*_pairs(inside, axis)), [patch - 1 if a == axis else patch for a in axes]
+        )
         for axis in axes
     ]
     if name != "orientation":

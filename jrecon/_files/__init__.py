@@ -1,5 +1,7 @@
 """Read and write images, in the format that the file name's extension gives."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import os
@@ -36,6 +38,7 @@ def read(
     """Load an image from a file, or from a folder or archive of slices, or wrap an array.
 
     Args:
+        source: a path, an array or an `Image`.
         spacing: voxel size in metres, one or per axis. It overrides the file's.
         mask: an array or file that is zero where a pixel does not count.
         max_phases: more distinct values than this mean that the image is not segmented.
@@ -64,7 +67,11 @@ def read(
 
 
 def read_field(source: Name) -> np.ndarray:
-    """The numbers in a file, unsegmented. In a picture of 8 or 16 bits, white is 1."""
+    """The numbers in a file, unsegmented. In a picture of 8 or 16 bits, white is 1.
+
+    Args:
+        source: a path.
+    """
     raster = _load(source, Hints(all_axes=True))
     picture = Path(source).suffix.lower() in (".png", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff", "")
     scaled = picture and raster.pixels.dtype.char in "BH" and raster.pixels.max() > 1
@@ -85,7 +92,13 @@ def write(
 ) -> None:
     """Save an `Image` with its own pixel values, or an array as it is.
 
-    The file appears whole or not at all. An existing one is replaced only with `force`.
+    The file appears whole or not at all.
+
+    Args:
+        path: its extension gives the format.
+        image: the image or array.
+        spacing: voxel size in metres, one or per axis. It overrides the image's.
+        force: replace a file that exists.
     """
     if not isinstance(image, Image):
         image = Image.from_array(image, max_phases=MAX_PHASES)

@@ -26,6 +26,12 @@ def is_archive(path: Path) -> bool:
         return False
 
 
+def read_version(path: Path) -> int:
+    """Of a file that `read_archive` has accepted."""
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read(_HEADER))["version"]
+
+
 def write_archive(
     file: BinaryIO,
     kind: str,

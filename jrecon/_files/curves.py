@@ -1,5 +1,7 @@
 """A measured S2 curve in a text file, as a target."""
 
+from __future__ import annotations
+
 import itertools
 import re
 from collections.abc import Sequence
@@ -30,6 +32,7 @@ def read_two_point(
     """An isotropic target from a column of distances and one of S2. Phase 1 has the fraction S2(0).
 
     Args:
+        source: a text file with a table.
         spacing: the voxel size in metres. The distances are in the unit that their heading names,
             as in "r (um)", or else in voxels. With a unit, the default is the curve's step.
         max_lag: the longest lag to match, in voxels; by default as far as the curve goes, up to 64.
@@ -38,7 +41,8 @@ def read_two_point(
     path = existing(source)
     if spacing is not None and np.ptp(spacing) > 0:
         raise InputError(f"An isotropic curve needs one voxel size; got {spacing}.")
-    size = None if spacing is None else (checked_spacing(float(np.max(spacing)), 1) or (0,))[0]
+    checked_spacing(None if spacing is None else float(np.max(spacing)), 1)
+    size = None if spacing is None else float(np.max(spacing))
     with naming(source), decoding(path.name, "a table"):
         heading, distances, curve = _columns(read_table(path), variable)
         _check_curve(distances, curve)

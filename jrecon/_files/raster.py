@@ -77,8 +77,8 @@ def choose(candidates: Sequence[str], wanted: str | None, what: str) -> str:
         check_choice("--variable", wanted, candidates)
         return wanted
     if len(candidates) != 1:
+        advice = " Name one with --variable (variable=)." if candidates else ""
         raise InputError(
-            f"The file must hold one {what}; it has {', '.join(candidates) or 'none'}."
-            + " Name one with --variable (variable=)." * bool(candidates)
+            f"The file must hold one {what}; it has {', '.join(candidates) or 'none'}.{advice}"
         )
     return candidates[0]

@@ -77,7 +77,7 @@ def read_metaimage(path: Path, hints: Hints) -> Raster:
     order = ">" if flag("BinaryDataByteOrderMSB") or flag("ElementByteOrderMSB") else "<"
     dtype = np.dtype(order + _TYPES[header["ElementType"].removeprefix("MET_")])
     channels = int(header.get("ElementNumberOfChannels", 1))
-    shape = [*map(int, header["DimSize"].split()[::-1])] + [channels] * (channels > 1)
+    shape = [*map(int, header["DimSize"].split()[::-1])] + ([channels] if channels > 1 else [])
     length, stored = math.prod(shape) * dtype.itemsize, source.stat().st_size
     if flag("CompressedData"):
         check_size(shape, dtype.itemsize, 1032 * stored)

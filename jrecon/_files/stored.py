@@ -1,36 +1,43 @@
 """Targets and descriptors in files. Only jrecon's own classes are ever built from one."""
 
+from __future__ import annotations
+
+import collections
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .. import descriptors as built_in
-from .._base.errors import InputError
 from .._base.image import Image
 from .._targets.measurement import Source
-from .._targets.target import Target, Term
-from ..descriptors.base import (
-    AbstractDescriptor,
-    Descriptor,
-    OnSlices,
-    PlainFunction,
-    as_descriptor,
-)
+from .._targets.target import Target, on_host
+from .._targets.terms import Term
+from ..descriptors.base import AbstractDescriptor, OnSlices
+from ..descriptors.function import Descriptor, PlainFunction, as_descriptor
+from ..descriptors.incremental import IncrementalOnSlices
 from . import Name, existing
-from .archive import read_archive, write_archive
+from .archive import read_archive, read_version, write_archive
 from .atomic import check_destination, replacing
 from .limits import decoding
+from .own_descriptors import Entry, entry_for, restored
 
-VERSIONS = {"target": 1, "descriptor": 1}
+VERSIONS = {"target": 2, "descriptor": 2}
 _CLASSES = {
     kind.__name__: kind
-    for kind in [Target, Term, Source, Image, OnSlices, *vars(built_in).values()]
-    if isinstance(kind, type)
+    for kind in [
+        Target,
+        Term,
+        Source,
+        Image,
+        OnSlices,
+        IncrementalOnSlices,
+        *vars(built_in).values(),
+    ]
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind)
 }
 """The names of these classes and of their fields are part of the format."""
 
@@ -38,18 +45,23 @@ _CLASSES = {
 def save(
     path: Name, item: Target | Descriptor, *, images: bool = True, force: bool = False
 ) -> None:
-    """Store a target, or a descriptor with its weights, in an `.npz` file without pickle.
+    """Store a target, or a descriptor with its settings and weights, without pickle.
 
-    A measured target holds its reference images, from which hierarchies and `Auto` measure coarser
-    scales. Without `images`, the file holds statistics only.
+    Args:
+        path: an `.npz` file.
+        item: the target or descriptor.
+        images: keep a measured target's reference images, on which hierarchies and `Auto` measure
+            coarser scales. Without them, the file holds statistics only.
+        force: replace a file that exists.
     """
     check_destination(Path(path), force)
     if isinstance(item, Target):
-        kind, item = "target", item if images else dataclasses.replace(item, source=None)
+        kind, item = "target", on_host(item if images else dataclasses.replace(item, source=None))
     else:
         kind, item = "descriptor", as_descriptor(item)
     arrays: dict[str, np.ndarray] = {}
-    contents = _encoded(item, arrays)
+    own: list[Entry] = []
+    contents = {"item": _encoded(item, arrays, own), "own": _encoded(own, arrays, [])}
     with replacing(Path(path)) as file:
         write_archive(file, kind, VERSIONS[kind], contents, arrays)
 
@@ -57,36 +69,45 @@ def save(
 def load(path: Name, descriptors: Sequence[Descriptor] = ()) -> Any:
     """The target or descriptor that `save` stored.
 
-    A file holds no code. Pass any function or module of your own that it uses in `descriptors`:
-    each is matched by name, and a module gets the stored weights.
+    Args:
+        path: the file.
+        descriptors: the functions and modules of your own that it uses, since a file holds no
+            code. A module gets its stored weights and settings back, so one of each class will
+            do. Functions of one name are told apart by their code, or else by their order.
     """
     contents, arrays = read_archive(existing(path), VERSIONS)
-    own = {one.name: one for one in map(as_descriptor, descriptors)}
+    given = list(map(as_descriptor, descriptors))
     with decoding(path, "a jrecon target or descriptor"):
-        item = _decoded(contents, arrays, own)
+        if read_version(Path(path)) == 1:
+            contents = _upgraded(contents)
+        own = restored(_decoded(contents["own"], arrays, []), given)
+        item = _decoded(contents["item"], arrays, own)
     return item.function if isinstance(item, PlainFunction) else item
 
 
-def _encoded(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _encoded(value: Any, arrays: dict[str, np.ndarray], own: list[Entry]) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, np.ndarray | jax.Array):
         arrays[name := f"array{len(arrays)}"] = np.asarray(value)
         return {"array": name}
     if isinstance(value, list | tuple):
-        return [_encoded(item, arrays) for item in value]
+        return [_encoded(item, arrays, own) for item in value]
+    if isinstance(value, dict):
+        return {"fields": {name: _encoded(item, arrays, own) for name, item in value.items()}}
     if type(value) in _CLASSES.values():
-        fields = {
-            f.name: _encoded(getattr(value, f.name), arrays) for f in dataclasses.fields(value)
-        }
-        return {"class": type(value).__name__, "fields": fields}
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"class": type(value).__name__, **_encoded(fields, arrays, own)}
     if isinstance(value, AbstractDescriptor):
-        weights = jax.tree.leaves(eqx.filter(value, eqx.is_array))
-        return {"own": value.name, "weights": _encoded(list(map(np.asarray, weights)), arrays)}
+        entry, known = entry_for(value), [one["fingerprint"] for one in own]
+        if entry["fingerprint"] in known:
+            return {"own": known.index(entry["fingerprint"])}
+        own.append(entry)
+        return {"own": len(known)}
     return value
 
 
-def _decoded(value: Any, arrays: dict[str, np.ndarray], own: dict[str, AbstractDescriptor]) -> Any:
+def _decoded(value: Any, arrays: dict[str, np.ndarray], own: Sequence[AbstractDescriptor]) -> Any:
     if isinstance(value, list):
         return tuple(_decoded(item, arrays, own) for item in value)
     if not isinstance(value, dict):
@@ -94,28 +115,35 @@ def _decoded(value: Any, arrays: dict[str, np.ndarray], own: dict[str, AbstractD
     if "array" in value:
         return arrays[value["array"]]
     if "own" in value:
-        return _with_weights(value["own"], _decoded(value["weights"], arrays, own), own)
+        return own[value["own"]]
+    fields = {name: _decoded(item, arrays, own) for name, item in value["fields"].items()}
+    if "class" not in value:
+        return fields
     # A descriptor's constructor need not take its fields.
     item = object.__new__(_CLASSES[value["class"]])
     for field in dataclasses.fields(item):
-        object.__setattr__(item, field.name, _decoded(value["fields"][field.name], arrays, own))
+        object.__setattr__(item, field.name, fields[field.name])
     getattr(item, "__check_init__", lambda: None)()
     return item
 
 
-def _with_weights(
-    name: str, weights: Sequence[np.ndarray], own: dict[str, AbstractDescriptor]
-) -> AbstractDescriptor:
-    if name not in own:
-        raise InputError(
-            f"The file uses a descriptor of your own, {name}, and holds no code. In Python, pass "
-            f"it as jrecon.load(path, descriptors=[{name}])."
-        )
-    present, rest = eqx.partition(own[name], eqx.is_array)
-    leaves, structure = jax.tree.flatten(present)
-    if [leaf.shape for leaf in leaves] != [array.shape for array in weights]:
-        raise InputError(
-            f"The stored {name} has weights of shapes {[w.shape for w in weights]}, and the "
-            f"one given has {[leaf.shape for leaf in leaves]}. Build it as it was when saved."
-        )
-    return eqx.combine(structure.unflatten(map(jax.numpy.asarray, weights)), rest)
+def _upgraded(contents: Any) -> dict[str, Any]:
+    """Version 1 has a user's descriptor in place: once in the terms, and again in the source."""
+    numbers: dict[tuple[str, int], int] = {}
+    own = []
+
+    def numbered(value: Any, seen: collections.Counter[str]) -> Any:
+        if isinstance(value, list):
+            return [numbered(item, seen) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if "own" not in value:
+            seen = collections.Counter() if value.get("class") == "Source" else seen
+            return {name: numbered(item, seen) for name, item in value.items()}
+        seen[value["own"]] += 1
+        if (which := (value["own"], seen[value["own"]])) not in numbers:
+            numbers[which] = len(own)
+            own.append({"fields": {"name": value["own"], "weights": value["weights"]}})
+        return {"own": numbers[which]}
+
+    return {"item": numbered(contents, collections.Counter()), "own": own}

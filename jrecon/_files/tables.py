@@ -97,12 +97,12 @@ def read_table(path: Path, numbers_in_header: bool = False) -> Table:
         except ValueError:
             found = []
         if len(found) != width:
-            raise InputError(
-                f"Each row must hold {width} numbers; line {number} is "
-                f"{line[:40]!r}."
-                + " If commas mark decimals too, save it with semicolons between the columns."
-                * (delimiter == "," and len(found) > 0)
-            )
+            message = f"Each row must hold {width} numbers; line {number} is {line[:40]!r}."
+            if delimiter == "," and len(found) > 0:
+                message += (
+                    " If commas mark decimals too, save it with semicolons between the columns."
+                )
+            raise InputError(message)
     breaks = np.flatnonzero(np.diff([number for number, _ in body]) > 1) + 1
     even = len(set(np.diff(np.r_[0, breaks, len(body)]))) == 1 and len(breaks) + 1 < len(body)
     header = [line for _, line in lines[:start]]

@@ -26,7 +26,7 @@ def read_tiff(path: Path, hints: Hints) -> Raster:
         page = series[0].keyframe
         # Some programs write each slice of a stack as a series of its own.
         parts = series if all(part.shape == series[0].shape for part in series) else series[:1]
-        shape = (len(parts),) * (len(parts) > 1) + series[0].shape
+        shape = (len(parts), *series[0].shape) if len(parts) > 1 else series[0].shape
         stored = path.stat().st_size * 8 * series[0].dtype.itemsize / page.bitspersample
         check_size(shape, series[0].dtype.itemsize, stored if page.compression == 1 else math.inf)
         if len(page.dataoffsets) < math.prod(page.chunked) or sum(page.databytecounts) > stored:
@@ -62,7 +62,7 @@ def _strictly() -> Iterator[None]:
         yield
     finally:
         logger.removeFilter(note)
-    for complaint in filter(_DAMAGE.search, complaints):
+    if complaint := next(filter(_DAMAGE.search, complaints), None):
         raise ValueError(re.sub(r"<[^>]*>\s*", "", complaint))
 
 
@@ -108,7 +108,7 @@ def write_tiff(file: BinaryIO, raster: Raster) -> None:
         with np.errstate(invalid="ignore", over="ignore"):
             casts = (pixels.astype(kind) for kind in "BHf")
             pixels = next((cast for cast in casts if np.array_equal(cast, pixels)), pixels)
-    axes = "ZYX"[colour - pixels.ndim :] + "S" * colour
+    axes = ("ZYXS" if colour else "ZYX")[-pixels.ndim :]
     metadata: dict[str, object] = {"axes": axes}
     resolution = None
     if spacing is not None:

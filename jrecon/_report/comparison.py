@@ -1,5 +1,7 @@
 """A reference beside an ensemble of samples."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,13 +16,11 @@ from .._run.result import Result
 from .._targets.measurement import default_max_lag, pooled_value
 from .._targets.target import Target
 from ..descriptors import ChordLength, LinealPath, Minkowski, TwoPoint
-from ..descriptors.base import Descriptor
+from ..descriptors.function import Descriptor
 from . import curves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Sample = Result | Image | ArrayLike
 
 SHOWN = 3
 HISTORIES = 8
@@ -47,8 +47,12 @@ class Comparison:
     energies: list[np.ndarray]
     _bands: list[list[np.ndarray]] = dataclasses.field(repr=False)
 
-    def figure(self, images: bool = True) -> "Figure":
-        """Each descriptor's curves, with a band from the lowest sample to the highest."""
+    def figure(self, images: bool = True) -> Figure:
+        """Each descriptor's curves, with a band from the lowest sample to the highest.
+
+        Args:
+            images: whether to show the reference and the first sample too.
+        """
         from . import plots
 
         shown = [(name, image.labels) for name, image in self.images[:2]] if images else []
@@ -56,13 +60,13 @@ class Comparison:
         found = curves.panels(self.target, self.means)
         return plots.descriptor_figure(shown, wanted, found, self._bands)
 
-    def image_figure(self) -> "Figure":
+    def image_figure(self) -> Figure:
         """The reference beside the first few samples."""
         from . import plots
 
         return plots.image_figure([(name, image.labels) for name, image in self.images])
 
-    def convergence_figure(self) -> "Figure":
+    def convergence_figure(self) -> Figure:
         """The energy of the first few samples, step by step."""
         from . import plots
 
@@ -72,12 +76,13 @@ class Comparison:
         """One self-contained page with the images, a 3D view, the figures and the errors."""
         from .page import page
 
-        return page(self)
+        convergence = self.convergence_figure() if self.energies else None
+        return page(self.images, self.count, self.errors, self.figure(images=False), convergence)
 
 
 def compare(
     reference: Image | ArrayLike,
-    samples: Sample | Iterable[Sample],
+    samples: Result | Image | ArrayLike | Iterable[Result | Image | ArrayLike],
     descriptors: Sequence[Descriptor] | None = None,
     *,
     periodic: bool = False,
@@ -86,6 +91,7 @@ def compare(
     """Measure a reference and its samples alike.
 
     Args:
+        reference: one image or volume.
         samples: a `Result`, one image or array, or a list or iterator of those, which are taken
             one at a time. An array holds the reference's pixel values, or else labels.
         descriptors: by default S2, lineal path, chord lengths and Minkowski functionals.
@@ -100,7 +106,8 @@ def compare(
         raise InputError("Give at least one sample; got none.")
     shape = output_shape(first.shape, None, original.ndim)
     if descriptors is None:
-        lag = min(default_max_lag([original], shape), min(shape) - 2)
+        lag = default_max_lag([original], shape)
+        lag = lag if isinstance(lag, tuple) else min(lag, min(shape) - 2)
         descriptors = [TwoPoint(lag), LinealPath(lag), ChordLength(lag), Minkowski()]
     measured = Target.measure(original, descriptors)
     target = measured.to_3d() if len(shape) == 3 else measured
@@ -112,13 +119,14 @@ def compare(
         sums = [total + value for total, value in zip(sums, values, strict=True)]
         lines = [[np.stack([c.y] * 2) for c in p.curves] for p in curves.panels(target, values)]
         bands = [list(map(_widened, *pair)) for pair in zip(bands or lines, lines, strict=True)]
-        shown += [sample] * (count <= SHOWN)
+        if count <= SHOWN:
+            shown.append(sample)
     means, errors = [total / count for total in sums], {}
     for own, term, mean in zip(measured.terms, target.terms, means, strict=True):
         name, gaps = own.descriptor.name, np.abs(mean - term.value)
-        errors[name + f" ({len(errors) + 1})" * (name in errors)] = {
+        errors[f"{name} ({len(errors) + 1})" if name in errors else name] = {
             "max_error": float(gaps.max()),
-            "rms_error": float(np.sqrt(np.mean(gaps**2))),
+            "rms_error": float(np.sqrt(np.mean(gaps**2, where=term.descriptor.used))),
         }
     titles = [*names, *["Reference", *(f"Sample {i}" for i in range(SHOWN))][len(names) :]]
     images = list(zip(titles, shown, strict=False))

@@ -3,10 +3,10 @@
 import base64
 import io
 import json
+from collections.abc import Mapping, Sequence
 from html import escape
-from importlib import resources
+from pathlib import Path
 from string import Template
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,33 +15,37 @@ from PIL import Image as Pillow
 from .._base.errors import format_shape
 from .._base.image import Image
 
-if TYPE_CHECKING:
-    from .comparison import Comparison
-
 _LONGEST_SIDE = {2: 2048, 3: 256}
 
 
-def page(comparison: "Comparison") -> str:
-    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    errors = [
+def page(
+    images: Sequence[tuple[str, Image]],
+    count: int,
+    errors: Mapping[str, Mapping[str, float]],
+    curves: Figure,
+    convergence: Figure | None,
+) -> str:
+    """`images` are the reference and the first of `count` samples, each with its name."""
+    template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    rows = [
         _row(name, f"{error['max_error']:.2e}", f"{error['rms_error']:.2e}")
-        for name, error in comparison.errors.items()
+        for name, error in errors.items()
     ]
     fractions = [
         _row(name, format_shape(image.shape), ", ".join(f"{f:.4f}" for f in image.fractions))
-        for name, image in comparison.images
+        for name, image in images
     ]
-    convergence = "<p>None was recorded for these samples.</p>"
-    if comparison.energies:
-        convergence = _figure(comparison.convergence_figure(), "The energy at each step")
-    views = json.dumps([_view(name, image) for name, image in comparison.images])
+    energies = "<p>None was recorded for these samples.</p>"
+    if convergence is not None:
+        energies = _figure(convergence, "The energy at each step")
+    views = json.dumps([_view(name, image) for name, image in images])
     return Template(template).substitute(
-        title=escape(comparison.images[0][0]),
-        count=f"{comparison.count} sample{'s' * (comparison.count > 1)}",
-        errors="\n".join(errors),
+        title=escape(images[0][0]),
+        count=f"{count} samples" if count > 1 else "1 sample",
+        errors="\n".join(rows),
         fractions="\n".join(fractions),
-        curves=_figure(comparison.figure(images=False), "The descriptors"),
-        convergence=convergence,
+        curves=_figure(curves, "The descriptors"),
+        convergence=energies,
         views=views.replace("<", "\\u003c"),
     )
 
@@ -72,6 +76,8 @@ def _view(name: str, image: Image) -> dict[str, object]:
         return _address(png)
 
     volume = labels.reshape(-1, *labels.shape[-2:])
-    sides = [volume.take(end, axis) for axis in (1, 2) for end in (0, -1)] * (image.ndim == 3)
+    sides = (
+        [volume.take(end, axis) for axis in (1, 2) for end in (0, -1)] if image.ndim == 3 else []
+    )
     pictures = {"slices": list(map(picture, volume)), "sides": list(map(picture, sides))}
     return {"name": name, "shape": volume.shape, "step": step, **pictures}

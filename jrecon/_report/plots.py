@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
 
 from .._files.atomic import replacing
-from ..descriptors import two_point
-from .curves import Panel
+from ..descriptors import Panel, two_point
 
 _DEPTH = 0.35
 

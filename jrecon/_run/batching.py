@@ -18,7 +18,7 @@ _SLICE = 0.1
 
 
 @dataclasses.dataclass(eq=False)
-class _Lane:
+class _Batch:
     indices: np.ndarray
     position: Position
     stored: float = dataclasses.field(default_factory=time.monotonic)
@@ -28,13 +28,13 @@ class _Lane:
 def run_batches(
     driver: Driver,
     batches: Iterable[np.ndarray],
-    lanes: int,
+    threads: int,
     checkpoint: Checkpoint | None,
     progress: Callable[[float], object],
 ) -> Generator[tuple[np.ndarray, Position], None, None]:
     """Yield the finished batches in order. `progress` gets the number done, with fractions."""
     waiting, done = iter(batches), 0
-    active: list[_Lane] = []
+    active: list[_Batch] = []
     x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
     seconds = min(_SLICE, checkpoint.interval) if checkpoint else _SLICE
 
@@ -47,44 +47,44 @@ def run_batches(
                 if driver.finished(position) or time.monotonic() >= deadline:
                     return position
 
-    def moved(lane: _Lane, position: Position) -> None:
-        lane.position, lane.future = position, None
-        if checkpoint and time.monotonic() - lane.stored >= checkpoint.interval:
-            checkpoint.store(lane.indices, position)
-            lane.stored = time.monotonic()
+    def moved(batch: _Batch, position: Position) -> None:
+        batch.position, batch.future = position, None
+        if checkpoint and time.monotonic() - batch.stored >= checkpoint.interval:
+            checkpoint.store(batch.indices, position, driver)
+            batch.stored = time.monotonic()
 
-    def busy() -> list[_Lane]:
-        return [lane for lane in active if not driver.finished(lane.position)]
+    def busy() -> list[_Batch]:
+        return [batch for batch in active if not driver.finished(batch.position)]
 
-    pool = ThreadPoolExecutor(lanes)
+    pool = ThreadPoolExecutor(threads)
     try:
         while True:
             # A finished batch may wait for an earlier one, while its thread takes the next.
-            free = min(lanes - len(busy()), 2 * lanes - 1 - len(active))
+            free = min(threads - len(busy()), 2 * threads - 1 - len(active))
             for indices in itertools.islice(waiting, free):
                 stored = checkpoint.restore(indices, driver) if checkpoint else None
-                active.append(_Lane(indices, stored or driver.begin(indices)))
+                active.append(_Batch(indices, stored or driver.begin(indices)))
             if not active:
                 return
-            for lane in busy():
-                if lanes == 1:
-                    moved(lane, driver.advance(lane.indices, lane.position))
-                elif lane.future is None:
-                    lane.future = pool.submit(work, lane.indices, lane.position)
+            for batch in busy():
+                if threads == 1:
+                    moved(batch, driver.advance(batch.indices, batch.position))
+                elif batch.future is None:
+                    batch.future = pool.submit(work, batch.indices, batch.position)
             if not driver.finished(active[0].position):
-                wait([lane.future for lane in active if lane.future], None, FIRST_COMPLETED)
-                for lane in active:
-                    if lane.future and lane.future.done():
-                        moved(lane, lane.future.result())
-            progress(done + sum(driver.share_done(lane.position) for lane in active))
+                wait([batch.future for batch in active if batch.future], None, FIRST_COMPLETED)
+                for batch in active:
+                    if batch.future and batch.future.done():
+                        moved(batch, batch.future.result())
+            progress(done + sum(driver.share_done(batch.position) for batch in active))
             if driver.finished(active[0].position):
                 yield active[0].indices, active[0].position
-                done, active, lane = done + 1, active[1:], None
+                done, active, batch = done + 1, active[1:], None
     except BaseException:
-        for lane in active:
-            if checkpoint and (lane.position.number or lane.position.watch):
+        for batch in active:
+            if checkpoint and batch.position.carried is not None:
                 with contextlib.suppress(OSError):
-                    checkpoint.store(lane.indices, lane.position)
+                    checkpoint.store(batch.indices, batch.position, driver)
         raise
     finally:
         pool.shutdown(cancel_futures=True)

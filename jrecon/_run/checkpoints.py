@@ -1,11 +1,12 @@
-"""A folder with one file for each batch that is under way, from which a run goes on."""
+"""A folder with one file for each batch that is under way, from which a run goes on.
+
+A file always holds the batch's latest images. If the sampler is still the one that wrote it, the
+chains go on exactly from their states. If an upgrade has changed it, they start from those images.
+"""
 
 import contextlib
-import dataclasses
 import functools
-import hashlib
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,72 +14,87 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.errors import InputError, check_non_negative
-from .._files.archive import read_archive, write_archive
+from .._base.errors import InputError, check_non_negative, warn
+from .._base.fingerprint import fingerprint, is_key
+from .._files.archive import read_archive, read_version, write_archive
 from .._files.atomic import check_folder, replacing
-from . import kernels
-from .driver import Driver, Position, Row, Watch
+from ..methods.stopping import Convergence
+from . import checkpoints_v1, kernels
+from .driver import Driver, Position, Record
+from .request import Request
 
-VERSION = 1
+VERSION = 2
 _KIND = "checkpoint"
-_DEEPEST = 24
 
 
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike[str], interval: float, digest: str) -> None:
-        """`digest` stands for all that decides the samples. Files with another are refused."""
+    def __init__(
+        self, folder: str | os.PathLike[str], interval: float, request: Request, vouched: bool
+    ) -> None:
+        """Files of another request are refused, unless the caller has `vouched` for them."""
         check_non_negative("checkpoint_interval", interval)
-        self.folder, self.interval, self._digest = Path(folder), interval, digest
+        self.folder, self.interval, self._request = Path(folder), interval, request
+        self._digest = request.digest
         check_folder(self.folder)
         self.batch_size = None
         """That of the stored batches, if there are any."""
         for path in sorted(self.folder.glob("batch-*.npz")):
             contents, _ = read_archive(path, {_KIND: VERSION}, with_arrays=False)
-            if contents["digest"] != digest:
+            known = self._old_digests if read_version(path) == 1 else [self._digest]
+            if not vouched and contents["digest"] not in known:
                 raise InputError(
                     f"The checkpoint in {folder} is from other settings: its target, shape, "
                     "method, key or count differs. Go back to those, or remove the folder."
                 )
             self.batch_size = len(contents["indices"])
 
-    def store(self, indices: np.ndarray, position: Position) -> None:
-        leaves = [
-            jax.random.key_data(leaf) if _is_key(leaf) else leaf
-            for leaf in jax.tree.leaves(position.carried)
-        ]
-        arrays = {f"carried{place}": leaf for place, leaf in enumerate(leaves)}
-        arrays |= {"reasons": position.reasons}
-        arrays |= {
-            f"watch.{k}": v for k, v in zip(Watch._fields, position.watch or (), strict=False)
+    def store(self, indices: np.ndarray, position: Position, driver: Driver) -> None:
+        arrays = {"labels": position.labels, "reasons": position.reasons}
+        for name in Record._fields:
+            arrays[f"history.{name}"] = [getattr(record, name) for record in position.history]
+        if position.convergence is not None:
+            arrays |= {f"convergence.{k}": v for k, v in position.convergence._asdict().items()}
+            for place, leaf in enumerate(jax.tree.leaves(position.carried)):
+                if leaf is not position.labels:
+                    arrays[f"state{place}"] = jax.random.key_data(leaf) if is_key(leaf) else leaf
+        contents = {
+            "digest": self._digest,
+            "indices": indices.tolist(),
+            "stage": position.stage,
+            "finished": driver.finished(position),
+            **_sampler_at(driver, position.stage),
         }
-        arrays |= {
-            f"row.{name}": [getattr(r, name) for r in position.history] for name in Row._fields
-        }
-        contents = {"digest": self._digest, "indices": indices.tolist(), "stage": position.number}
         self.folder.mkdir(exist_ok=True)
         with replacing(self._path(indices)) as file:
             write_archive(file, _KIND, VERSION, contents, arrays, compress=False)
 
     def restore(self, indices: np.ndarray, driver: Driver) -> Position | None:
-        if not self._path(indices).exists():
+        if not (path := self._path(indices)).exists():
             return None
-        contents, arrays = read_archive(self._path(indices), {_KIND: VERSION})
+        contents, arrays = read_archive(path, {_KIND: VERSION})
         if contents["indices"] != indices.tolist():
             return None
-        number, carried, watch = contents["stage"], arrays["carried0"], None
-        if "watch.steps" in arrays:
-            watch = Watch(*(arrays[f"watch.{name}"] for name in Watch._fields))
-            blanks, structure = jax.tree.flatten(driver.blank_states(indices, number))
-            stored = (arrays[f"carried{place}"] for place in range(len(blanks)))
-            leaves = [
-                jax.random.wrap_key_data(jnp.asarray(leaf), impl=driver.key_kind)
-                if _is_key(blank)
-                else leaf
-                for blank, leaf in zip(blanks, stored, strict=True)
-            ]
-            carried = kernels.placed(structure.unflatten(leaves), driver.mesh, True)
-        history = tuple(map(Row, *(arrays[f"row.{name}"] for name in Row._fields)))
-        return Position(number, carried, watch, history, arrays["reasons"])
+        number = contents["stage"]
+        now = _sampler_at(driver, number)
+        if read_version(path) == 1:
+            # Its stages are today's, but its target may have had other lags.
+            same = contents["digest"] == self._old_digests[0]
+            contents = now | {"finished": number == len(driver.stages)}
+            contents["chain"] = now["chain"] if same else None
+            arrays = checkpoints_v1.upgraded(arrays)
+        history = tuple(map(Record, *(arrays[f"history.{name}"] for name in Record._fields)))
+        position = Position(number, arrays["labels"], None, history, arrays["reasons"])
+        if contents["finished"]:
+            return position._replace(stage=len(driver.stages))
+        if contents["stages"] != now["stages"]:
+            return _on_its_level(position, driver)
+        if "convergence.steps" not in arrays or contents["chain"] != now["chain"]:
+            return position
+        states = _states(arrays, driver.blank_states(indices, number), driver)
+        convergence = Convergence(*(arrays[f"convergence.{name}"] for name in Convergence._fields))
+        if states is None:
+            return position
+        return position._replace(carried=states, convergence=convergence)
 
     def drop(self, indices: np.ndarray) -> None:
         self._path(indices).unlink(missing_ok=True)
@@ -88,42 +104,40 @@ class Checkpoint:
         with contextlib.suppress(OSError):
             self.folder.rmdir()
 
+    @functools.cached_property
+    def _old_digests(self) -> list[str]:
+        return checkpoints_v1.digests(self._request)
+
     def _path(self, indices: np.ndarray) -> Path:
         return self.folder / f"batch-{indices[0]}.npz"
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def _sampler_at(driver: Driver, number: int) -> dict[str, Any]:
+    """What a stored position at this stage rests on."""
+    stages = [type(stage).__name__ for stage in driver.stages]
+    levels = [list(chain.problem.shape) for chain in driver.chains.values()]
+    chain = driver.chains.get(number)
+    wanted = chain and [(term.value, term.full_weight) for term in chain.problem.target.terms]
+    return {"stages": [stages, levels], "chain": fingerprint(wanted)}
 
 
-def digest_of(*settings: Any) -> str:
-    """A checksum that is the same in another process.
+def _states(arrays: dict[str, np.ndarray], blanks: Any, driver: Driver) -> Any:
+    """The stored states; None if they are not of the form that the chain has now."""
+    leaves = []
+    for place, blank in enumerate(jax.tree.leaves(blanks)):
+        leaf = arrays["labels"] if blank is blanks.labels else arrays.get(f"state{place}")
+        if leaf is not None and is_key(blank) and leaf.dtype == np.uint32:
+            leaf = jax.random.wrap_key_data(jnp.asarray(leaf), impl=jax.random.key_impl(driver.key))
+        if leaf is None or (leaf.shape, leaf.dtype) != (blank.shape, blank.dtype):
+            return None
+        leaves.append(leaf)
+    return kernels.sharded(jax.tree.unflatten(jax.tree.structure(blanks), leaves), driver.mesh)
 
-    A function counts by its name and by what it closes over, so a change in its code goes unseen.
-    """
-    checksum = hashlib.sha256()
-    for part in _parts(settings, _DEEPEST):
-        checksum.update(part.encode() + b"\0" if isinstance(part, str) else part.tobytes())
-    return checksum.hexdigest()
 
-
-def _parts(value: Any, depth: int) -> Iterator[str | np.ndarray]:
-    inner: Any = ()
-    if value is None or isinstance(value, bool | int | float | str):
-        yield repr(value)
-    elif isinstance(value, np.ndarray | np.generic | jax.Array):
-        array = np.asarray(jax.random.key_data(value) if _is_key(value) else value)  # pyright: ignore
-        yield from (f"{array.dtype}{array.shape}", array)
-    elif isinstance(value, list | tuple | dict):
-        yield str(len(value))
-        inner = value.items() if isinstance(value, dict) else value
-    else:
-        yield getattr(value, "__qualname__", type(value).__qualname__)
-        if isinstance(value, functools.partial):
-            inner = value.func, value.args, value.keywords
-        elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-            inner = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        else:
-            inner = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
-    for item in inner if depth else ():
-        yield from _parts(item, depth - 1)
+def _on_its_level(position: Position, driver: Driver) -> Position | None:
+    """For a sampler with other stages: its first chain on images of the stored shape."""
+    for number, chain in driver.chains.items():
+        if chain.problem.shape == position.labels.shape[1:]:
+            return position._replace(stage=number, history=())
+    warn("The method no longer has the level that a checkpoint is at, so that batch starts afresh.")
+    return None

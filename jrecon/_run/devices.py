@@ -9,9 +9,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from .._base.errors import InputError, check_integer, format_shape
-from .._base.memory import host_memory, require_memory
-from ..methods.base import AbstractMethod
+from .._base.errors import check_integer
+from .._base.memory import device_memory, require_memory
 
 _MAX_BATCH = 1024
 
@@ -20,23 +19,13 @@ class Placement(NamedTuple):
     batch_size: int
     mesh: Mesh | None
     """The devices that share each batch, if there are several."""
-    lanes: int
+    threads: int
     """How many batches are under way at once, each in a thread."""
-
-
-def require_room(method: AbstractMethod, shape: tuple[int, ...], phases: int) -> int:
-    """Refuse a shape that cannot be made. Returns the bytes that one sample needs."""
-    needed = method.memory(shape, phases)
-    what = f"A sample of shape {format_shape(shape)}"
-    require_memory(needed, _device_memory(), what, "Use a smaller shape.")
-    if math.prod(shape) >= 2**31:
-        raise InputError(f"{what} is too large: the limit is 2**31 voxels. Use a smaller shape.")
-    return needed
 
 
 def place(wanted: int | None, count: int, needed: int) -> Placement:
     """For `count` samples of `needed` bytes. A `wanted` batch size is rounded up to the devices."""
-    available, on_cpu = _device_memory(), jax.default_backend() == "cpu"
+    available, on_cpu = device_memory(), jax.default_backend() == "cpu"
     room = max(available // (2 * needed), 1)
     devices = jax.local_devices()[: 1 if jax.config.values["jax_default_device"] else count]
     # The devices of a CPU share one memory.
@@ -53,9 +42,9 @@ def place(wanted: int | None, count: int, needed: int) -> Placement:
     size = each * len(devices)
     advice = "Use a smaller batch_size."
     require_memory(needed * (size if on_cpu else each), available, f"A batch of {size}", advice)
-    lanes = min(_cores() // len(devices), room // size, math.ceil(count / size)) if on_cpu else 1
+    threads = min(_cores() // len(devices), room // size, math.ceil(count / size)) if on_cpu else 1
     mesh = Mesh(np.array(devices), ("chains",)) if len(devices) > 1 else None
-    return Placement(size, mesh, max(lanes, 1))
+    return Placement(size, mesh, max(threads, 1))
 
 
 def all_agree(digest: str) -> bool:
@@ -73,7 +62,3 @@ def exchange(message: bytes) -> list[bytes]:
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _device_memory() -> int:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()

@@ -1,9 +1,10 @@
-"""Takes a batch of chains through the stages of any method, and decides when each chain stops.
+"""Takes a batch of samples through the stages of a sampler, one kernel call at a time.
 
-A `Position` is immutable and says all there is to know, so it can be stored at any moment.
+It makes the calls that the sampler's own `sample` makes, but from the host, so that a run can
+report and be cut off. A `Position` is immutable and says all there is to know, so it can be stored
+at any moment.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,25 +13,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..methods.base import AbstractHostStage, AbstractIterativeStage, Diagnostics, Plan, Stopping
+from .._base.errors import InputError
+from ..methods.samplers import AbstractChain, AbstractSampler
+from ..methods.stages import as_labels, check_shape
+from ..methods.stopping import REASONS, Convergence
 from . import kernels
 
-REASONS = ("direct", "tolerance", "stall", "budget")
-_IMPROVEMENT = 0.01
-_HOT_ACCEPTANCE = 0.2
 
-
-class Watch(NamedTuple):
-    """How each chain is doing in the present stage."""
-
-    steps: np.ndarray
-    best: np.ndarray
-    idle: np.ndarray
-    running: np.ndarray
-
-
-class Row(NamedTuple):
-    """One step of each chain."""
+class Record(NamedTuple):
+    """One step of each chain of a batch."""
 
     level: np.ndarray
     energy: np.ndarray
@@ -39,63 +30,68 @@ class Row(NamedTuple):
 
 
 class Position(NamedTuple):
-    number: int
-    """Of the stage that is next or, with a `watch`, under way."""
+    stage: int
+    """The number of the one that is next or, with a `convergence`, under way."""
     carried: Any
-    """The labels from the stage before or, with a `watch`, the states."""
-    watch: Watch | None
-    history: tuple[Row, ...]
+    """The labels from the stage before or, with a `convergence`, the chains' states."""
+    convergence: Convergence | None
+    history: tuple[Record, ...]
     reasons: np.ndarray
     """Why each chain last stopped, as an index into `REASONS`."""
+
+    @property
+    def labels(self) -> Any:
+        return self.carried if self.convergence is None else self.carried.labels
 
 
 class Driver:
     """Sample i depends on the key and i alone."""
 
-    def __init__(self, plans: Sequence[Plan], key: Array, mesh: Mesh | None = None) -> None:
-        # An iterative stage's arrays are sent to the devices once, and not at every step.
-        self.plans = [
-            plan._replace(stage=kernels.placed(plan.stage, mesh, False)) if plan.stopping else plan
-            for plan in plans
-        ]
-        self.mesh, self._key, self.key_kind = mesh, key, jax.random.key_impl(key)
+    def __init__(
+        self, sampler: AbstractSampler, shape: tuple[int, ...], key: Array, mesh: Mesh | None = None
+    ) -> None:
+        self.stages, self.shape, self.mesh, self.key = sampler.stages, shape, mesh, key
+        self.chains = {n: s for n, s in enumerate(self.stages) if isinstance(s, AbstractChain)}
+        # A chain's arrays are sent to the devices once, and not at every step.
+        self._placed = {n: kernels.replicated(chain, mesh) for n, chain in self.chains.items()}
 
     def begin(self, indices: np.ndarray) -> Position:
         return Position(0, None, None, (), np.zeros(len(indices), int))
 
     def finished(self, position: Position) -> bool:
-        return position.number == len(self.plans)
+        return position.stage == len(self.stages)
 
     def share_done(self, position: Position) -> float:
         """Each stage counts one, and so does each step in its budget."""
-        units = [1 + (plan.stopping.max_steps if plan.stopping else 0) for plan in self.plans]
-        steps = 0 if position.watch is None else int(position.watch.steps.max())
-        return (sum(units[: position.number]) + steps) / sum(units)
+        units = np.ones(len(self.stages))
+        units[list(self.chains)] += [chain.stopping.max_steps for chain in self.chains.values()]
+        steps = 0 if position.convergence is None else position.convergence.steps.max()
+        return float((units[: position.stage].sum() + steps) / units.sum())
 
     def advance(self, indices: np.ndarray, position: Position) -> Position:
         """Make one call of a kernel."""
-        number, carried, watch = position[:3]
-        stage, stopping, _ = self.plans[number]
-        arguments = self._key, indices.astype("u4"), np.array(number, "u4"), carried, self.mesh
-        if isinstance(stage, AbstractHostStage):
-            return self._after(position, kernels.on_host(stage, *arguments))
-        if not isinstance(stage, AbstractIterativeStage):
-            return self._after(position, kernels.init(stage, *arguments))
-        report = None
-        if watch is None:
-            carried, report = kernels.init(stage, *arguments)
-            ones = np.ones(len(indices), int)
-            watch = Watch(-ones, np.inf * ones, 0 * ones, ones > 0)
-        if report is None:
-            carried, report = kernels.step(stage, carried, watch.running, self.mesh)
-        assert stopping is not None
-        report = jax.device_get(report)
-        level = sum(plan.stopping is not None for plan in self.plans[:number])
-        row = Row(np.full(len(indices), level), report.energy, report.proposals, watch.running)
-        moved, reasons = _judge(watch, report, stopping)
-        reasons = np.where(watch.running, reasons, position.reasons)
-        position = Position(number, carried, moved, (*position.history, row), reasons)
-        return position if moved.running.any() else self._after(position, stage.labels(carried))
+        number, carried, convergence = position[:3]
+        arguments = self._arguments(indices, number, carried)
+        if number not in self.chains:
+            stage = self.stages[number]
+            kernel = kernels.sample if stage.traceable else kernels.sample_on_host
+            return self._after(position, kernel(stage, *arguments))
+        chain, placed = self.chains[number], self._placed[number]
+        if convergence is None:
+            carried, info = kernels.init(placed, *arguments)
+            convergence = Convergence.before_start(indices.shape)
+        else:
+            carried, info = kernels.step(placed, carried, convergence.running, self.mesh)
+        info, running = jax.device_get(info), convergence.running
+        chain.inspect(info)
+        convergence = convergence.after(info, chain.stopping)
+        _check_energy(chain, carried, convergence)
+        level = np.full(len(indices), list(self.chains).index(number))
+        history = *position.history, Record(level, info.energy, info.proposals, running)
+        position = Position(number, carried, convergence, history, convergence.reason)
+        if convergence.running.any():
+            return position
+        return self._after(position, as_labels(chain, carried.labels))
 
     def run(self, indices: np.ndarray) -> Position:
         position = self.begin(indices)
@@ -104,25 +100,35 @@ class Driver:
         return position
 
     def blank_states(self, indices: np.ndarray, number: int) -> Any:
-        """The shapes and types of what an iterative stage carries."""
-        stage, _, level = self.plans[number]
-        assert level is not None
-        previous = jax.ShapeDtypeStruct((len(indices), *level.shape), "u1") if number else None
-        arguments = self._key, indices.astype("u4"), np.array(number, "u4"), previous, self.mesh
-        return eqx.filter_eval_shape(kernels.init, stage, *arguments)[0]
+        """The shapes and types of what a chain carries."""
+        chain = self._placed[number]
+        labels = jax.ShapeDtypeStruct((len(indices), *chain.problem.shape), np.uint8)
+        arguments = self._arguments(indices, number, labels if number else None)
+        return eqx.filter_eval_shape(kernels.init, chain, *arguments)[0]
+
+    def _arguments(self, indices: np.ndarray, number: int, labels: Any) -> tuple[Any, ...]:
+        return self.key, indices.astype("u4"), np.array(number, "u4"), labels, self.mesh
 
     def _after(self, position: Position, labels: Any) -> Position:
-        last = position.number + 1 == len(self.plans)
-        labels = np.asarray(labels) if last else jax.block_until_ready(labels)
-        return position._replace(number=position.number + 1, carried=labels, watch=None)
+        following = position.stage + 1
+        if following == len(self.stages):
+            labels = np.asarray(labels)
+            check_shape(labels[0], self.shape, f"What {type(self.stages[-1]).__name__} makes")
+        labels = jax.block_until_ready(labels)
+        return position._replace(stage=following, carried=labels, convergence=None)
 
 
-def _judge(watch: Watch, report: Diagnostics, stopping: Stopping) -> tuple[Watch, np.ndarray]:
-    energy, error, proposals, accepted = (np.asarray(column, float) for column in report)
-    # A hot chain is not stalled: it will move on once it has cooled.
-    moving = (energy < watch.best * (1 - _IMPROVEMENT)) | (accepted > _HOT_ACCEPTANCE * proposals)
-    steps, idle = watch.steps + 1, np.where(moving, 0, watch.idle + 1)
-    ends = [error <= stopping.tolerance, idle >= stopping.patience, steps >= stopping.max_steps]
-    reasons = np.select(ends, [1, 2, 3])
-    best = np.where(moving, energy, watch.best)
-    return Watch(steps, best, idle, watch.running & (reasons == 0)), reasons
+def _check_energy(chain: AbstractChain, states: Any, convergence: Convergence) -> None:
+    failed = np.flatnonzero(convergence.reason == REASONS.index("nan"))
+    if not failed.size:
+        return
+    target, labels = chain.problem.target, np.asarray(states.labels)[failed[0]]
+    pairs = zip(
+        target.terms, target.residuals(labels, periodic=chain.problem.periodic), strict=True
+    )
+    names = [term.descriptor.name for term, residual in pairs if not np.isfinite(residual).all()]
+    raise InputError(
+        f"The energy must be a number, but is NaN at step {convergence.steps[failed[0]]}, because "
+        f"of {', '.join(names) or type(chain).__name__}. It must be finite on any image, noise "
+        "included: guard its roots, logarithms and divisions."
+    )

@@ -1,4 +1,4 @@
-"""The compiled forms of a stage, each over a batch of chains that a mesh spreads over devices."""
+"""The compiled forms of a stage, each over a batch of samples that a mesh spreads over devices."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -6,71 +6,89 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..methods.base import AbstractHostStage, AbstractIterativeStage, AbstractStage, Diagnostics
+from ..methods.samplers import AbstractChain, AbstractSampler
+from ..methods.stages import as_labels, stage_key
+from ..methods.stopping import Info
 
 
-def _stage_key(key: Array, index: Any, number: np.ndarray) -> Array:
-    return jax.random.fold_in(jax.random.fold_in(key, index), number)
+def _key(key: Array, index: Any, number: np.ndarray) -> Array:
+    return stage_key(jax.random.fold_in(key, index), number)
 
 
 @eqx.filter_jit
-def init(
-    stage: AbstractStage,
+def sample(
+    stage: AbstractSampler,
     key: Array,
     indices: np.ndarray,
     number: np.ndarray,
     previous: Any,
     mesh: Mesh | None,
-) -> Any:
-    """The labels; for an iterative stage, the first states and their diagnostics."""
+) -> Array:
+    """The labels that stage `number` makes for each of the samples `indices`."""
 
-    def one(index: Array, image: Array | None) -> Any:
-        state = stage.init(_stage_key(key, index, number), image)
-        return (
-            (state, stage.diagnose(state)) if isinstance(stage, AbstractIterativeStage) else state
-        )
+    def one(index: Array, labels: Array | None) -> Array:
+        return as_labels(stage, stage.sample(_key(key, index, number), labels))
 
-    return _over_chains(one, mesh, indices, previous)
+    return _over_samples(one, mesh, indices, previous)
+
+
+@eqx.filter_jit
+def init(
+    chain: AbstractChain,
+    key: Array,
+    indices: np.ndarray,
+    number: np.ndarray,
+    previous: Any,
+    mesh: Mesh | None,
+) -> tuple[Any, Info]:
+    """As `sample`, the first states of a chain."""
+
+    def one(index: Array, labels: Array | None) -> tuple[Any, Info]:
+        state = jax.tree.map(jnp.asarray, chain.init(_key(key, index, number), labels))
+        return state, chain.info(state)
+
+    return _over_samples(one, mesh, indices, previous)
 
 
 @eqx.filter_jit
 def step(
-    stage: AbstractIterativeStage, states: Any, running: np.ndarray, mesh: Mesh | None
-) -> tuple[Any, Diagnostics]:
+    chain: AbstractChain, states: Any, running: np.ndarray, mesh: Mesh | None
+) -> tuple[Any, Info]:
     """Advance the chains that are running, and keep the others as they are."""
 
-    def one(state: Any, active: Array) -> tuple[Any, Diagnostics]:
-        moved, report = stage.step(state)
+    def one(state: Any, active: Array) -> tuple[Any, Info]:
+        moved, info = chain.step(state, None)
         if len(running) > 1:
-            moved = jax.tree.map(lambda new, old: jax.lax.select(active, new, old), moved, state)
-        return moved, report
+            moved = jax.tree.map(lambda new, old: jnp.where(active, new, old), moved, state)
+        return moved, info
 
-    return _over_chains(one, mesh, states, running)
+    return _over_samples(one, mesh, states, running)
 
 
-def on_host(
-    stage: AbstractHostStage,
+def sample_on_host(
+    stage: AbstractSampler,
     key: Array,
     indices: np.ndarray,
     number: np.ndarray,
     previous: Any,
     mesh: Mesh | None,
 ) -> np.ndarray:
-    """As `init`, with a thread to drive each device."""
+    """As `sample`, for a stage that cannot be traced, with a thread to drive each device."""
 
     def one(place: int) -> np.ndarray:
-        image = None if previous is None else previous[place]
+        labels = None if previous is None else previous[place]
         own = stage
         if mesh is not None:
             device = mesh.devices[place % mesh.size]
             own = jax.tree.map(
                 lambda x: jax.device_put(x, device) if isinstance(x, Array) else x, stage
             )
-        return own.init(_stage_key(key, indices[place], number), image)
+        return as_labels(stage, np.asarray(own.sample(_key(key, indices[place], number), labels)))
 
     if mesh is None:
         return np.stack([one(place) for place in range(len(indices))])
@@ -78,19 +96,28 @@ def on_host(
         return np.stack(list(pool.map(one, range(len(indices)))))
 
 
-def placed(tree: Any, mesh: Mesh | None, split: bool) -> Any:
-    """On the devices: `split` by chains, or whole on each."""
-    where = mesh and NamedSharding(mesh, PartitionSpec(*mesh.axis_names[:split]))
+def replicated(tree: Any, mesh: Mesh | None) -> Any:
+    """Whole on each device."""
+    return _placed(tree, mesh and NamedSharding(mesh, PartitionSpec()))
+
+
+def sharded(tree: Any, mesh: Mesh | None) -> Any:
+    """Split over the devices by samples."""
+    return _placed(tree, mesh and NamedSharding(mesh, PartitionSpec(*mesh.axis_names)))
+
+
+def _placed(tree: Any, where: NamedSharding | None) -> Any:
     return jax.tree.map(lambda x: jax.device_put(x, where) if eqx.is_array(x) else x, tree)
 
 
-def _over_chains(function: Callable[..., Any], mesh: Mesh | None, *batched: Any) -> Any:
-    """`vmap`; a lone chain goes without, as batched loops and gathers compile to slower code."""
+def _over_samples(function: Callable[..., Any], mesh: Mesh | None, *batched: Any) -> Any:
+    """`vmap`; a lone sample goes without, as batched loops and gathers compile to slower code."""
 
     def local(*parts: Any) -> Any:
         if len(jax.tree.leaves(parts)[0]) > 1:
             return jax.vmap(function)(*parts)
-        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], parts)))
+        made = function(*jax.tree.map(lambda x: x[0], parts))
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], made)
 
     if mesh is None:
         return local(*batched)

@@ -1,27 +1,24 @@
 """`reconstruct` and `stream`: run a request batch by batch, and hand over the samples."""
 
-import contextlib
+from __future__ import annotations
+
 import io
 import os
-from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Sequence
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from .._base.image import Images
+from .._base.image import Image, Images
 from .._base.memory import host_memory, require_memory
 from .._targets.target import Target
 from ..methods.base import AbstractMethod
 from . import devices
-from .batching import run_batches
-from .checkpoints import Checkpoint, digest_of
-from .driver import REASONS, Driver, Position, Row
-from .request import Fixed, Request, Start
+from .job import Job
+from .request import Request
 from .result import Result, stack_histories
-
-Progress = Callable[[float], object]
-Folder = str | os.PathLike[str] | None
 
 _HISTORIES = ("energy", "proposals", "level")
 
@@ -34,15 +31,17 @@ def reconstruct(
     method: AbstractMethod | None = None,
     count: int = 1,
     periodic: bool = True,
-    start: Start = None,
-    fixed: Fixed = None,
+    start: Image | ArrayLike | AbstractMethod | None = None,
+    fixed: Image | ArrayLike | None = None,
     batch_size: int | None = None,
-    progress: Progress | None = None,
-    checkpoint: Folder = None,
+    progress: Callable[[float], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 30,
     distributed: bool = True,
 ) -> Result:
     """Make `count` samples with the statistics of `reference`.
+
+    It drives the sampler of `method.build`, and adds batches, devices, progress and checkpoints.
 
     Args:
         reference: a `Target`, or an image, array or list of them, on which the method measures
@@ -50,6 +49,7 @@ def reconstruct(
         shape: sides in array order; by default the reference's.
         key: a JAX key. Sample i is drawn from the key and i alone.
         method: `Gaussian()`, `Annealing()` and so on; by default `Auto()`.
+        count: the number of samples.
         periodic: whether samples wrap round at their borders.
         start: labels that every chain begins from, or a method that makes each chain its own.
         fixed: hard data: the label of each voxel that must not change, and -1 elsewhere.
@@ -63,13 +63,14 @@ def reconstruct(
             Each must then make this call, and gets all samples.
     """
     request = Request.check(reference, shape, key, method, count, periodic, start, fixed)
+    count = request.count
     require_memory(
         count * request.problem.size,
         host_memory(),
         f"A set of {count} samples",
         "Use jrecon.stream, which yields them one at a time.",
     )
-    job = _Job(request, batch_size, checkpoint, checkpoint_interval, distributed)
+    job = Job(request, batch_size, checkpoint, checkpoint_interval, distributed)
     samples = np.zeros((count, *request.problem.shape), np.uint8)
     traces: dict[int, list] = {}
     for one in job.run(progress, (), keep=True):
@@ -92,106 +93,28 @@ def stream(
     method: AbstractMethod | None = None,
     count: int = 1,
     periodic: bool = True,
-    start: Start = None,
-    fixed: Fixed = None,
+    start: Image | ArrayLike | AbstractMethod | None = None,
+    fixed: Image | ArrayLike | None = None,
     batch_size: int | None = None,
-    progress: Progress | None = None,
-    checkpoint: Folder = None,
+    progress: Callable[[float], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 30,
     distributed: bool = True,
     skip: Collection[int] = (),
 ) -> Generator[Result, None, None]:
     """As `reconstruct`, but yield one `Result` per sample, so that memory does not grow.
 
-    Under `jax.distributed`, each process yields its own share; see `Result.indices`. A checkpoint
-    does not keep samples that have been yielded. To go on without them, give their numbers as
-    `skip`.
+    Under `jax.distributed`, each process yields its own share; see `Result.indices`.
+
+    Args:
+        reference, shape, key, method, count, periodic, start, fixed: as for `reconstruct`.
+        batch_size, progress, checkpoint, checkpoint_interval, distributed: likewise.
+        skip: the numbers of samples not to make. A checkpoint does not keep samples that have been
+            yielded, so name them here to go on without them.
     """
     request = Request.check(reference, shape, key, method, count, periodic, start, fixed)
-    job = _Job(request, batch_size, checkpoint, checkpoint_interval, distributed)
+    job = Job(request, batch_size, checkpoint, checkpoint_interval, distributed)
     return job.run(progress, skip, keep=False)
-
-
-class _Job:
-    """This process's share of a request, planned and placed."""
-
-    def __init__(
-        self,
-        request: Request,
-        batch_size: int | None,
-        folder: Folder,
-        interval: float,
-        distributed: bool,
-    ) -> None:
-        together = distributed and request.count > 1 and jax.process_count() > 1
-        digest = digest_of(request) if together or folder is not None else ""
-        self.shared = together and devices.all_agree(digest)
-        first, stride = (jax.process_index(), jax.process_count()) if self.shared else (0, 1)
-        self._own, self._target = range(first, request.count, stride), request.problem.target
-        self._checkpoint = None if folder is None else Checkpoint(folder, interval, digest)
-        if batch_size is None and self._checkpoint:
-            batch_size = self._checkpoint.batch_size
-        self._placement = devices.place(batch_size, max(len(self._own), 1), request.memory)
-        self._driver = Driver(request.plan(), request.key, self._placement.mesh)
-        self.levels = tuple(plan.level for plan in self._driver.plans if plan.level)
-
-    def run(
-        self, progress: Progress | None, skip: Collection[int], keep: bool
-    ) -> Generator[Result, None, None]:
-        """With `keep`, finished batches stay in the checkpoint."""
-        skip = frozenset(skip)
-        total = sum(1 for _ in self._batches(skip))
-
-        def report(done: float) -> None:
-            if progress is not None:
-                progress(min(done / total, 1))
-
-        batches, checkpoint = self._batches(skip), self._checkpoint
-        finished = run_batches(self._driver, batches, self._placement.lanes, checkpoint, report)
-        with contextlib.closing(finished):
-            for indices, position in finished:
-                if checkpoint and keep:
-                    checkpoint.store(indices, position)
-                for place, index in enumerate(np.unique(indices).tolist()):
-                    if index not in skip:
-                        yield self._result(position, place, index)
-                if checkpoint and not keep:
-                    checkpoint.drop(indices)
-                del position
-        if not keep:
-            self.forget()
-
-    def forget(self) -> None:
-        if self._checkpoint:
-            for indices in self._batches(frozenset()):
-                self._checkpoint.drop(indices)
-            self._checkpoint.close()
-
-    def _batches(self, skip: frozenset[int]) -> Iterator[np.ndarray]:
-        """The last is filled up with repeats, so that one compilation serves all."""
-        size = self._placement.batch_size
-        for first in range(0, len(self._own), size):
-            some = self._own[first : first + size]
-            if not skip.issuperset(some):
-                yield np.array([*some, *[some[-1]] * size])[:size]
-
-    def _result(self, position: Position, place: int, index: int) -> Result:
-        rows = [row for row in position.history if row.running[place]]
-        level, energy, proposals = (
-            np.array([[getattr(row, name)[place] for row in rows]], kind)
-            for name, kind in zip(Row._fields, (int, float, np.int64), strict=False)
-        )
-        samples, reason = position.carried[place : place + 1], REASONS[position.reasons[place]]
-        return Result(
-            samples,
-            energy,
-            proposals.cumsum(1),
-            level,
-            self.levels,
-            (reason,),
-            self._target,
-            (index,),
-        )
 
 
 def _gather(samples: np.ndarray, traces: dict[int, list]) -> None:

@@ -5,21 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
-from .._base.errors import InputError, check_integer, checked_key, output_shape
-from .._base.image import Image, Images, as_images
-from .._targets.measurement import default_max_lag
-from .._targets.slices import check_representative
+from .._base.errors import InputError, check_integer, checked_key
+from .._base.fingerprint import fingerprint
+from .._base.image import Images
+from .._base.tracing import is_traced, plain_number
 from .._targets.target import Target
 from ..methods.auto import Auto
-from ..methods.base import AbstractMethod, Plan, Problem
-from ..methods.conditioning import check_room, checked_fixed, checked_start
-from ..methods.starts import GivenStart
-from .devices import require_room
-
-Start = Image | ArrayLike | AbstractMethod | None
-Fixed = Image | ArrayLike | None
+from ..methods.base import AbstractMethod, Fixed, Start, assemble, pose
+from ..methods.problem import Problem
+from ..methods.samplers import AbstractSampler
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +26,8 @@ class Request:
     start: np.ndarray | AbstractMethod | None
     key: Array
     count: int
+    from_images: bool
+    """Whether the user gave images, and left the descriptors to the method."""
 
     @classmethod
     def check(
@@ -44,34 +41,21 @@ class Request:
         start: Start,
         fixed: Fixed,
     ) -> "Request":
-        method = Auto() if method is None else method
+        method, count = Auto() if method is None else method, plain_number(count)
         if not isinstance(method, AbstractMethod):
             raise InputError(
                 "method is an object such as jrecon.Gaussian() or jrecon.Annealing(); "
                 f"got {method!r}."
             )
-        method.check_inputs(start is not None, fixed is not None)
+        if is_traced(reference, key, method, start, fixed):
+            raise InputError(
+                "reconstruct and stream drive a run from the host, so they cannot be traced. Under "
+                "jit and vmap, use method.build(target, shape).sample(key)."
+            )
         check_integer("count", count, 1)
         key = checked_key(key)
-        source = reference if isinstance(reference, Target) else as_images(reference)
-        first = source if isinstance(source, Target) else source[0]
-        shape = output_shape(shape, first.shape, first.ndim)
-        for each in (method, start):
-            if isinstance(each, AbstractMethod):
-                require_room(each, shape, len(first.values))
-        if not isinstance(source, Target):
-            descriptors = method.default_descriptors(default_max_lag(source, shape))
-            source = Target.measure(source, descriptors)
-        target = source.to_3d() if len(shape) == 3 else source
-        pins = None if fixed is None else checked_fixed(fixed, target, shape)
-        problem = Problem(target, shape, periodic, pins)
-        if start is None or isinstance(start, AbstractMethod):
-            check_room(problem)
-        else:
-            start = checked_start(start, problem)
-        if target.source is not None and not target.source.periodic:
-            check_representative(target.source.images)
-        return cls(problem, method, start, key, count)
+        problem, start = pose(method, reference, shape, periodic, start, fixed)
+        return cls(problem, method, start, key, count, not isinstance(reference, Target))
 
     @property
     def memory(self) -> int:
@@ -79,8 +63,15 @@ class Request:
         methods = [each for each in (self.method, self.start) if isinstance(each, AbstractMethod)]
         return max(each.memory(self.problem.shape, self.problem.phases) for each in methods)
 
-    def plan(self) -> list[Plan]:
-        plans = self.method.plan(self.problem, self.start is not None)
-        if isinstance(self.start, AbstractMethod):
-            return self.start.plan(self.problem, False) + plans
-        return plans if self.start is None else [Plan(GivenStart(self.start)), *plans]
+    @property
+    def digest(self) -> str:
+        """Of what the user gave, and of nothing that a later release might work out otherwise."""
+        problem, target = self.problem, self.problem.target
+        source = target.source and target.source.checksum
+        terms = [(term.descriptor, term.value, term.weight) for term in target.terms]
+        statistics = None if self.from_images else (terms, target.fractions)
+        samples = problem.shape, problem.periodic, problem.fixed, self.start, self.key, self.count
+        return fingerprint(source, statistics, self.method, samples)
+
+    def build(self) -> AbstractSampler:
+        return assemble(self.method, self.problem, self.start)

@@ -1,14 +1,24 @@
 """What a reconstruction returns."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.image import Image
 from .._targets.target import Target
-from ..methods.base import Level
+
+
+class Level(NamedTuple):
+    """One iterative stage of a run."""
+
+    shape: tuple[int, ...]
+    visited: float
+    """The share of its voxels that were open to change."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,7 +57,11 @@ class Result:
         )
 
     def image(self, index: int = 0) -> Image:
-        """One sample with the reference's pixel values and spacing, ready for `jrecon.write`."""
+        """One sample with the reference's pixel values and spacing, ready for `jrecon.write`.
+
+        Args:
+            index: its place in `samples`.
+        """
         return Image(self.samples[index], self.target.values, self.target.spacing)
 
 

@@ -1,5 +1,7 @@
 """Train a descriptor on a reference: a network learns what the reference's S2 leaves out."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
 
@@ -14,8 +16,8 @@ from .._base.errors import InputError, JreconWarning, check_integer, checked_key
 from .._base.image import Image, Images, as_images
 from .._base.keys import host_generator
 from .._targets.measurement import pooled_fractions
-from ..descriptors.base import rarer_phases
 from ..descriptors.features import SIDE, TrainedFeatures, halve, respond
+from ..descriptors.phases import rarer_phases
 from ..methods.gaussian import Gaussian
 from .reconstruction import reconstruct
 
@@ -32,6 +34,13 @@ def train_features(
 
     At each scale, the network learns to tell 5 x 5 patches of the reference from those of Gaussian
     samples with the same S2. A volume is learnt from its slices. `jrecon.save` stores the result.
+
+    Args:
+        reference: an image or volume, or a list of them.
+        key: a JAX key, for the first weights, the Gaussian samples and the batches.
+        scales: how many; each averages the one before over 2 x 2 pixels.
+        channels: the filters at each scale.
+        steps: of the optimiser.
     """
     for name, number in {"scales": scales, "channels": channels, "steps": steps}.items():
         check_integer(name, number, 1)

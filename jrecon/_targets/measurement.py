@@ -1,6 +1,7 @@
 """Measure descriptors on reference images, pooling their counts on the host."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.fingerprint import fingerprint
 from .._base.image import Image
-from ..descriptors import TwoPoint
-from ..descriptors.base import AbstractDescriptor, Slice, Tally, one_hot
+from .._base.labels import one_hot
+from ..descriptors import TwoPoint, lags
+from ..descriptors.base import AbstractDescriptor, Slice, Tally, check_mask
 from ..descriptors.interpolation import decay_length
 
 _LONGEST_LAG = {2: 256, 3: 64}
+_UNEVEN = 1.5
+"""The ratio of sides from which each axis gets a default lag of its own."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,18 +33,22 @@ class Source:
     descriptors: tuple[AbstractDescriptor, ...]
     """One per term, as applied to the images."""
 
+    @functools.cached_property
+    def checksum(self) -> str:
+        return fingerprint(self.images, self.orthogonal, self.periodic)
+
     def measure(
         self, descriptor: AbstractDescriptor, ndim: int
     ) -> tuple[AbstractDescriptor, np.ndarray]:
         """The descriptor and value for samples with `ndim` axes."""
 
-        def pooled(images: Sequence[Image]) -> Slice:
+        def pooled(descriptor: AbstractDescriptor, images: Sequence[Image]) -> Slice:
             return Slice(pooled_value(descriptor, images, self.periodic), pooled_fractions(images))
 
         if self.orthogonal:
-            planes = [pooled(self.images[axis::3]) for axis in range(3)]
+            planes = [pooled(descriptor.in_plane(axis), self.images[axis::3]) for axis in range(3)]
             return descriptor.from_slices(planes, pooled_fractions(self.images))
-        measured = pooled(self.images)
+        measured = pooled(descriptor, self.images)
         return (
             descriptor.from_slice(measured)
             if ndim > self.images[0].ndim
@@ -79,6 +88,7 @@ def pooled_value(
     phases = len(images[0].values)
     for image in images:
         descriptor.check(image.shape, phases)
+        check_mask(descriptor, image.mask)
     tallies = [_tally(descriptor, im.labels, im.mask, phases, periodic) for im in images]
     hits = sum(np.asarray(tally.hits, np.float64) for tally in tallies)
     trials = sum(np.asarray(tally.trials, np.float64) for tally in tallies)
@@ -94,29 +104,86 @@ def pooled_value(
     return np.asarray(hits / trials)
 
 
-def autocorrelations(images: Sequence[Image], limit: int) -> np.ndarray:
-    """Of all but the most abundant phase, as far as masks allow: (phases, axes, lags)."""
+def autocorrelations(images: Sequence[Image], max_lag: lags.MaxLag) -> list[np.ndarray]:
+    """For each axis, those of all but the most abundant phase: (phases, lags).
+
+    They end where a mask leaves no pair; with one `max_lag`, on all axes alike.
+    """
     fractions = pooled_fractions(images)
-    probe = TwoPoint(min(limit, min(min(image.shape) for image in images) // 2)).bind(fractions)
+    probe = TwoPoint(max_lag).bind(fractions)
     tallies = [_tally(probe, image.labels, image.mask, len(fractions), False) for image in images]
     hits, trials = (np.array(part, np.float64).sum(0) for part in zip(*tallies, strict=True))
-    known = int(np.sum(np.cumprod(trials.min(0) > 0)))
-    p = fractions[np.array(probe.phases), None, None]
-    return (np.einsum("ii...->i...", hits)[..., :known] / trials[:, :known] - p**2) / (p - p**2)
+    known = np.logical_and.accumulate((trials > 0) & probe.used, -1).sum(-1)
+    ends = known if isinstance(max_lag, tuple) else np.full_like(known, known.min())
+    p = fractions[np.array(probe.phases), None]
+    return [
+        (np.einsum("ii...->i...", hits)[:, axis, :end] / trials[axis, :end] - p**2) / (p - p**2)
+        for axis, end in enumerate(ends)
+    ]
+
+
+def _common_autocorrelations(images: Sequence[Image]) -> np.ndarray:
+    """As far as every axis allows: (phases, axes, lags)."""
+    side = min(min(image.shape) for image in images)
+    return np.stack(autocorrelations(images, min(_LONGEST_LAG[images[0].ndim], side // 2)), 1)
 
 
 def correlation_lengths(images: Sequence[Image], level: float) -> np.ndarray:
     """The lag at which each of `autocorrelations` falls to `level`: (phases, axes)."""
-    curves = autocorrelations(images, _LONGEST_LAG[images[0].ndim])
-    return np.apply_along_axis(decay_length, -1, curves, level)
+    return np.apply_along_axis(decay_length, -1, _common_autocorrelations(images), level)
 
 
-def default_max_lag(images: Sequence[Image], shape: Sequence[int]) -> int:
+def shortest_sides(
+    images: Sequence[Image], shape: Sequence[int] | None, orthogonal: bool
+) -> tuple[int, ...]:
+    """For each axis that a descriptor is given lags on: the shortest side that they must fit."""
+    if orthogonal:
+        planes = [
+            np.insert(np.array(im.shape, float), n % 3, np.inf) for n, im in enumerate(images)
+        ]
+        sides = np.min(planes, 0).astype(int)
+    else:
+        sides = np.min([image.shape for image in images], 0)
+    if shape is not None:
+        # An isotropic volume takes the longest lag of its slice on all axes.
+        sides = np.minimum(sides, shape if len(shape) == len(sides) else min(shape))
+    return tuple(sides.tolist())
+
+
+def half_sides(images: Sequence[Image], shape: Sequence[int], orthogonal: bool) -> tuple[int, ...]:
+    return tuple(side // 2 for side in shortest_sides(images, shape, orthogonal))
+
+
+def common_max_lag(images: Sequence[Image], shape: Sequence[int]) -> int:
     """A lag that spans the correlation, from 32 up, and under half of every side involved."""
-    curves = autocorrelations(images, _LONGEST_LAG[images[0].ndim])
+    curves = _common_autocorrelations(images)
     limit = min(curves.shape[-1] - 1, _LONGEST_LAG[len(shape)], min(shape) // 2)
-    length = np.apply_along_axis(decay_length, -1, curves[..., : limit + 1], 0.1).max()
-    return min(limit, max(32, 8 * round(1.5 * length / 8)))
+    return min(limit, _spanning_lag([curves[..., : limit + 1]]))
+
+
+def default_max_lag(
+    images: Sequence[Image], shape: Sequence[int], orthogonal: bool = False
+) -> lags.MaxLag:
+    """`common_max_lag`, or one for each axis where a short side would cut those of a long one."""
+    common = common_max_lag(images, shape)
+    limits = np.minimum(half_sides(images, shape, orthogonal), _LONGEST_LAG[len(shape)])
+    if not 0 < limits.min() <= min(common, limits.max() / _UNEVEN):
+        return common
+    groups = [(images, range(len(limits)))]
+    if orthogonal:
+        groups = [(images[normal::3], axes) for normal, axes in enumerate(lags.PLANES)]
+    curves = []
+    for some, axes in groups:
+        found = autocorrelations(some, tuple(limits[list(axes)].tolist()))
+        limits[list(axes)] = [curve.shape[-1] - 1 for curve in found]
+        curves += found
+    each = np.minimum(limits, _spanning_lag(curves))
+    return common if each.min() == each.max() else tuple(each.tolist())
+
+
+def _spanning_lag(curves: Sequence[np.ndarray]) -> int:
+    length = max(np.apply_along_axis(decay_length, -1, some, 0.1).max() for some in curves)
+    return max(32, 8 * round(1.5 * length / 8))
 
 
 @eqx.filter_jit

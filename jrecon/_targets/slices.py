@@ -9,8 +9,8 @@ import numpy as np
 from .._base.errors import InputError, check_non_negative, format_shape, warn
 from .._base.image import Image
 from ..descriptors import TwoPoint, lags
-from ..descriptors.base import AbstractDescriptor, rarer_phases
 from ..descriptors.interpolation import decay_length
+from ..descriptors.phases import rarer_phases
 from .measurement import correlation_lengths, pooled_fractions
 
 _AXES = "zyx"
@@ -85,9 +85,9 @@ def volume_spacing(slices: Sequence[Image]) -> tuple[float, ...] | None:
     return tuple(sizes[axis] for axis in range(3)) if len(sizes) == 3 else None
 
 
-def anisotropy(descriptor: AbstractDescriptor, value: np.ndarray, fractions: np.ndarray) -> float:
+def anisotropy(descriptor: TwoPoint, value: np.ndarray, fractions: np.ndarray) -> float:
     """Longest over shortest correlation length of a 2D S2; 1 for a value with no directions."""
-    if not isinstance(descriptor, TwoPoint) or descriptor.phases is None or descriptor.max_lag < 2:
+    if descriptor.phases is None or lags.shortest(descriptor.max_lag) < 2:
         return 1.0
     p = fractions[descriptor.phases[0]]
     lengths = []

@@ -1,33 +1,48 @@
 """What a reconstruction should match: descriptors, their wanted values, and weights."""
 
+from __future__ import annotations
+
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import GetAttrKey
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, warn
 from .._base.image import MAX_PHASES, Image, Images, as_images, checked_spacing
+from .._base.labels import are_labels, check_labels, one_hot
+from .._base.tracing import eagerly, is_traced, when_differentiated
 from ..descriptors import TwoPoint
-from ..descriptors.base import Descriptor, Slice, one_hot
+from ..descriptors.base import AbstractDescriptor, Slice
+from ..descriptors.function import Descriptor
 from .measurement import Source, common_spacing, pooled_fractions, pooled_value
+from .origin import Origin
 from .slices import anisotropy, check_agreement, volume_spacing
-from .terms import Term, Weights, bind_all, blend, broadcast, make_terms, value_shape
+from .terms import Term, Weights, bind_all, blend, given_value, make_terms
+
+_Kind = TypeVar("_Kind", bound=AbstractDescriptor)
 
 _MERGE_TOLERANCE = 0.05
+_USE_LOSS = "For probabilities, and for gradients, use target.loss."
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Target:
     """The statistics wanted of a sample. Build one with the class methods.
 
+    It is a pytree of floating-point arrays. Targets with the same descriptors and `phases` stack,
+    and share compiled code. For that, a traced or stacked target holds statistics alone: its
+    `values`, `spacing`, `shape` and `source` are None.
+
     Attributes:
-        terms: each descriptor with its value and weight.
+        terms: each `descriptor` with its wanted `value` and its `weight`.
         fractions: the fraction of each phase.
         values: the pixel value of each phase, for writing samples.
         ndim: 2 or 3.
@@ -39,10 +54,10 @@ class Target:
     terms: tuple[Term, ...]
     fractions: np.ndarray
     values: np.ndarray
-    ndim: int = dataclasses.field(metadata={"static": True})
-    spacing: tuple[float, ...] | None = dataclasses.field(default=None, metadata={"static": True})
-    shape: tuple[int, ...] | None = dataclasses.field(default=None, metadata={"static": True})
-    source: Source | None = dataclasses.field(default=None, repr=False, metadata={"static": True})
+    ndim: int
+    spacing: tuple[float, ...] | None = None
+    shape: tuple[int, ...] | None = None
+    source: Source | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def measure(
@@ -52,16 +67,21 @@ class Target:
         *,
         weights: Weights = None,
         periodic: bool = False,
-    ) -> "Target":
-        """Measure one image or volume, or a list of them whose counts are pooled.
+    ) -> Target:
+        """A target measured on images.
 
-        `weights` has one entry per descriptor: a number, or an array that broadcasts against
-        the descriptor's value. It multiplies the default weights, which balance the terms.
+        Args:
+            reference: an image or volume, or a list of them whose counts are pooled.
+            descriptors: a list of descriptor objects, or of functions of the phase indicators.
+            weights: a factor on each descriptor's default weights, which balance the terms: a
+                number, or an array that broadcasts against its value.
+            periodic: whether the reference wraps round, as a generated sample does.
         """
         images = as_images(reference)
         fractions = pooled_fractions(images)
         bound = bind_all(descriptors, fractions)
-        values = [pooled_value(descriptor, images, periodic) for descriptor in bound]
+        with eagerly(bound):
+            values = [pooled_value(descriptor, images, periodic) for descriptor in bound]
         first, source = images[0], Source(tuple(images), False, periodic, tuple(bound))
         terms = make_terms(bound, values, weights)
         return cls(
@@ -76,18 +96,22 @@ class Target:
         *,
         weights: Weights = None,
         tolerance: float = 0.25,
-    ) -> "Target":
-        """A 3D target from slices normal to axes 0, 1 and 2, with axes (y, x), (z, x), (z, y).
+    ) -> Target:
+        """A 3D target from three orthogonal slices.
 
-        Each two share an axis. They are refused if their fractions, or their density of
-        interfaces along that axis, differ by more than the share `tolerance` and by more than
-        the scatter within the slices explains.
+        Args:
+            slices: normal to axes 0, 1 and 2, so with axes (y, x), (z, x) and (z, y).
+            descriptors, weights: as for `measure`. A `max_lag` per axis is for (z, y, x).
+            tolerance: each two slices share an axis. They are refused if their fractions, or their
+                density of interfaces along it, differ by more than this share, and by more than
+                the scatter within the slices explains.
         """
         images = as_images(slices)
         check_agreement(images, tolerance)
         fractions = pooled_fractions(images)
         source = Source(tuple(images), True, False, tuple(bind_all(descriptors, fractions)))
-        lifted = [source.measure(descriptor, 3) for descriptor in source.descriptors]
+        with eagerly(source.descriptors):
+            lifted = [source.measure(descriptor, 3) for descriptor in source.descriptors]
         terms = make_terms([pair[0] for pair in lifted], [pair[1] for pair in lifted], weights)
         shape = (images[1].shape[0], *images[0].shape)
         return cls(terms, fractions, images[0].values, 3, volume_spacing(images), shape, source)
@@ -102,10 +126,16 @@ class Target:
         ndim: int,
         weights: Weights = None,
         spacing: float | Sequence[float] | None = None,
-    ) -> "Target":
-        """A target from plain arrays, one per descriptor.
+    ) -> Target:
+        """A target from plain arrays. The values and weights may be traced.
 
-        Each broadcasts to its descriptor's shape, so that one S2 curve serves all axes.
+        Args:
+            descriptors, weights: as for `measure`.
+            values: one array per descriptor. It broadcasts to the descriptor's shape, so that one
+                S2 curve serves all axes.
+            fractions: of every phase; together 1.
+            ndim: 2 or 3.
+            spacing: voxel size in metres, one or per axis.
         """
         shares = _checked_fractions(fractions)
         _check_ndim(ndim)
@@ -113,11 +143,12 @@ class Target:
         if len(values) != len(bound):
             raise InputError(f"Give one array per descriptor: {len(bound)}, not {len(values)}.")
         arrays = [
-            broadcast(value, value_shape(descriptor, len(shares), ndim), descriptor, "value")
+            given_value(descriptor, value, len(shares), ndim)
             for descriptor, value in zip(bound, values, strict=True)
         ]
         for descriptor, array in zip(bound, arrays, strict=True):
-            descriptor.check_value(array, shares, ndim)
+            if not is_traced(array):
+                descriptor.check_value(array, shares, ndim)
         pixels = np.arange(len(shares), dtype=np.uint8)
         return cls(
             make_terms(bound, arrays, weights), shares, pixels, ndim, checked_spacing(spacing, ndim)
@@ -132,11 +163,16 @@ class Target:
         descriptors: Sequence[TwoPoint] | None = None,
         isotropic: bool = True,
         spacing: float | Sequence[float] | None = None,
-    ) -> "Target":
+    ) -> Target:
         """A two-phase target from a formula for the S2 of phase 1, whose fraction is S2(0).
 
-        The formula gets an array of distances in voxels or, if not `isotropic`, one array per
-        component of the lag. By default it is sampled to lag 32 along axes and diagonals.
+        Args:
+            two_point: the formula, in NumPy. It gets an array of distances in voxels.
+            ndim: 2 or 3.
+            descriptors: the `TwoPoint` objects to sample it on; by default to lag 32, along axes
+                and diagonals.
+            isotropic: if false, the formula gets one array for each component of the lag.
+            spacing: voxel size in metres, one or per axis.
 
         >>> debye = Target.from_formula(lambda r: 0.09 + 0.21 * np.exp(-r / 4), ndim=3)
         >>> debye.fractions.round(2).tolist()
@@ -166,7 +202,7 @@ class Target:
         fractions = [1 - fraction, fraction]
         return cls.from_values(bound, values, fractions=fractions, ndim=ndim, spacing=spacing)
 
-    def to_3d(self) -> "Target":
+    def to_3d(self) -> Target:
         """The target of an isotropic volume whose slices have this 2D target."""
         if self.ndim == 3:
             return self
@@ -175,26 +211,28 @@ class Target:
                 f"An isotropic volume needs a slice with square pixels; its spacing is "
                 f"{self.spacing} m. Resample the slice, or give three orthogonal slices."
             )
-        stretch = max(
-            anisotropy(term.descriptor, term.value, self.fractions) for term in self.terms
-        )
-        if stretch > 1.5:
+        if is_traced(self):
+            raise InputError("to_3d works on the host. Call it before you stack or trace a target.")
+        flat = on_host(self)
+        stretches = (anisotropy(*pair, flat.fractions) for pair in values_of(flat, TwoPoint))
+        if (stretch := max(stretches, default=1)) > 1.5:
             warn(
                 f"The slice is {stretch:.1f} times longer-ranged in one direction than in another, "
                 "and a volume from one slice is isotropic. Give three orthogonal slices to keep "
                 "the direction."
             )
         terms = tuple(
-            Term.of(*term.descriptor.from_slice(Slice(term.value, self.fractions)), term.weight)
-            for term in self.terms
+            Term.of(*term.descriptor.from_slice(Slice(term.value, flat.fractions)), term.weight)
+            for term in flat.terms
         )
         spacing = None if self.spacing is None else self.spacing[:1] * 3
-        return Target(terms, self.fractions, self.values, 3, spacing, None, self.source)
+        return Target(terms, flat.fractions, self.values, 3, spacing, None, self.source)
 
-    def merge(self, other: "Target") -> "Target":
+    def merge(self, other: Target) -> Target:
         """The terms of two targets for one material. A descriptor that both have is averaged.
 
-        The images are kept only if both were measured on the same ones.
+        Args:
+            other: the second target. Images are kept only if both were measured on the same ones.
         """
         first, second = _alike(self, other)
         fractions = (first.fractions + second.fractions) / 2
@@ -218,11 +256,15 @@ class Target:
         source = first.source and first.source.extended(second.source, added)
         return dataclasses.replace(first, terms=tuple(terms), fractions=fractions, source=source)
 
-    def interpolate(self, other: "Target", share: float) -> "Target":
-        """The target `share` of the way to `other`, which has the same descriptors.
+    def interpolate(self, other: Target, share: float) -> Target:
+        """A target between this one and another.
 
         Fractions and values are blended linearly. S2 is first moved to the new fractions, so that
         it still tends to their square.
+
+        Args:
+            other: a target with the same descriptors.
+            share: how far to go towards it, from 0 to 1.
         """
         first, second = _alike(self, other)
         if not 0 <= share <= 1:
@@ -240,22 +282,111 @@ class Target:
         )
         return dataclasses.replace(first, terms=terms, fractions=fractions, source=None)
 
-    def residuals(self, labels: ArrayLike, *, periodic: bool = True) -> list[Array]:
-        """Each descriptor of an image of phase labels, less its wanted value."""
-        if np.ndim(labels) != self.ndim:
+    def loss(self, probabilities: ArrayLike, *, periodic: bool = True) -> Array:
+        """The energy that methods minimise: the weighted sum of squared residuals.
+
+        It has gradients in the probabilities, and in the value and weight of each term.
+
+        Args:
+            probabilities: of each phase at each voxel, shape (phases, *shape). On one-hot labels
+                the loss is their `energy`.
+            periodic: whether the image wraps round at its borders.
+        """
+        self._check_single()
+        shares = jnp.asarray(probabilities)
+        if shares.ndim != self.ndim + 1 or len(shares) != len(self.fractions):
             raise InputError(
-                f"This target is {self.ndim}D; got labels of shape {np.shape(labels)}. Pass one "
-                "sample, and use target.to_3d() for a volume made from a slice."
+                f"This target takes the probabilities of {len(self.fractions)} phases in "
+                f"{self.ndim}D, with the phases first; got shape {shares.shape}. For labels, use "
+                "target.energy; for a batch, jax.vmap."
             )
-        indicators = one_hot(jnp.asarray(labels), len(self.fractions))
-        return [term.descriptor(indicators, periodic=periodic) - term.value for term in self.terms]
+        energies = [term.energy(term.residual(shares, periodic)) for term in self.terms]
+        return jnp.stack(energies).sum()
 
     def energy(self, labels: ArrayLike, *, periodic: bool = True) -> Array:
-        """The weighted sum of squared residuals, which iterative methods minimise."""
-        pairs = zip(self.terms, self.residuals(labels, periodic=periodic), strict=True)
-        return jnp.stack(
-            [jnp.sum(term.full_weight * residual**2) for term, residual in pairs]
-        ).sum()
+        """The `loss` of an image of labels, from exact counts. It has no gradient in the image.
+
+        Args:
+            labels: whole numbers from 0 to phases - 1. Anything else is refused or, under `jit`,
+                gives NaN.
+            periodic: whether the image wraps round at its borders.
+        """
+        indicators, valid = self._indicators(labels)
+        return jnp.where(valid, self.loss(indicators, periodic=periodic), jnp.nan)
+
+    def residuals(self, labels: ArrayLike, *, periodic: bool = True) -> list[Array]:
+        """Each descriptor of an image, less its wanted value.
+
+        Args:
+            labels, periodic: as for `energy`.
+        """
+        indicators, valid = self._indicators(labels)
+        return [jnp.where(valid, t.residual(indicators, periodic), jnp.nan) for t in self.terms]
+
+    def _indicators(self, labels: Any) -> tuple[Array, Any]:
+        """With whether they come from proper labels, which under `jit` is known only later."""
+
+        def refuse() -> None:
+            raise InputError(f"Labels have no gradient. {_USE_LOSS}")
+
+        self._check_single()
+        phases = len(self.fractions)
+        labels = jnp.asarray(labels) if is_traced(labels) else np.asarray(labels)
+        if labels.ndim != self.ndim:
+            raise InputError(
+                f"This target is {self.ndim}D; got labels of shape {labels.shape}. Pass one "
+                f"sample, and use target.to_3d() for a volume made from a slice. {_USE_LOSS}"
+            )
+        if not is_traced(labels):
+            advice = f"For pixel values, pass jrecon.read(array).labels. {_USE_LOSS}"
+            check_labels(labels, phases, advice)
+        elif jnp.issubdtype(labels.dtype, jnp.floating):
+            labels = when_differentiated(labels, refuse)
+        return one_hot(labels, phases), are_labels(labels, phases)
+
+    def _check_single(self) -> None:
+        if self.fractions.ndim != 1:
+            raise InputError(
+                f"This is a stack of {len(self.fractions)} targets. Map over it with jax.vmap."
+            )
+
+    @functools.cached_property
+    def _static(self) -> tuple[Origin, int]:
+        return Origin(self.values, self.spacing, self.shape, self.source), len(self.fractions)
+
+    @functools.cached_property
+    def _checksum(self) -> Any:
+        return self._static[0].checksum
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        children = [(GetAttrKey(n), getattr(self, n)) for n in ("terms", "fractions", "_checksum")]
+        return children, (self.ndim, self._static)
+
+    @classmethod
+    def _unflatten(cls, static: Any, children: Any) -> Target:
+        (ndim, (origin, phases)), (terms, fractions, checksum) = static, children
+        target = cls(terms, fractions, ndim=ndim, **origin.fields_for(checksum, phases))
+        vars(target).update(_static=(origin, phases), _checksum=checksum)
+        return target
+
+
+jax.tree_util.register_pytree_with_keys(Target, Target._flatten, Target._unflatten)
+
+
+def values_of(target: Target, kind: type[_Kind]) -> list[tuple[_Kind, np.ndarray]]:
+    """Each descriptor of one kind with its value, for a method that is built on that statistic."""
+    return [(t.descriptor, t.value) for t in target.terms if isinstance(t.descriptor, kind)]
+
+
+def on_host(target: Target) -> Target:
+    """With its values and weights in NumPy, as they are until JAX has handled them."""
+
+    def host(array: Any) -> np.ndarray:
+        return array if is_traced(array) else np.asarray(array, float)
+
+    target._check_single()
+    terms = (Term(t.descriptor, *map(host, (t.value, t.weight, t.balance))) for t in target.terms)
+    return dataclasses.replace(target, terms=tuple(terms), fractions=host(target.fractions))
 
 
 def _alike(first: Target, second: Target) -> tuple[Target, Target]:

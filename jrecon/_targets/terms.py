@@ -1,20 +1,36 @@
 """The terms of a target's energy, and the checks on what they are made of."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import GetAttrKey
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError
-from ..descriptors.base import AbstractDescriptor, Descriptor, as_descriptor
+from .._base.errors import InputError, format_shape
+from .._base.tracing import is_traced, numpy_for
+from ..descriptors.base import AbstractDescriptor
+from ..descriptors.function import Descriptor, as_descriptor
 
 Weights = Sequence[ArrayLike] | None
 
+_TRIAL_SIDES = {2: (128, 1024, 2**14), 3: (32, 128, 1024)}
 
-class Term(eqx.Module):
-    """One part of the energy: the sum of `full_weight * (descriptor(image) - value) ** 2`."""
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Term:
+    """One part of the energy: the sum of `full_weight * (descriptor(image) - value) ** 2`.
+
+    Its leaves are arrays alone. A descriptor's functions and Python numbers are static, so that a
+    user's own passes through `jax.jit` and `jnp.stack` as the built-in ones do.
+    """
 
     descriptor: AbstractDescriptor
     value: np.ndarray
@@ -26,16 +42,64 @@ class Term(eqx.Module):
     @classmethod
     def of(cls, descriptor: AbstractDescriptor, value: np.ndarray, weight: ArrayLike) -> "Term":
         spread = broadcast(weight, value.shape, descriptor, "weight")
-        if spread.min() < 0 or spread.max() == 0:
+        if not is_traced(spread) and (spread.min() < 0 or spread.max() == 0):
             raise InputError(
                 f"The weight of {descriptor.name} must not be negative or all zero; "
                 f"it runs from {spread.min():g} to {spread.max():g}."
             )
-        return cls(descriptor, value, np.asarray(weight, float), descriptor.balance(value))
+        value = numpy_for(value).where(descriptor.used, value, 0)
+        factor = numpy_for(weight).asarray(weight, float)
+        return cls(descriptor, value, factor, descriptor.balance(value))
 
     @property
     def full_weight(self) -> np.ndarray:
         return self.weight * self.balance
+
+    def residual(self, indicators: Array, periodic: bool) -> Array:
+        found = self.descriptor(indicators, periodic=periodic)
+        self.check_shape(found.shape, indicators.shape[1:])
+        return found - self.value
+
+    def energy(self, residual: Array) -> Array:
+        return jnp.sum(self.full_weight * residual**2)
+
+    def error(self, residual: Array) -> Array:
+        """The largest residual that has a weight."""
+        return jnp.max(jnp.where(self.full_weight > 0, jnp.abs(residual), 0))
+
+    def check_shape(self, found: tuple[int, ...], image: tuple[int, ...]) -> None:
+        if not _broadcasts(self.value.shape, found):
+            raise InputError(
+                f"The value of {self.descriptor.name} must have one shape on every image; it is "
+                f"{self.value.shape} in the target, but {found} on {format_shape(image)} voxels."
+            )
+
+    def __eq__(self, other: object) -> Any:
+        return eqx.tree_equal(self, other)
+
+    @functools.cached_property
+    def _split(self) -> tuple[tuple[Any, ...], Any]:
+        """The descriptor's arrays, and all the rest of it."""
+        leaves, structure = jax.tree.flatten(self.descriptor)
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        return tuple(filter(eqx.is_array, leaves)), (structure, others)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        arrays, static = self._split
+        children = arrays, self.value, self.weight, self.balance
+        names = (GetAttrKey(field.name) for field in dataclasses.fields(self))
+        return list(zip(names, children, strict=True)), static
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> "Term":
+        (structure, others), (arrays, *rest) = static, children
+        remaining = iter(arrays)
+        term = cls(
+            structure.unflatten([next(remaining) if x is None else x for x in others]), *rest
+        )
+        # JAX may put anything in place of the arrays, so they cannot be told apart again.
+        vars(term)["_split"] = arrays, static
+        return term
 
 
 def bind_all(descriptors: Sequence[Descriptor], fractions: np.ndarray) -> list[AbstractDescriptor]:
@@ -59,24 +123,62 @@ def make_terms(
 def broadcast(
     array: ArrayLike, shape: tuple[int, ...], descriptor: AbstractDescriptor, role: str
 ) -> np.ndarray:
-    try:
-        spread = np.broadcast_to(np.asarray(array, float), shape)
-    except ValueError:
+    xp = numpy_for(array)
+    given = xp.asarray(array, float)
+    if not _broadcasts(given.shape, shape):
         raise InputError(
             f"The {role} of {descriptor.name} must broadcast to shape {shape}; "
-            f"got shape {np.shape(array)}."
-        ) from None
-    if not np.all(np.isfinite(spread)):
+            f"got shape {given.shape}."
+        )
+    if not is_traced(given) and not np.all(np.isfinite(given)):
         raise InputError(f"The {role} of {descriptor.name} must be finite; found NaN or infinity.")
-    return spread.copy()
+    return xp.broadcast_to(given, shape).copy()
 
 
-def value_shape(descriptor: AbstractDescriptor, phases: int, ndim: int) -> tuple[int, ...]:
-    """The shape of a descriptor's value, traced on an image larger than any lag."""
-    shape = (2**14,) * 2 if ndim == 2 else (2**10,) * 3
-    descriptor.check(shape, phases)
+def _broadcasts(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(full), strict=False)
+    return len(shape) <= len(full) and all(side in (1, wanted) for side, wanted in pairs)
+
+
+def given_value(
+    descriptor: AbstractDescriptor, value: ArrayLike, phases: int, ndim: int
+) -> np.ndarray:
+    """A user's value, broadcast to the descriptor's shape if that is known without a sample."""
+    xp = numpy_for(value)
+    given = xp.asarray(value, float)
+    image = _trial_image(descriptor, phases, ndim)
+    try:
+        shape = value_shape(descriptor, image, phases)
+        larger = tuple(2 * side for side in image)
+        if not _broadcasts(given.shape, shape) and shape != value_shape(descriptor, larger, phases):
+            shape = given.shape
+    except Exception:
+        # A descriptor that is made for one size may fail on others in any way. If it fails on the
+        # sample too, that is said then.
+        shape = given.shape
+    if not descriptor.used.all() and _broadcasts(given.shape, shape):
+        given = xp.where(descriptor.used, given, 0)
+    return broadcast(given, shape, descriptor, "value")
+
+
+def _trial_image(descriptor: AbstractDescriptor, phases: int, ndim: int) -> tuple[int, ...]:
+    """The shape of a small image, but one that the descriptor's lags fit into."""
+    *smaller, largest = ((side,) * ndim for side in _TRIAL_SIDES[ndim])
+    for shape in smaller:
+        try:
+            descriptor.check(shape, phases)
+        except InputError:
+            continue
+        return shape
+    descriptor.check(largest, phases)
+    return largest
+
+
+def value_shape(
+    descriptor: AbstractDescriptor, image: tuple[int, ...], phases: int
+) -> tuple[int, ...]:
     tally = eqx.filter_eval_shape(
-        lambda: descriptor.tally(jnp.zeros((phases, *shape), bool), None, True)
+        lambda: descriptor.tally(jnp.zeros((phases, *image), bool), None, True)
     )
     return tally.hits.shape
 

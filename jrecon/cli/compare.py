@@ -59,7 +59,7 @@ def compare(
     import numpy as np
 
     from .._report import comparison, curves
-    from .export import export
+    from .export import export, listed
 
     chosen = choice.build(as_images(original), shape, options.SHOWN_BY_DEFAULT)
     with progress_bar("measuring") as progress:
@@ -76,9 +76,13 @@ def compare(
     found = dataclasses.replace(found, energies=list(map(np.array, recorded_energies(samples))))
     values = [term.value for term in found.target.terms]
     errors = {
-        name: {**error, "reference": value.tolist(), "samples": mean.tolist()}
-        for (name, error), value, mean in zip(
-            found.errors.items(), values, found.means, strict=True
+        name: {
+            **error,
+            "reference": listed(term.descriptor, term.value),
+            "samples": listed(term.descriptor, mean),
+        }
+        for (name, error), term, mean in zip(
+            found.errors.items(), found.target.terms, found.means, strict=True
         )
     }
     report = {"count": found.count, "descriptors": errors}

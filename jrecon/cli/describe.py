@@ -44,19 +44,19 @@ def describe(
     name, found = image.name, reader(image)
     require_phases(found)
 
-    from .._report.curves import as_table, panel
+    from .._report.curves import as_table
     from .._targets.measurement import pooled_value
-    from .export import export
+    from .export import export, listed
 
     chosen = choice.build([found], found.shape, options.SHOWN_BY_DEFAULT)
     values = [pooled_value(descriptor, [found], periodic) for descriptor in chosen]
-    panels = [panel(*pair, found.ndim, found.spacing) for pair in zip(chosen, values, strict=True)]
+    panels = [d.panel(v, found.ndim, found.spacing) for d, v in zip(chosen, values, strict=True)]
     phases = list(zip(found.values.tolist(), found.fractions.tolist(), strict=True))
     report = {
         "shape": found.shape,
         "spacing": found.spacing,
         "phases": [{"value": value, "fraction": fraction} for value, fraction in phases],
-        "descriptors": {d.name: value.tolist() for d, value in zip(chosen, values, strict=True)},
+        "descriptors": {d.name: listed(d, value) for d, value in zip(chosen, values, strict=True)},
     }
 
     def figure() -> object:

@@ -7,8 +7,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._files.atomic import write_text
-from .._report.curves import Panel
+from ..descriptors import AbstractDescriptor, Panel
 
 _FORMAT_VERSION = 1
 
@@ -31,6 +33,11 @@ def export(
             from .._report import plots
 
             plots.save(figure(), path)
+
+
+def listed(descriptor: AbstractDescriptor, value: np.ndarray) -> Any:
+    """Nested lists, with null where a line is shorter than the longest."""
+    return np.where(descriptor.used, value, np.array(None)).tolist()
 
 
 def _as_csv(panels: Sequence[tuple[str, Sequence[Panel]]]) -> str:

@@ -99,7 +99,8 @@ def build(names: str, settings: dict[str, Any]) -> "AbstractMethod":
         else make(getattr(package, _METHODS[name]))
         for place, name in enumerate(names.split(","))
     ]
-    for setting in unused:
+    if unused:
+        setting = next(iter(unused))
         raise InputError(
             f"--{setting.replace('_', '-')} belongs to another method than {names}; --help says "
             "which. Change --method, or drop the option."

@@ -67,41 +67,45 @@ class Choice(NamedTuple):
     """The descriptors that the options ask for."""
 
     names: Sequence[str] | None
-    max_lag: int | None
+    max_lag: int | tuple[int, ...] | None
     strides: Sequence[int] | None
 
     def build(
         self,
         images: Sequence["Image"],
         shape: tuple[int, ...],
-        default: Sequence[str] | Callable[[int], list[Any]],
+        default: Sequence[str] | Callable[[Any], Sequence[Any]],
+        orthogonal: bool = False,
     ) -> list[Any]:
         """Settings that the user gave are kept as they are; the others are made to fit."""
         from .. import descriptors
-        from .._targets.measurement import default_max_lag
-        from ..descriptors.lags import check_reach
+        from .._targets.measurement import default_max_lag, shortest_sides
+        from ..descriptors import lags
 
         names = self.names or default
         if self.strides and (callable(names) or not any("patterns" in name for name in names)):
             raise InputError("--strides belongs to patterns. Add them to --descriptors.")
-        max_lag = self.max_lag or default_max_lag(images, shape)
-        shortest = min((image.shape for image in images), key=min)
+        orthogonal = orthogonal and len(images) == 3 and images[0].ndim == 2
+        max_lag = self.max_lag or default_max_lag(images, shape, orthogonal)
         if callable(names):
-            check_reach(max_lag, shortest)
-            return [descriptor.within(min(shortest) - 1) for descriptor in names(max_lag)]
-        reach = max(min(*shape, *shortest) - 2, 1)
+            sides = shortest_sides(images, None, orthogonal)
+            lags.check_reach(max_lag, sides)
+            return [one.within(tuple(side - 1 for side in sides)) for one in names(max_lag)]
+        reach = tuple(max(side - 2, 1) for side in shortest_sides(images, shape, orthogonal))
         built = []
         for name in names:
             if name in _LEARNED:
-                built.append(_learned(name, images, reach))
+                built.append(_learned(name, images, min(reach)))
                 continue
             class_name, settings = DESCRIPTORS[name]
             kind = getattr(descriptors, class_name)
-            given = {"max_lag": self.max_lag, "strides": self.strides}
-            given = {k: v for k, v in given.items() if v and k in kind.__dataclass_fields__}
-            if "max_lag" in kind.__dataclass_fields__:
-                settings = {**settings, "max_lag": max_lag}
-            descriptor = kind(**settings | given)
+            offered = {"strides": self.strides, "max_lag": max_lag}
+            # A ball has one radius, and the slices of a volume share one cluster function.
+            if name == "pore-size" or (orthogonal and name == "two-point-cluster"):
+                offered["max_lag"] = lags.shortest(max_lag)
+            taken = {k: v for k, v in offered.items() if v and k in kind.__dataclass_fields__}
+            descriptor = kind(**settings | taken)
+            given = any(getattr(self, setting) for setting in taken)
             built.append(descriptor if given else descriptor.within(reach))
         return built
 
@@ -141,6 +145,13 @@ def _parse_descriptors(text: str) -> list[str]:
     for name in names:
         check_choice("A descriptor", name, [*DESCRIPTORS, *_LEARNED])
     return names
+
+
+def _parse_max_lag(text: str) -> int | tuple[int, ...]:
+    each = number_list(int)(str(text).lower().replace("x", ","))
+    if len(each) > 3 or min(each) < 1:
+        raise InputError(f"Give one lag of 1 or more, or one for each axis; got {text!r}.")
+    return each[0] if len(each) == 1 else tuple(each)
 
 
 def _parse_voxel_size(text: str) -> float | list[float]:
@@ -232,8 +243,10 @@ def measuring(command: _Command) -> _Command:
     )
     @click.option(
         "--max-lag",
-        type=click.IntRange(1),
-        help="Longest lag in voxels. [default: from the correlation length; 32 or more if it fits]",
+        type=_parse_max_lag,
+        metavar="32",
+        help="Longest lag in voxels, or one per axis as in 8,64. "
+        "[default: from the correlation length; 32 or more if it fits]",
     )
     @click.option("--strides", type=number_list(int), metavar="1,2,4", help="Of the patterns.")
     @functools.wraps(command)

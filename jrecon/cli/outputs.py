@@ -29,7 +29,7 @@ class Outputs:
         self._journal, self._force = self.checkpoint / "run.toml", force
         self.run = record.describe_run(output)
         self.finished: set[int] = set()
-        self._resumed = False
+        self.resumed = False
         stored = record.read_record(self._journal) if resume or not force else None
         if stored is None and resume and output.name:
             stored = record.read_record(record.beside(output))
@@ -42,7 +42,7 @@ class Outputs:
                 f"The checkpoint of {output} is from other settings: {', '.join(changed)} changed. "
                 "Go back to those, or start afresh with --force and without --resume."
             )
-        self.run, self._resumed = stored, True
+        self.run, self.resumed = stored, True
         self.finished = self._written(stored["record"].get("replacing", {}))
         say(f"Going on from the checkpoint: {len(self.finished)} of {count} samples are finished.")
 
@@ -51,7 +51,7 @@ class Outputs:
         from .._files.atomic import check_folder
 
         for path in self.paths:
-            check_writable(path, len(shape), values, self._force or self._resumed)
+            check_writable(path, len(shape), values, self._force or self.resumed)
         record.check_record(self._output, self._force)
         check_folder(self.checkpoint)
 
@@ -73,7 +73,7 @@ class Outputs:
 
         parts = [part for path in self.paths for part in output_for(path).files]
         remove_partial(self._output.parent, [*parts, record.beside(self._output)])
-        if not self._resumed:
+        if not self.resumed:
             self.run["record"]["replacing"] = {p.name: s for p in self.paths if (s := _stamp(p))}
             if self._force:
                 self._clear()

@@ -94,19 +94,21 @@ def reconstruct(
     shape = output_shape(shape, natural, len(natural) if natural else first.ndim)
     outputs = Outputs(output, count, force, resume)
     outputs.check(shape, first.values)
-    given = {name: read(path) for name, path in [("start", start), ("fixed", fixed)] if path}
+    begin, pins = (read(path) if path else None for path in (start, fixed))
 
     import jax
 
     from .._run import devices
-    from .._run.reconstruction import stream
+    from .._run.job import Job
+    from .._run.request import Request
     from .._targets.target import Target
+    from ..methods.base import require_room
 
     solver = methods.build(method, settings)
-    devices.require_room(solver, shape, len(first.values))
+    require_room(solver, shape, len(first.values))
     outputs.check_disk(shape)
     if target is None:
-        chosen = choice.build(images, shape, solver.default_descriptors)
+        chosen = choice.build(images, shape, solver.default_descriptors, orthogonal)
         measure = Target.from_slices if orthogonal else Target.measure
         target = measure(images, chosen, weights=weights)
     elif choice.names or choice.strides or weights or orthogonal:
@@ -115,26 +117,17 @@ def reconstruct(
             "--descriptors, --strides, --weights and --orthogonal."
         )
     outputs.prepare()
-    request = json.dumps([str(output.resolve()), outputs.run, sorted(outputs.finished)])
-    together = together and devices.all_agree(request)
+    identity = json.dumps([str(output.resolve()), outputs.run, sorted(outputs.finished)])
+    together = together and devices.all_agree(identity)
     samples = {index: {"file": str(outputs.paths[index])} for index in outputs.finished}
     with progress_bar(method) as progress, runtime.stopping_on_sigterm():
-        results = stream(
-            target,
-            shape,
-            key=jax.random.key(seed),
-            method=solver,
-            count=count,
-            periodic=periodic,
-            start=given.get("start"),
-            fixed=given.get("fixed"),
-            batch_size=batch_size,
-            progress=progress,
-            checkpoint=outputs.checkpoint,
-            checkpoint_interval=checkpoint_interval,
-            distributed=together,
-            skip=outputs.finished,
+        key = jax.random.key(seed)
+        request = Request.check(target, shape, key, solver, count, periodic, begin, pins)
+        # The record has shown that the settings and the inputs are those of the checkpoint.
+        job = Job(
+            request, batch_size, outputs.checkpoint, checkpoint_interval, together, outputs.resumed
         )
+        results = job.run(progress, outputs.finished, keep=False)
         leader = not together or jax.process_index() == 0
         try:
             if leader:
@@ -151,7 +144,7 @@ def reconstruct(
         outputs.end(alone=not together)
     paths, seconds = outputs.paths, time.monotonic() - began
     names = str(paths[0]) if count == 1 else f"{paths[0]} to {paths[-1].name}"
-    share = f"{len(samples)} of " * together
+    share = f"{len(samples)} of " if together else ""
     say(f"Wrote {share}{names} ({format_shape(shape)}, {method}) in {seconds:.1f} s.")
     if as_json:
         listed = [samples[index] for index in sorted(samples)]
@@ -159,7 +152,10 @@ def reconstruct(
 
 
 def _read_target(
-    files: tuple[Path, ...], reader: options.Reader, shape: tuple[int, ...] | None, lag: int | None
+    files: tuple[Path, ...],
+    reader: options.Reader,
+    shape: tuple[int, ...] | None,
+    lag: int | tuple[int, ...] | None,
 ) -> "Target | None":
     """The files merged, if they are saved targets or curves; None if they are images."""
     from .._files.archive import is_archive
@@ -182,6 +178,8 @@ def _read_target(
 
     def one(file: Path, kind: str | None) -> Target:
         if kind == "curve":
+            if isinstance(lag, tuple):
+                raise InputError(f"{file} is one curve for all axes, so --max-lag is one number.")
             longest = lag or max(min(64, min(shape or [128]) // 2), 2)
             return read_two_point(
                 file, spacing=reader.spacing, max_lag=longest, variable=reader.variable

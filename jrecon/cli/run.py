@@ -50,7 +50,7 @@ def run(ctx: click.Context, config: Path, flags: tuple[str, ...]) -> None:
         _check_repeatable(recorded, config.parent)
     named = [word for p, some in words.items() if isinstance(p, click.Option) for word in some]
     arguments = [p for p in command.params if isinstance(p, click.Argument)]
-    for missing in (p for p in arguments if p not in words):
+    if missing := next((p for p in arguments if p not in words), None):
         raise InputError(f'{config}: {name} needs its input, as in {missing.name} = "slice.png".')
     line = [*named, *flags, "--", *(word for p in arguments for word in words[p])]
     with command.make_context(name, line, ctx.parent) as inner:

@@ -1,22 +1,32 @@
 """Statistics of a microstructure: plain functions of one indicator, and objects for targets."""
 
+from .base import AbstractDescriptor, Slice, Tally
 from .clusters import TwoPointCluster, two_point_cluster
 from .correlation import TwoPoint, two_point
 from .features import RandomFeatures, TrainedFeatures
 from .fraction import VolumeFraction, volume_fraction
 from .histograms import Patterns, patterns
+from .incremental import AbstractIncrementalDescriptor, BinMoves
 from .morphology import Minkowski, minkowski
+from .panels import Curve, Panel
 from .pores import PoreSize, pore_size
 from .runs import ChordLength, LinealPath, chord_length, lineal_path
 from .triplets import ThreePoint, three_point
 
 __all__ = [
+    "AbstractDescriptor",
+    "AbstractIncrementalDescriptor",
+    "BinMoves",
     "ChordLength",
+    "Curve",
     "LinealPath",
     "Minkowski",
+    "Panel",
     "Patterns",
     "PoreSize",
     "RandomFeatures",
+    "Slice",
+    "Tally",
     "ThreePoint",
     "TrainedFeatures",
     "TwoPoint",

@@ -1,149 +1,214 @@
-"""What a descriptor is, and the two wrappers that give any function the same interface."""
+"""What a descriptor is, and how one of a slice is matched on a volume."""
+
+from __future__ import annotations
 
 import abc
-import copy
-import dataclasses
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
-from jaxtyping import ArrayLike, Bool, Float, Shaped
+from jax.typing import ArrayLike
 
-from .._base.errors import InputError, check_integer, format_shape
-from .counting import count, is_crisp, ratio
-from .lags import check_reach
+from .._base.errors import InputError, format_shape, warn
+from .._base.tracing import is_traced, numpy_for
+from .counting import is_crisp, ratio
+from .panels import Curve, Panel, is_cubic
 
 
 class Tally(NamedTuple):
-    """A descriptor before its one division. Tallies of several images add."""
+    """A descriptor before its one division. Tallies of several images add.
+
+    Args:
+        hits: how often each figure was found, with the shape of the value.
+        trials: in how many places it was looked for. It broadcasts against `hits`.
+    """
 
     hits: Array
     trials: Array
 
 
-class Sparse(NamedTuple):
-    """A change in a histogram: one count moves from each source bin to its destination."""
-
-    sources: Array
-    destinations: Array
-
-
 class Slice(NamedTuple):
-    """What was measured on one slice of a volume."""
+    """What was measured on one slice of a volume.
+
+    Args:
+        value: the descriptor's value on the slice.
+        fractions: the slice's fraction of each phase.
+    """
 
     value: np.ndarray
     fractions: np.ndarray
 
 
 class AbstractDescriptor(eqx.Module):
-    """Settings of a statistic, callable on phase indicators of shape (phases, *shape).
+    """Settings of a statistic. A subclass needs only `tally`; all else has a default.
 
-    Indicators are booleans for a crisp image and probabilities for a relaxed one.
+    A plain function of the indicators is a descriptor too. Subclass this in order to say more: how
+    the statistic is weighted, carried to a volume or a coarser grid, and plotted.
     """
 
+    incremental: ClassVar[bool] = False
+    """Whether annealing tracks it flip by flip; see `AbstractIncrementalDescriptor`."""
+
     @property
-    @abc.abstractmethod
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """For messages, tables and files. The default is the name of the class."""
+        return type(self).__name__
+
+    @property
+    def takes_mask(self) -> bool:
+        """Whether `tally` leaves masked voxels out. If not, a masked image brings a warning."""
+        return True
+
+    @property
+    def _built_in(self) -> bool:
+        """Whether jrecon's own tests cover it. Any other is tried out as a sampler is built."""
+        return False
+
+    @property
+    def used(self) -> np.ndarray:
+        """False at entries that only pad the value, and are zero. It broadcasts to the value."""
+        return np.array(True)
 
     @abc.abstractmethod
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
-        """Measure indicators that are already zero wherever `mask` is False."""
+        """Measure one image, as a pure JAX function.
+
+        Args:
+            indicators: shape (phases, *shape). Booleans for a crisp image, and probabilities for a
+                relaxed one. They are zero in all phases wherever `mask` is False.
+            mask: True where a voxel counts, or None where all do.
+            periodic: whether the image wraps round at its borders.
+        """
 
     def __call__(
-        self,
-        indicators: Shaped[ArrayLike, "phases *shape"],
-        *,
-        periodic: bool = False,
-        mask: Bool[ArrayLike, "*shape"] | None = None,
-    ) -> Float[Array, "..."]:
+        self, indicators: ArrayLike, *, periodic: bool = False, mask: ArrayLike | None = None
+    ) -> Array:
+        """The value on one image.
+
+        Args:
+            indicators: shape (phases, *shape); booleans or probabilities.
+            periodic: whether the image wraps round at its borders.
+            mask: True where a voxel counts.
+        """
         fields, valid = checked_fields(indicators, mask)
         self.check(fields.shape[1:], len(fields))
+        check_mask(self, valid)
         return _evaluate(self, fields, valid, periodic)
 
     def of_one(self, indicator: ArrayLike, periodic: bool, mask: ArrayLike | None) -> Array:
-        """The value for a single indicator, without the phase axis."""
-        return self(jnp.asarray(indicator)[None], periodic=periodic, mask=mask)[0]
+        """The value for a single phase, without the phase axis, and NaN where it is not `used`.
 
-    def balance(self, value: np.ndarray) -> np.ndarray:
-        """Default weights for a wanted value, with which a flip costs about as much as in S2."""
-        return np.array(1.0)
-
-    def within(self, reach: int) -> Self:
-        """The same descriptor, cut down to span at most `reach` lags."""
-        return self
+        Args:
+            indicator: true, or a probability, where the phase is.
+            periodic, mask: as for a call.
+        """
+        value = self(jnp.asarray(indicator)[None], periodic=periodic, mask=mask)
+        return without_padding(self, value)[0]
 
     def check(self, shape: tuple[int, ...], phases: int) -> None:
-        """Raise `InputError` if these settings make no sense for such an image."""
+        """Raise `InputError` if these settings make no sense for an image.
+
+        Args:
+            shape: the image's sides.
+            phases: its number of phases.
+        """
 
     def check_value(self, value: np.ndarray, fractions: np.ndarray, ndim: int) -> None:
-        """Raise `InputError` if a value given by the user contradicts the fractions."""
+        """Raise `InputError` if no medium can have a value given to `Target.from_values`.
+
+        Args:
+            value: the wanted value.
+            fractions: the target's fraction of each phase.
+            ndim: its number of axes.
+        """
 
     def bind(self, fractions: np.ndarray) -> Self:
-        """Settle the settings that were left to depend on the material."""
+        """The descriptor with the settings chosen that were left to depend on the material.
+
+        Args:
+            fractions: the target's fraction of each phase.
+        """
         return self
 
+    def balance(self, value: np.ndarray) -> np.ndarray:
+        """Default weights, with which a flip costs about as much as in S2. The default is 1.
+
+        Args:
+            value: the wanted value. The weights broadcast against it.
+        """
+        return np.array(1.0)
+
     def at_fractions(self, value: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        """The value for a like material with other fractions, as far as that is known."""
+        """The value for a like material with other fractions. The default leaves it as it is.
+
+        Args:
+            value: the value at the fractions `old`.
+            old, new: the fraction of each phase.
+        """
         return value
 
-    def from_slice(self, measured: Slice) -> tuple["AbstractDescriptor", np.ndarray]:
-        """The descriptor and value for an isotropic volume, given the value on one slice."""
+    def within(self, reach: int | tuple[int, ...]) -> Self:
+        """The descriptor cut down to fit a small image, such as a hierarchy's coarse level.
+
+        Args:
+            reach: the most lags that it may span: one number, or one per axis.
+        """
+        return self
+
+    def rescaled(
+        self, value: np.ndarray, step: int, ndim: int
+    ) -> tuple[AbstractDescriptor, np.ndarray] | None:
+        """The descriptor and its value on a coarser grid; by default None, for not known.
+
+        A hierarchy asks this of a target with no images, and leaves out what gives None.
+
+        Args:
+            value: the value on the full grid.
+            step: the coarser grid holds every `step`-th voxel along each axis.
+            ndim: the number of axes.
+        """
+        return None
+
+    def in_plane(self, normal: int) -> Self:
+        """The descriptor to measure on one of three orthogonal slices. The default is itself.
+
+        Args:
+            normal: the axis of the volume that the slice lacks.
+        """
+        return self
+
+    def from_slice(self, measured: Slice) -> tuple[AbstractDescriptor, np.ndarray]:
+        """The descriptor and value for an isotropic volume. The default asks `from_slices`.
+
+        Args:
+            measured: the value and the fractions of one slice.
+        """
         return self.from_slices([measured] * 3, measured.fractions)
 
     def from_slices(
         self, measured: Sequence[Slice], fractions: np.ndarray
-    ) -> tuple["AbstractDescriptor", np.ndarray]:
-        """The same, given slices normal to axes 0, 1 and 2 and the fractions of the volume."""
+    ) -> tuple[AbstractDescriptor, np.ndarray]:
+        """The descriptor and value for a volume. By default it is matched on the volume's slices.
+
+        Args:
+            measured: the value and the fractions of slices normal to axes 0, 1 and 2.
+            fractions: those of the volume.
+        """
         return OnSlices(self), np.stack([plane.value for plane in measured])
 
+    def panel(self, value: np.ndarray, ndim: int, spacing: tuple[float, ...] | None) -> Panel:
+        """How plots, tables and the report show a value. The default lists its entries.
 
-class AbstractIncremental(AbstractDescriptor):
-    """A descriptor made of integer counts, whose change under a flip depends on nearby voxels."""
-
-    @abc.abstractmethod
-    def stencil(self, ndim: int) -> np.ndarray:
-        """Offsets (..., ndim) of the voxels that `change` reads. With r it holds -r."""
-
-    @abc.abstractmethod
-    def change(self, window: Array, old: Array, new: Array, ndim: int) -> Array | Sparse:
-        """The flat `int32` change in `counts` when a voxel goes from label `old` to `new`.
-
-        `window` holds the labels at the stencil before the flip. Beyond the border of an image
-        that is not periodic it holds -1.
+        Args:
+            value: the value to show.
+            ndim: the number of axes of the image.
+            spacing: its voxel size per axis in metres, or None.
         """
-
-    @abc.abstractmethod
-    def trials(self, shape: tuple[int, ...], periodic: bool) -> np.ndarray:
-        """What `counts` are divided by, on an image with no mask."""
-
-    def counts(self, indicators: Array, periodic: bool) -> Array:
-        """Exact `int32` hits on a crisp image."""
-        return self.tally(indicators, None, periodic).hits
-
-
-class PlainFunction(AbstractDescriptor):
-    """A user's function or module. It gets floating-point indicators, zero where masked."""
-
-    function: Callable[[Array], Array]
-
-    @property
-    def name(self) -> str:
-        return getattr(self.function, "__name__", type(self.function).__name__)
-
-    def balance(self, value: np.ndarray) -> np.ndarray:
-        # The units are unknown, so the value is scaled to the size of a typical S2.
-        return np.array(0.01 / (np.mean(value**2) or 0.01))
-
-    def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
-        size = float(math.prod(indicators.shape[1:])) if mask is None else count(mask[None])[0]
-        value = jnp.asarray(self.function(indicators.astype(float)), float)
-        return Tally(value * size, jnp.asarray(size, float))
+        return Panel(self.name, "entry", [Curve("", np.arange(value.size), value.ravel())])
 
 
 class OnSlices(AbstractDescriptor):
@@ -155,12 +220,37 @@ class OnSlices(AbstractDescriptor):
     def name(self) -> str:
         return f"{self.descriptor.name} on slices"
 
+    @property
+    def takes_mask(self) -> bool:
+        return self.descriptor.takes_mask
+
+    @property
+    def _built_in(self) -> bool:
+        return self.descriptor._built_in
+
+    @property
+    def used(self) -> np.ndarray:
+        return self.descriptor.used
+
     def balance(self, value: np.ndarray) -> np.ndarray:
-        return np.stack([np.broadcast_to(self.descriptor.balance(one), one.shape) for one in value])
+        xp = numpy_for(value)
+        return xp.stack([xp.broadcast_to(self.descriptor.balance(one), one.shape) for one in value])
 
     def check(self, shape: tuple[int, ...], phases: int) -> None:
         for axis in range(3):
             self.descriptor.check(shape[:axis] + shape[axis + 1 :], phases)
+
+    def rescaled(
+        self, value: np.ndarray, step: int, ndim: int
+    ) -> tuple[AbstractDescriptor, np.ndarray] | None:
+        planes = [found for one in value if (found := self.descriptor.rescaled(one, step, 2))]
+        if not planes:
+            return None
+        return OnSlices(planes[0][0]), numpy_for(value).stack([plane[1] for plane in planes])
+
+    def panel(self, value: np.ndarray, ndim: int, spacing: tuple[float, ...] | None) -> Panel:
+        flat = spacing[1:] if spacing and is_cubic(spacing) else None
+        return self.descriptor.panel(value.mean(0), 2, flat)._replace(title=self.name)
 
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         @jax.checkpoint
@@ -182,89 +272,18 @@ class OnSlices(AbstractDescriptor):
         return Tally(*jnp.stack([part.sum(0) for part in sums], 1))
 
 
-Descriptor = AbstractDescriptor | Callable[[Array], Array]
+def without_padding(descriptor: AbstractDescriptor, value: Array) -> Array:
+    return value if descriptor.used.all() else jnp.where(descriptor.used, value, jnp.nan)
 
 
-def as_descriptor(descriptor: Descriptor) -> AbstractDescriptor:
-    if isinstance(descriptor, AbstractDescriptor):
-        return descriptor
-    if isinstance(descriptor, type) or not callable(descriptor):
-        raise InputError(
-            "A descriptor is an object such as jrecon.TwoPoint(max_lag=32), or a function of the "
-            f"phase indicators; got {descriptor!r}."
-        )
-    return PlainFunction(descriptor)
-
-
-def one_hot(labels: ArrayLike, phases: int) -> Array:
-    labels = jnp.asarray(labels)
-    return labels == np.arange(phases, dtype=np.uint8).reshape(-1, *(1,) * labels.ndim)
-
-
-def as_phases(phases: int | Sequence[int] | None) -> tuple[int, ...] | None:
-    """Normalise the `phases` setting of a descriptor."""
-    if phases is None:
-        return None
-    chosen = np.atleast_1d(phases).tolist()
-    for phase in chosen:
-        check_integer("A phase label", phase, 0)
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise InputError(f"phases must name one or more different labels; got {phases!r}.")
-    return tuple(chosen)
-
-
-class AbstractPerPhase(AbstractDescriptor):
-    """A descriptor of some chosen phases. None means all of them, until `bind` is called."""
-
-    phases: eqx.AbstractVar[tuple[int, ...] | None]
-
-    def check(self, shape: tuple[int, ...], phases: int) -> None:
-        if self.phases is not None and max(self.phases) >= phases:
-            raise InputError(
-                f"{self.name} asks for phase {max(self.phases)}, but the labels are 0 to "
-                f"{phases - 1}. Phases are numbered in the order of their pixel values."
-            )
-
-    def bind(self, fractions: np.ndarray) -> Self:
-        if self.phases is not None:
-            return self
-        # A copy, since a descriptor's constructor need not take its fields.
-        bound = copy.copy(self)
-        object.__setattr__(bound, "phases", self.default_phases(fractions))
-        return bound
-
-    def default_phases(self, fractions: np.ndarray) -> tuple[int, ...]:
-        return tuple(range(len(fractions)))
-
-    def select(self, indicators: Array) -> Array:
-        if self.phases is None or self.phases == tuple(range(len(indicators))):
-            return indicators
-        # Slices, since the gradient of a gather is a slow scatter.
-        return jnp.stack([indicators[phase] for phase in self.phases])
-
-    def member(self, labels: Array) -> Array:
-        """Whether `labels` are in each chosen phase, as `int32` with a leading phase axis."""
-        assert self.phases is not None, "bind the descriptor first"
-        chosen = np.array(self.phases, np.int32).reshape(-1, *(1,) * labels.ndim)
-        return (labels == chosen).astype(jnp.int32)
-
-
-class AbstractLagged(AbstractPerPhase):
-    """A descriptor of chosen phases, sampled at lags up to `max_lag`."""
-
-    max_lag: eqx.AbstractVar[int]
-
-    def check(self, shape: tuple[int, ...], phases: int) -> None:
-        super().check(shape, phases)
-        check_reach(self.max_lag, shape)
-
-    def within(self, reach: int) -> Self:
-        return dataclasses.replace(self, max_lag=min(self.max_lag, reach))
-
-
-def rarer_phases(fractions: np.ndarray) -> tuple[int, ...]:
-    """All but the most abundant phase, whose statistics suffer most from an image's borders."""
-    return tuple(sorted(np.argsort(fractions, kind="stable")[:-1].tolist()))
+def check_mask(descriptor: AbstractDescriptor, mask: Array | np.ndarray | None) -> None:
+    if mask is None or descriptor.takes_mask or (not is_traced(mask) and np.all(mask)):
+        return
+    warn(
+        f"The image is masked, and {descriptor.name} takes no mask: it sees masked voxels as zero "
+        "in every phase, which biases a mean. Give it a `mask` argument, and divide by the places "
+        "that count; or crop the image instead."
+    )
 
 
 def checked_fields(fields: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Array | None]:
@@ -283,8 +302,8 @@ def checked_fields(fields: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Ar
                 f"got {format_shape(valid.shape)}."
             )
         fields = jnp.where(valid, fields, jnp.zeros((), fields.dtype))
-    if fields.dtype != bool and not isinstance(fields, Tracer):
-        low, high = float(fields.min()), float(fields.max())
+    if fields.dtype != bool and not is_traced(fields):
+        low, high = float(np.asarray(fields).min()), float(np.asarray(fields).max())
         if not -0.5 < low <= high < 1.5:
             raise InputError(
                 f"An indicator has values from 0 to 1; got {low:g} to {high:g}. "

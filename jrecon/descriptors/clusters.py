@@ -1,38 +1,68 @@
 """Connected clusters, and the two-point cluster function."""
 
+from __future__ import annotations
+
+import dataclasses
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Bool, Float, Shaped
+from jax.typing import ArrayLike
 
-from .._base.errors import check_integer
+from .._base.errors import InputError
 from . import lags
-from .base import AbstractDescriptor, AbstractLagged, Slice, Tally, as_phases
+from .base import AbstractDescriptor, Slice, Tally
 from .counting import count, crisp, pair_counts, placements
+from .panels import Curve, Spacing, along_lines
+from .phases import AbstractLagged, as_phases
 
 
 class TwoPointCluster(AbstractLagged):
     """The probability that x and x + r lie in one cluster: (phases, ndim, max_lag + 1).
 
-    Voxels connect through faces, and not through masked voxels. `phases` defaults to all.
+    Voxels connect through faces, and not through masked voxels.
+
+    Args:
+        max_lag: the longest lag. With one for each axis, a line that is shorter than the longest
+            is padded with zeros.
+        phases: the labels to count; by default all.
     """
 
-    max_lag: int = eqx.field(default=32, static=True)
+    max_lag: int | tuple[int, ...] = eqx.field(default=32, static=True, converter=lags.as_max_lag)
     phases: tuple[int, ...] | None = eqx.field(
         default=None, static=True, kw_only=True, converter=as_phases
     )
 
     def __check_init__(self) -> None:
-        check_integer("max_lag", self.max_lag, 0)
+        lags.check_max_lag(self.max_lag, 0)
 
     @property
     def name(self) -> str:
         return "two-point-cluster"
 
+    @property
+    def used(self) -> np.ndarray:
+        return lags.used_along("axes", self.max_lag)
+
+    def in_plane(self, normal: int) -> Self:
+        if isinstance(self.max_lag, tuple):
+            raise InputError(
+                f"{self.name} is matched on every slice of a volume alike, so with orthogonal "
+                f"slices it takes one max_lag; got {self.max_lag}."
+            )
+        return self
+
     def from_slice(self, measured: Slice) -> tuple[AbstractDescriptor, np.ndarray]:
-        isotropic = np.broadcast_to(measured.value.mean(1, keepdims=True), measured.value.shape)
-        return super().from_slice(measured._replace(value=isotropic))
+        line = lags.mean_line(measured.value, self.used)
+        plane = measured._replace(value=np.stack([line] * 2, 1))
+        isotropic = dataclasses.replace(self, max_lag=lags.longest(self.max_lag))
+        return isotropic.from_slices([plane] * 3, measured.fractions)
+
+    def _curves(self, value: np.ndarray, ndim: int, spacing: Spacing) -> tuple[str, list[Curve]]:
+        steps = lags.unit_steps("axes", ndim)
+        return along_lines(steps, lags.trimmed(value, steps, self.max_lag), spacing)
 
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         shape = indicators.shape[1:]
@@ -40,7 +70,9 @@ class TwoPointCluster(AbstractLagged):
 
         def one_phase(field: Array) -> Array:
             clusters = label_clusters(field, periodic)
-            padded = _pad(clusters, [(0, self.max_lag)] * len(shape), periodic)
+            padded = _pad(
+                clusters, [(0, n) for n in lags.per_axis(self.max_lag, len(shape))], periodic
+            )
 
             def at(offset: Array) -> Array:
                 joined = field & (lax.dynamic_slice(padded, list(offset), shape) == clusters)
@@ -48,7 +80,9 @@ class TwoPointCluster(AbstractLagged):
 
             return lax.map(at, jnp.asarray(line.reshape(-1, len(shape)))).reshape(line.shape[:2])
 
-        hits = lax.map(one_phase, crisp(self.select(indicators)))
+        hits = jnp.where(
+            self.used, lax.map(one_phase, crisp(self.select(indicators), self.name)), 0
+        )
         if mask is None:
             return Tally(hits, jnp.asarray(placements(shape, line, periodic)))
         return Tally(hits, pair_counts(mask[None], mask[None], line, periodic)[0])
@@ -89,11 +123,18 @@ def _pad(clusters: Array, widths: list[tuple[int, int]], periodic: bool) -> Arra
 
 
 def two_point_cluster(
-    indicator: Shaped[ArrayLike, "*shape"],
-    max_lag: int = 32,
+    indicator: ArrayLike,
+    max_lag: int | tuple[int, ...] = 32,
     periodic: bool = False,
     *,
-    mask: Bool[ArrayLike, "*shape"] | None = None,
-) -> Float[Array, "ndim lags"]:
-    """The probability that x and x + r lie in one face-connected cluster of the phase."""
+    mask: ArrayLike | None = None,
+) -> Array:
+    """The probability that x and x + r lie in one face-connected cluster: (ndim, max_lag + 1).
+
+    Args:
+        indicator: a 2D or 3D image that is true, or a probability, where the phase is.
+        max_lag: the longest lag. With one for each axis, NaN stands beyond a line's end.
+        periodic: whether the image wraps round at its borders.
+        mask: True where a voxel counts.
+    """
     return TwoPointCluster(max_lag).of_one(indicator, periodic, mask)

@@ -1,5 +1,8 @@
 """The two-point correlation S2."""
 
+from __future__ import annotations
+
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -7,37 +10,28 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Shaped
+from jax.typing import ArrayLike
 
-from .._base.errors import InputError, check_choice, check_integer
+from .._base.errors import InputError, check_choice
 from . import lags, spectral
-from .base import (
-    AbstractDescriptor,
-    AbstractIncremental,
-    AbstractLagged,
-    Slice,
-    Tally,
-    as_phases,
-    rarer_phases,
-)
+from .base import AbstractDescriptor, Slice, Tally, without_padding
 from .counting import is_crisp, pair_counts, placements
+from .incremental import AbstractIncrementalDescriptor
 from .interpolation import Section, interpolate, radial_profile
+from .panels import Curve, Panel, Spacing, along_lines, voxel_length
+from .phases import AbstractLagged, as_phases, rarer_phases
 
 _FEW_LAGS = 4
 """From this many lags on, an FFT is the quicker way to correlate a relaxed image."""
-_NAMES = {
-    "axes": "two-point",
-    "diagonals": "two-point-diagonals",
-    "radial": "two-point-radial",
-    "map": "two-point-map",
-}
+_LINES = ("axes", "diagonals")
 
 
-class TwoPoint(AbstractLagged, AbstractIncremental):
+class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
     """S2[i, j, ...]: the probability that x is in `phases[i]` and x + r is in `phases[j]`.
 
     Args:
-        max_lag: the longest lag, in steps along a direction.
+        max_lag: the longest lag, in steps along a direction. With one for each axis, a line that
+            is shorter than the longest is padded with zeros.
         directions: which lags r, and so the trailing shape of the value.
             "axes": (ndim, max_lag + 1).
             "diagonals": (2 or 6, max_lag + 1); (1, 1) and (1, -1) in each coordinate plane.
@@ -47,19 +41,25 @@ class TwoPoint(AbstractLagged, AbstractIncremental):
             correlations follow from the others; called directly, the default is all.
     """
 
-    max_lag: int = eqx.field(default=32, static=True)
+    max_lag: int | tuple[int, ...] = eqx.field(default=32, static=True, converter=lags.as_max_lag)
     directions: str = eqx.field(default="axes", static=True, kw_only=True)
     phases: tuple[int, ...] | None = eqx.field(
         default=None, static=True, kw_only=True, converter=as_phases
     )
 
     def __check_init__(self) -> None:
-        check_integer("max_lag", self.max_lag, 0)
-        check_choice("directions", self.directions, _NAMES)
+        lags.check_max_lag(self.max_lag, 0)
+        check_choice("directions", self.directions, (*_LINES, "radial", "map"))
 
     @property
     def name(self) -> str:
-        return _NAMES[self.directions]
+        return lags.named("two-point", self.directions)
+
+    @property
+    def used(self) -> np.ndarray:
+        if self.directions in _LINES:
+            return lags.used_along(self.directions, self.max_lag)
+        return np.array(True)
 
     def check_value(self, value: np.ndarray, fractions: np.ndarray, ndim: int) -> None:
         found = value[..., self.distances(ndim) == 0]
@@ -75,17 +75,25 @@ class TwoPoint(AbstractLagged, AbstractIncremental):
         return rarer_phases(fractions)
 
     def distances(self, ndim: int) -> np.ndarray:
-        """The length in voxels of the lag behind each entry; for "radial", the mean length."""
-        offsets, used = _offsets(self.directions, self.max_lag, ndim)
-        return np.sum(np.linalg.norm(offsets, axis=-1) * used, -1) / used.sum(-1)
+        """The length in voxels of the lag behind each entry; for "radial", the mean length.
+
+        Args:
+            ndim: the number of axes of the image.
+        """
+        offsets, pooled = self.lag_vectors(ndim)
+        return np.average(np.linalg.norm(offsets, axis=-1), -1, pooled)
 
     def lag_vectors(self, ndim: int) -> tuple[np.ndarray, np.ndarray]:
-        """The lags (..., m, ndim) pooled in each entry, and which of the m places are in use."""
+        """The lags (..., m, ndim) pooled in each entry, and which of the m places are in use.
+
+        Args:
+            ndim: the number of axes of the image.
+        """
         return _offsets(self.directions, self.max_lag, ndim)
 
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         shape = indicators.shape[1:]
-        if self.directions in ("axes", "diagonals"):
+        if self.directions in _LINES:
             if mask is None:
                 trials = jnp.asarray(self.trials(shape, periodic))
             else:
@@ -106,11 +114,11 @@ class TwoPoint(AbstractLagged, AbstractIncremental):
         return Tally(sums(self.select(indicators)), trials)
 
     def counts(self, indicators: Array, periodic: bool) -> Array:
-        return self._count(self.select(indicators), periodic)
+        return jnp.where(self.used, self._count(self.select(indicators), periodic), 0)
 
     def _count(self, fields: Array, periodic: bool) -> Array:
         offsets, used = self.lag_vectors(fields.ndim - 1)
-        if is_crisp(fields) or self.max_lag < _FEW_LAGS:
+        if is_crisp(fields) or lags.longest(self.max_lag) < _FEW_LAGS:
             counts = pair_counts(fields, fields, offsets, periodic)
         else:
             counts = spectral.pair_sums(fields, offsets, periodic)
@@ -118,7 +126,7 @@ class TwoPoint(AbstractLagged, AbstractIncremental):
 
     def trials(self, shape: tuple[int, ...], periodic: bool) -> np.ndarray:
         offsets, used = self.lag_vectors(len(shape))
-        return np.sum(placements(shape, offsets, periodic) * used, -1)
+        return np.sum(placements(shape, offsets, periodic), -1, where=used)
 
     def stencil(self, ndim: int) -> np.ndarray:
         offsets = self.lag_vectors(ndim)[0].reshape(-1, ndim)
@@ -129,14 +137,20 @@ class TwoPoint(AbstractLagged, AbstractIncremental):
         gain = (self.member(new) - self.member(old))[:, None]
         ahead, behind = self.member(window[0]), self.member(window[1])
         # At lag zero the voxel at the far end flips too.
-        ahead += gain * ~offsets.any(-1).ravel()
+        ahead += gain * np.where(offsets.any(-1), 0, 1).astype(np.int32).ravel()
         pairs = gain[:, None] * ahead[None] + behind[:, None] * gain[None]
-        if used.shape[-1] > 1:
+        used = used & self.used[..., None]
+        if not used.all():
             pairs = jnp.where(used, pairs.reshape(-1, *used.shape), 0).sum(-1, dtype=jnp.int32)
         return pairs.ravel()
 
     def sections(self, forward: np.ndarray, backward: np.ndarray, ndim: int) -> list[Section]:
-        """S_ij as a function of the lag vector, from this descriptor's S_ij and S_ji."""
+        """S_ij as a function of the lag vector, on the lines or the box where it is known.
+
+        Args:
+            forward, backward: this descriptor's S_ij and S_ji.
+            ndim: the number of axes of the image.
+        """
         if self.directions == "map":
             return [Section(np.eye(ndim, dtype=int), forward)]
         if self.directions == "radial":
@@ -144,15 +158,49 @@ class TwoPoint(AbstractLagged, AbstractIncremental):
             table = np.interp(distance, self.distances(ndim), forward)
             return [Section(np.eye(ndim, dtype=int), table)]
         steps = lags.unit_steps(self.directions, ndim)
-        lines = np.concatenate([backward[:, :0:-1], forward], axis=1)
-        return [Section(step[None], line) for step, line in zip(steps, lines, strict=True)]
+        ahead, behind = (lags.trimmed(lines, steps, self.max_lag) for lines in (forward, backward))
+        return [
+            Section(step[None], np.concatenate([back[:0:-1], forth]))
+            for step, forth, back in zip(steps, ahead, behind, strict=True)
+        ]
 
     def at_fractions(self, value: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        return _refit(value, old[np.array(self.phases)], new[np.array(self.phases)])
+        chosen = np.array(self.phases)
+        return np.where(self.used, _refit(value, old[chosen], new[chosen]), 0)
+
+    def rescaled(
+        self, value: np.ndarray, step: int, ndim: int
+    ) -> tuple[AbstractDescriptor, np.ndarray] | None:
+        coarse = self._coarser(step)
+        if coarse is None:
+            return None
+        if self.directions == "radial":
+            wanted, known = step * coarse.distances(ndim), self.distances(ndim)
+            shares = np.array([np.interp(wanted, known, one) for one in np.eye(len(known))])
+            return coarse, value @ shares
+        if self.directions == "map":
+            firsts = [reach % step for reach in lags.per_axis(self.max_lag, ndim)]
+            return coarse, value[..., *(slice(first, None, step) for first in firsts)]
+        return coarse, value[..., ::step]
+
+    def panel(self, value: np.ndarray, ndim: int, spacing: Spacing) -> Panel:
+        return super().panel(np.einsum("ii...->i...", value), ndim, spacing)
+
+    def _curves(self, value: np.ndarray, ndim: int, spacing: Spacing) -> tuple[str, list[Curve]]:
+        size, unit = voxel_length(spacing)
+        if self.directions == "radial":
+            return f"distance ({unit})", [Curve("", self.distances(ndim) * size, value)]
+        if self.directions == "map":
+            distance, mean = radial_profile(value)
+            return f"distance ({unit})", [Curve("mean over directions", distance * size, mean)]
+        steps = lags.unit_steps(self.directions, ndim)
+        return along_lines(steps, lags.trimmed(value, steps, self.max_lag), spacing)
 
     def from_slice(self, measured: Slice) -> tuple[AbstractDescriptor, np.ndarray]:
         value = (measured.value + measured.value.swapaxes(0, 1)) / 2
-        distances = self.distances(3)
+        reach = value.shape[-1] - 1 if self.directions in _LINES else lags.longest(self.max_lag)
+        isotropic = dataclasses.replace(self, max_lag=reach)
+        distances = isotropic.distances(3)
         fractions = measured.fractions[np.array(self.phases)]
         lifted = np.empty(value.shape[:2] + distances.shape)
         for pair in np.ndindex(value.shape[:2]):
@@ -162,23 +210,31 @@ class TwoPoint(AbstractLagged, AbstractIncremental):
             elif self.directions == "radial":
                 lifted[pair] = np.interp(distances, self.distances(2), value[pair])
             else:
-                lifted[pair] = value[pair].mean(0)
-        return self, lifted
+                lifted[pair] = lags.mean_line(value[pair], self.used)
+        return isotropic, lifted
 
     def from_slices(
         self, measured: Sequence[Slice], fractions: np.ndarray
     ) -> tuple[AbstractDescriptor, np.ndarray]:
         chosen = np.array(self.phases)
-        planes = [self.at_fractions(plane.value, plane.fractions, fractions) for plane in measured]
+        planar = [self.in_plane(normal) for normal in range(3)]
+        planes = [
+            descriptor.at_fractions(plane.value, plane.fractions, fractions)
+            for descriptor, plane in zip(planar, measured, strict=True)
+        ]
         if self.directions == "radial":
-            return self.from_slice(Slice(np.mean(planes, 0), fractions))
+            # Each shell is the mean of the slices that reach it.
+            widths = np.array([plane.shape[-1] for plane in planes])
+            padded = [np.pad(x, [(0, 0), (0, 0), (0, widths.max() - x.shape[-1])]) for x in planes]
+            mean = np.sum(padded, 0) / np.sum(np.arange(widths.max()) < widths[:, None], 0)
+            return self, planar[widths.argmax()].from_slice(Slice(mean, fractions))[1]
         offsets = self.lag_vectors(3)[0][..., 0, :]
         lifted = np.empty(planes[0].shape[:2] + offsets.shape[:-1])
         for i, j in np.ndindex(lifted.shape[:2]):
             sections = [
                 Section(basis @ spanning, table)
-                for spanning, plane in zip(lags.plane_bases(3), planes, strict=True)
-                for basis, table in self.sections(plane[i, j], plane[j, i], 2)
+                for spanning, one, plane in zip(lags.plane_bases(3), planar, planes, strict=True)
+                for basis, table in one.sections(plane[i, j], plane[j, i], 2)
             ]
             far = float(fractions[chosen[i]] * fractions[chosen[j]])
             lifted[i, j] = interpolate(sections, offsets, far)
@@ -195,7 +251,7 @@ def _refit(value: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=8)
-def _offsets(directions: str, max_lag: int, ndim: int) -> tuple[np.ndarray, np.ndarray]:
+def _offsets(directions: str, max_lag: lags.MaxLag, ndim: int) -> tuple[np.ndarray, np.ndarray]:
     if directions == "radial":
         vectors, shell = lags.shells(max_lag, ndim)
         sizes = np.bincount(shell)
@@ -211,18 +267,23 @@ def _offsets(directions: str, max_lag: int, ndim: int) -> tuple[np.ndarray, np.n
 
 
 def two_point(
-    indicator: Shaped[ArrayLike, "*shape"],
-    max_lag: int = 32,
+    indicator: ArrayLike,
+    max_lag: int | tuple[int, ...] = 32,
     periodic: bool = False,
     *,
-    other: Shaped[ArrayLike, "*shape"] | None = None,
+    other: ArrayLike | None = None,
     directions: str = "axes",
-    mask: Bool[ArrayLike, "*shape"] | None = None,
-) -> Float[Array, "..."]:
+    mask: ArrayLike | None = None,
+) -> Array:
     """The probability that x and x + r both lie in a phase; shape (ndim, max_lag + 1) by default.
 
-    With `other`, the cross-correlation: x in `indicator` and x + r in `other`. `directions` is
-    as for `TwoPoint`. A pair counts only if `mask` is True at both ends.
+    Args:
+        indicator: a 2D or 3D image that is true, or a probability, where the phase is.
+        max_lag: the longest lag. With one for each axis, NaN stands beyond a line's end.
+        periodic: whether the image wraps round at its borders.
+        other: a second indicator, for the cross-correlation: x + r is then in this one.
+        directions: as for `TwoPoint`.
+        mask: True where a voxel counts. A pair counts only if both its ends do.
 
     >>> stripes = np.tile([True, False], (4, 2))
     >>> two_point(stripes, max_lag=2, periodic=True).tolist()
@@ -236,4 +297,4 @@ def two_point(
         )
     descriptor = TwoPoint(max_lag, directions=directions)
     stack = jnp.stack([jnp.asarray(field) for field in fields])
-    return descriptor(stack, periodic=periodic, mask=mask)[0, -1]
+    return without_padding(descriptor, descriptor(stack, periodic=periodic, mask=mask))[0, -1]

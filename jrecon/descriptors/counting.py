@@ -13,17 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_WORD = 32
-_WORDS_PER_INT32 = 2**26 - 1
+from .._base.bits import WORD, pack, pad_last, set_bits
+from .._base.errors import warn
+from .._base.tracing import when_differentiated
 
 
 def is_crisp(array: Array) -> bool:
     return not jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def crisp(fields: Array) -> Array:
-    """For descriptors with no relaxed form: a voxel is in a phase if its indicator is over 1/2."""
-    return fields if is_crisp(fields) else fields > 0.5
+def crisp(fields: Array, name: str) -> Array:
+    """For a descriptor with no relaxed form: a voxel is in a phase if its indicator is over 1/2."""
+    if is_crisp(fields):
+        return fields
+    message = f"{name} thresholds probabilities at 1/2, so it adds nothing to their gradient."
+    return when_differentiated(fields, lambda: warn(message)) > 0.5
 
 
 def complement(fields: Array, mask: Array | None) -> Array:
@@ -42,17 +46,9 @@ def stored(array: Array) -> Array:
     )
 
 
-def pad_last(array: Array, length: int, value: float = 0) -> Array:
-    widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
-    return jnp.pad(array, widths, constant_values=value)
-
-
 def _pack(flat: Array, words: int) -> Array:
-    flat = pad_last(flat, words * _WORD)
-    if not is_crisp(flat):
-        return flat
-    bits = flat.reshape(*flat.shape[:-1], words, _WORD).astype(jnp.uint32)
-    return (bits << jnp.arange(_WORD, dtype=jnp.uint32)).sum(-1, dtype=jnp.uint32)
+    flat = pad_last(flat, words * WORD)
+    return pack(flat.reshape(*flat.shape[:-1], words, WORD), -1) if is_crisp(flat) else flat
 
 
 def both(first: Array, second: Array) -> Array:
@@ -61,25 +57,14 @@ def both(first: Array, second: Array) -> Array:
 
 
 def total(flat: Array) -> Array:
-    """The sum over a flat image: `int32` where that cannot overflow, else a float.
-
-    Beyond 2**31 voxels, parts are counted exactly and only their few totals are rounded.
-    """
-    if not is_crisp(flat):
-        return flat.sum(-1)
-    words = flat.shape[-1]
-    if words > _WORDS_PER_INT32:
-        parts = [
-            total(flat[..., i : i + _WORDS_PER_INT32]) for i in range(0, words, _WORDS_PER_INT32)
-        ]
-        return jnp.stack(parts).astype(float).sum(0)
-    return lax.population_count(flat).sum(-1, dtype=jnp.int32)
+    """The sum over a flat image."""
+    return set_bits(flat) if is_crisp(flat) else flat.sum(-1)
 
 
 def count(fields: Array) -> Array:
     """The sum of each of a stack of images."""
     flat = fields.reshape(len(fields), -1)
-    return total(_pack(flat, -(-flat.shape[1] // _WORD)))
+    return total(_pack(flat, -(-flat.shape[1] // WORD)))
 
 
 class Shifts:
@@ -96,10 +81,10 @@ class Shifts:
         self._periodic = periodic
         padded = (shape + self._before + self._after).tolist()
         strides = np.array([math.prod(padded[axis + 1 :]) for axis in range(len(shape))])
-        self._words = -(-shape[0] * int(strides[0]) // _WORD)
-        self._tail_words = -(-(math.prod(padded) + int(strides[0])) // _WORD) + 2
+        self._words = -(-shape[0] * int(strides[0]) // WORD)
+        self._tail_words = -(-(math.prod(padded) + int(strides[0])) // WORD) + 2
         distance = (offsets + self._before) @ strides
-        self.shifts = np.stack(np.divmod(distance, _WORD), -1).astype(np.int32)
+        self.shifts = np.stack(np.divmod(distance, WORD), -1).astype(np.int32)
 
     def head(self, fields: Array) -> Array:
         extra = (self._before + self._after)[1:]
@@ -114,11 +99,11 @@ class Shifts:
     def shifted(self, tail: Array, shift: Array) -> Array:
         word, bit = shift
         if not is_crisp(tail):
-            return lax.dynamic_slice_in_dim(tail, word * _WORD + bit, self._words * _WORD, -1)
+            return lax.dynamic_slice_in_dim(tail, word * WORD + bit, self._words * WORD, -1)
         low = lax.dynamic_slice_in_dim(tail, word, self._words, -1)
         high = lax.dynamic_slice_in_dim(tail, word + 1, self._words, -1)
         bit = bit.astype(jnp.uint32)
-        return (low >> bit) | ((high << 1) << (_WORD - 1 - bit))
+        return (low >> bit) | ((high << 1) << (WORD - 1 - bit))
 
 
 def pair_counts(first: Array, second: Array, offsets: np.ndarray, periodic: bool) -> Array:

@@ -11,7 +11,9 @@ from scipy.ndimage import gaussian_filter
 
 from .._base.errors import InputError, check_integer, format_shape
 from .._base.keys import host_generator
-from .base import AbstractPerPhase, OnSlices, Tally, as_phases, rarer_phases
+from . import lags
+from .base import OnSlices, Tally
+from .phases import AbstractPerPhase, as_phases, rarer_phases
 
 SIDE = 5
 """Of the patch that a filter sees."""
@@ -30,6 +32,7 @@ class AbstractFeatures(AbstractPerPhase):
 
     @property
     def scales(self) -> int:
+        """Their number."""
         return len(self.filters)
 
     def default_phases(self, fractions: np.ndarray) -> tuple[int, ...]:
@@ -44,13 +47,13 @@ class AbstractFeatures(AbstractPerPhase):
                 "Use fewer scales."
             )
 
-    def within(self, reach: int) -> Self:
-        scales = max(reach // (SIDE - 1), 1).bit_length()
+    def within(self, reach: lags.MaxLag) -> Self:
+        scales = max(lags.shortest(reach) // (SIDE - 1), 1).bit_length()
         return eqx.tree_at(lambda one: one.filters, self, self.filters[:scales])
 
     def balance(self, value: np.ndarray) -> np.ndarray:
         # Each product counts against the power of its two channels, so that rare ones are heard.
-        power = np.einsum("...ii->...i", value)
+        power = value.diagonal(0, -2, -1)
         power = power + 0.02 * power[..., 1:].mean(-1, keepdims=True) + 1e-9
         return 1e-3 / (power[..., None] * power[..., None, :])
 
@@ -98,10 +101,15 @@ def respond(filters: Array, pixels: Array) -> Array:
 
 
 class RandomFeatures(AbstractFeatures):
-    """Feature statistics of random, smooth 5 x 5 filters. The key only draws the filters.
+    """Feature statistics of random, smooth 5 x 5 filters.
 
-    The value has shape (phases, scales, channels + 1, channels + 1). A target's `phases` default
-    to all but the most abundant.
+    The value has shape (phases, scales, channels + 1, channels + 1).
+
+    Args:
+        key: a JAX key, which only draws the filters.
+        scales: how many; each averages the one before over 2 x 2 pixels.
+        channels: the filters at each scale.
+        phases: the labels to measure. A target's default is all but the most abundant.
     """
 
     filters: np.ndarray
@@ -133,7 +141,12 @@ class RandomFeatures(AbstractFeatures):
 
 
 class TrainedFeatures(AbstractFeatures):
-    """Feature statistics of a network from `jrecon.train_features`, shaped as `RandomFeatures`."""
+    """Feature statistics of a network from `jrecon.train_features`, shaped as `RandomFeatures`.
+
+    Args:
+        filters: shape (scales, channels, 26): a bias, and then the 5 x 5 weights.
+        phases: the labels to measure. A target's default is all but the most abundant.
+    """
 
     filters: np.ndarray
     phases: tuple[int, ...] | None = eqx.field(default=None, static=True, converter=as_phases)

@@ -1,5 +1,7 @@
 """Volume fractions: the one-point correlation."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 
@@ -7,14 +9,21 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Shaped
+from jax.typing import ArrayLike
 
-from .base import AbstractDescriptor, AbstractIncremental, AbstractPerPhase, Slice, Tally, as_phases
+from .base import AbstractDescriptor, Slice, Tally
 from .counting import count
+from .incremental import AbstractIncrementalDescriptor
+from .panels import Curve, Spacing
+from .phases import AbstractPhaseCurves, as_phases
 
 
-class VolumeFraction(AbstractPerPhase, AbstractIncremental):
-    """The fraction of each of `phases` (default: all), shape (phases,)."""
+class VolumeFraction(AbstractPhaseCurves, AbstractIncrementalDescriptor):
+    """The fraction of each phase: shape (phases,).
+
+    Args:
+        phases: the labels to count; by default all.
+    """
 
     phases: tuple[int, ...] | None = eqx.field(default=None, static=True, converter=as_phases)
 
@@ -27,7 +36,18 @@ class VolumeFraction(AbstractPerPhase, AbstractIncremental):
             trials = jnp.asarray(self.trials(indicators.shape[1:], periodic))
         else:
             trials = count(mask[None])[0]
-        return Tally(count(self.select(indicators)), trials)
+        return Tally(self.counts(indicators, periodic), trials)
+
+    def counts(self, indicators: Array, periodic: bool) -> Array:
+        return count(self.select(indicators))
+
+    def rescaled(
+        self, value: np.ndarray, step: int, ndim: int
+    ) -> tuple[AbstractDescriptor, np.ndarray]:
+        return self, value
+
+    def _curves(self, value: np.ndarray, ndim: int, spacing: Spacing) -> tuple[str, list[Curve]]:
+        return "", [Curve("", np.array(["fraction"]), value[None])]
 
     def from_slices(
         self, measured: Sequence[Slice], fractions: np.ndarray
@@ -44,8 +64,11 @@ class VolumeFraction(AbstractPerPhase, AbstractIncremental):
         return np.array(float(math.prod(shape)))
 
 
-def volume_fraction(
-    indicator: Shaped[ArrayLike, "*shape"], *, mask: Bool[ArrayLike, "*shape"] | None = None
-) -> Float[Array, ""]:
-    """The share of the unmasked pixels that lie in the phase."""
+def volume_fraction(indicator: ArrayLike, *, mask: ArrayLike | None = None) -> Array:
+    """The share of the unmasked pixels that lie in the phase.
+
+    Args:
+        indicator: a 2D or 3D image that is true, or a probability, where the phase is.
+        mask: True where a voxel counts.
+    """
     return VolumeFraction().of_one(indicator, False, mask)

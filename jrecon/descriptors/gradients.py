@@ -1,10 +1,15 @@
-"""Find out whether a descriptor has a gradient, without running it."""
+"""Find out whether a descriptor has a gradient, before a method relies on it."""
 
+import warnings
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from .._base.errors import JreconWarning
 from .base import AbstractDescriptor
 
 
@@ -28,8 +33,26 @@ def why_no_gradient(
         return watched(descriptor.tally(indicators, None, True).hits.astype(float)).sum()
 
     descriptor.check(shape, phases)
+    blank = jax.ShapeDtypeStruct((phases, *shape), jnp.float32)
     try:
-        jax.eval_shape(jax.grad(total), jax.ShapeDtypeStruct((phases, *shape), jnp.float32))
+        with warnings.catch_warnings(action="ignore", category=JreconWarning):
+            jax.eval_shape(jax.grad(total), blank)
     except (ValueError, NotImplementedError) as error:
-        return f"JAX says: {str(error).splitlines()[0].rstrip('.')}"
+        # A descriptor that fails without a gradient too raises here.
+        jax.eval_shape(total, blank)
+        return f"JAX says: {str(error.__cause__ or error).splitlines()[0].rstrip('.')}"
     return None if any(moved) else "it thresholds, so no small change of a probability moves it"
+
+
+def is_mostly_nan(
+    descriptor: AbstractDescriptor, shape: tuple[int, ...], phases: int, periodic: bool
+) -> bool:
+    """Whether its gradient at random probabilities fails to be finite at most voxels."""
+    odds = np.random.default_rng(0).random((phases, *shape), np.float32) + np.float32(0.1)
+    return bool(_undefined_share(descriptor, odds / odds.sum(0), periodic) > 0.5)
+
+
+@eqx.filter_jit
+def _undefined_share(descriptor: AbstractDescriptor, shares: np.ndarray, periodic: bool) -> Array:
+    slope = jax.grad(lambda shares: descriptor(shares, periodic=periodic).sum())(shares)
+    return jnp.mean(~jnp.isfinite(slope).all(0))

@@ -1,5 +1,7 @@
 """Histograms of small square patterns, at several strides."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import Self
@@ -9,21 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Bool, Float, Shaped
+from jax.typing import ArrayLike
 
+from .._base.bits import pad_last
 from .._base.errors import InputError, check_choice, check_integer, format_shape
+from .._base.tracing import plain_number
 from . import lags
-from .base import (
-    AbstractDescriptor,
-    AbstractIncremental,
-    AbstractPerPhase,
-    Slice,
-    Sparse,
-    Tally,
-    as_phases,
-    rarer_phases,
-)
-from .counting import is_crisp, pad_last, placements, stored
+from .base import AbstractDescriptor, Slice, Tally
+from .counting import is_crisp, placements, stored
+from .incremental import AbstractIncrementalDescriptor, BinMoves
+from .panels import Curve, Spacing
+from .phases import AbstractPhaseCurves, as_phases, rarer_phases
 
 _RUN = 2048
 
@@ -35,21 +33,24 @@ def _as_strides(strides: Sequence[int]) -> tuple[int, ...]:
     return tuple(chosen)
 
 
-class Patterns(AbstractPerPhase, AbstractIncremental):
+class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
     """How often each pattern of a phase occurs: (phases, planes, strides, 2 ** (size * size)).
 
     A pattern is a square of `size` x `size` voxels, `stride` apart. Bit `size * i + j` of its
     number is set if the voxel in row i and column j is in the phase. A 2D image has one plane. A
     volume has three, normal to axes 0, 1 and 2, so a slice gives its target.
 
-    With `directions="diagonals"` the square stands on a corner: a row down is a step of (1, 1) in
-    its plane, and a column across is (1, -1).
-
-    `phases` defaults to all, or in a two-phase target to one, which implies the other.
+    Args:
+        strides: the distances between the voxels of a pattern. Each has its own histogram.
+        size: the side of a pattern: 2, 3 or 4.
+        directions: "axes", or "diagonals" for a square that stands on a corner: a row down is then
+            a step of (1, 1) in its plane, and a column across is (1, -1).
+        phases: the labels to count. The default is all, or in a two-phase target one, which
+            implies the other.
     """
 
     strides: tuple[int, ...] = eqx.field(default=(1, 2, 4), static=True, converter=_as_strides)
-    size: int = eqx.field(default=3, static=True, kw_only=True)
+    size: int = eqx.field(default=3, static=True, kw_only=True, converter=plain_number)
     directions: str = eqx.field(default="axes", static=True, kw_only=True)
     phases: tuple[int, ...] | None = eqx.field(
         default=None, static=True, kw_only=True, converter=as_phases
@@ -62,10 +63,14 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
 
     @property
     def name(self) -> str:
-        return "patterns" + "-diagonals" * (self.directions == "diagonals")
+        return lags.named("patterns", self.directions)
 
     def span(self, stride: int) -> int:
-        """The lags that a pattern covers along an axis."""
+        """The lags that a pattern covers along an axis.
+
+        Args:
+            stride: the distance between its voxels.
+        """
         return stride * (self.size - 1) * (2 if self.directions == "diagonals" else 1)
 
     def check(self, shape: tuple[int, ...], phases: int) -> None:
@@ -79,9 +84,25 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
     def default_phases(self, fractions: np.ndarray) -> tuple[int, ...]:
         return rarer_phases(fractions) if len(fractions) == 2 else super().default_phases(fractions)
 
-    def within(self, reach: int) -> Self:
-        fitting = [stride for stride in self.strides if self.span(stride) <= reach]
+    def within(self, reach: lags.MaxLag) -> Self:
+        fitting = [stride for stride in self.strides if self.span(stride) <= lags.shortest(reach)]
         return dataclasses.replace(self, strides=fitting or [1])
+
+    def rescaled(
+        self, value: np.ndarray, step: int, ndim: int
+    ) -> tuple[AbstractDescriptor, np.ndarray] | None:
+        kept = np.flatnonzero(np.array(self.strides) % step == 0)
+        if not kept.size:
+            return None
+        strides = np.array(self.strides)[kept] // step
+        return dataclasses.replace(self, strides=strides), value[:, :, kept]
+
+    def _curves(self, value: np.ndarray, ndim: int, spacing: Spacing) -> tuple[str, list[Curve]]:
+        filled = np.bitwise_count(np.arange(value.shape[-1]))
+        return "voxels of the pattern in the phase", [
+            Curve(f"stride {stride}", np.unique(filled), np.bincount(filled, histogram))
+            for stride, histogram in zip(self.strides, value.mean(0), strict=True)
+        ]
 
     def balance(self, value: np.ndarray) -> np.ndarray:
         # One over the frequency, as in a chi-squared statistic: throats and corners are rare.
@@ -123,6 +144,9 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
         hits = hits.reshape(len(fields), -1, len(self.strides), bins)
         return Tally(hits, lax.stop_gradient(hits[0]).astype(float).sum(-1, keepdims=True))
 
+    def counts(self, indicators: Array, periodic: bool) -> Array:
+        return self.tally(indicators, None, periodic).hits
+
     def trials(self, shape: tuple[int, ...], periodic: bool) -> np.ndarray:
         extents = np.abs(self._steps(len(shape))).sum(2) * (self.size - 1)
         return placements(shape, extents, periodic)[..., None]
@@ -130,7 +154,7 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
     def stencil(self, ndim: int) -> np.ndarray:
         return self._grid(ndim, np.arange(1 - self.size, self.size))
 
-    def change(self, window: Array, old: Array, new: Array, ndim: int) -> Sparse:
+    def change(self, window: Array, old: Array, new: Array, ndim: int) -> BinMoves:
         size, bins = self.size, 2 ** (self.size**2)
         phases, (side, _, sets) = len(self.member(old)), window.shape
         # Arrays stay flat and are stored between stages, which lets XLA vectorise each stage.
@@ -151,7 +175,7 @@ class Patterns(AbstractPerPhase, AbstractIncremental):
         )
         gain = (self.member(new) - self.member(old))[:, None]
         source = first + jnp.maximum(codes, 0)
-        return Sparse(source.ravel(), (source + jnp.where(codes < 0, 0, gain * own)).ravel())
+        return BinMoves(source.ravel(), (source + jnp.where(codes < 0, 0, gain * own)).ravel())
 
     def from_slice(self, measured: Slice) -> tuple[AbstractDescriptor, np.ndarray]:
         places = np.arange(self.size**2).reshape(self.size, self.size)
@@ -200,14 +224,21 @@ def _relaxed_histogram(voxels: list[Array]) -> Array:
 
 
 def patterns(
-    indicator: Shaped[ArrayLike, "*shape"],
+    indicator: ArrayLike,
     strides: Sequence[int] = (1, 2, 4),
     periodic: bool = False,
     *,
     size: int = 3,
     directions: str = "axes",
-    mask: Bool[ArrayLike, "*shape"] | None = None,
-) -> Float[Array, "planes strides patterns"]:
-    """The frequency of each pattern, numbered as in `Patterns`."""
+    mask: ArrayLike | None = None,
+) -> Array:
+    """The frequency of each pattern, numbered as in `Patterns`: (planes, strides, patterns).
+
+    Args:
+        indicator: a 2D or 3D image that is true, or a probability, where the phase is.
+        strides, size, directions: as for `Patterns`.
+        periodic: whether the image wraps round at its borders.
+        mask: True where a voxel counts.
+    """
     descriptor = Patterns(tuple(strides), size=size, directions=directions)
     return descriptor.of_one(indicator, periodic, mask)

@@ -24,9 +24,9 @@ def radial_profile(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     The shortest distances are kept apart, because the drop to lag 1 is the surface area and a
     shell of unit width would mix it with lag sqrt(2).
     """
-    reach = table.shape[0] // 2
+    reach = lags.reach_of(table)
     distance = np.linalg.norm(lags.box(reach, table.ndim), axis=-1).ravel()
-    inside = distance < reach + 0.5
+    inside = distance < max(reach) + 0.5
     group = np.where(distance < 2.5, distance, np.rint(distance))[inside]
     group = np.unique(group, return_inverse=True)[1]
     return lags.shell_means(distance[inside], group), lags.shell_means(table.ravel()[inside], group)
@@ -46,12 +46,12 @@ def interpolate(sections: Sequence[Section], queries: np.ndarray, far: float) ->
     norm = np.full(len(points), 1e-9)
     total = far * norm
     for basis, table in sections:
-        reach = table.shape[0] // 2
+        reach = np.array(lags.reach_of(table))
         overlap = points @ metric @ basis.T
         steps = overlap @ np.linalg.inv(basis @ metric @ basis.T)
         cos2 = np.clip((np.sum(steps * overlap, -1) + 1e-30) / length2, 1e-12, 1)
         steps /= np.sqrt(cos2)[:, None]
-        inside = np.abs(steps).max(-1) <= reach + 0.5
+        inside = np.all(np.abs(steps) <= reach + 0.5, -1)
         weight = inside * cos2 / (1 - cos2 + 1e-9) ** 2
         total += weight * map_coordinates(table, (steps + reach).T, order=1, mode="nearest")
         norm += weight

@@ -1,5 +1,7 @@
 """Minkowski functionals of the union of a phase's voxels."""
 
+from __future__ import annotations
+
 import collections
 import functools
 import itertools
@@ -10,13 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Shaped
+from jax.typing import ArrayLike
 
 from .._base.errors import check_choice
-from .base import AbstractPerPhase, Tally, as_phases, checked_fields
+from .base import Tally, checked_fields
 from .counting import both, complement, count, ratio
+from .panels import Curve, Spacing, voxel_length
+from .phases import AbstractPhaseCurves, as_phases
 
-NAMES = {
+_NAMES = {
     2: ("area", "perimeter", "Euler number"),
     3: ("volume", "surface", "mean curvature", "Euler number"),
 }
@@ -28,14 +32,16 @@ _FROM_BLOCKS = {
 }
 
 
-class Minkowski(AbstractPerPhase):
+class Minkowski(AbstractPhaseCurves):
     """Minkowski functionals per voxel, free of border effects: (phases, ndim + 1).
 
     In 2D: area, perimeter and Euler number. In 3D: volume, surface, integral mean curvature and
     Euler number. They are those of the voxels as squares or cubes, so the surface of a smooth
     isotropic shape is 4/pi (2D) or 3/2 (3D) times too large.
 
-    `connectivity` is "face" (4 or 6 neighbours) or "full" (8 or 26). `phases` defaults to all.
+    Args:
+        connectivity: "face" (4 or 6 neighbours) or "full" (8 or 26).
+        phases: the labels to measure; by default all.
     """
 
     connectivity: str = eqx.field(default="face", static=True, kw_only=True)
@@ -49,6 +55,12 @@ class Minkowski(AbstractPerPhase):
     @property
     def name(self) -> str:
         return "minkowski"
+
+    def _curves(self, value: np.ndarray, ndim: int, spacing: Spacing) -> tuple[str, list[Curve]]:
+        size, unit = voxel_length(spacing)
+        units = ["fraction", f"(1/{unit})", f"(1/{unit}^2)", f"(1/{unit}^3)"]
+        names = [f"{name} {per}" for name, per in zip(_NAMES[ndim], units, strict=False)]
+        return "density", [Curve("", np.array(names), value / size ** np.arange(ndim + 1))]
 
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         known = jnp.ones(indicators.shape[1:], bool) if mask is None else mask
@@ -124,16 +136,21 @@ def _totals(fields: Array, periodic: bool, dual: bool) -> Array:
 
 
 def minkowski(
-    indicator: Shaped[ArrayLike, "*shape"],
+    indicator: ArrayLike,
     periodic: bool = False,
     *,
     connectivity: str = "face",
-    mask: Bool[ArrayLike, "*shape"] | None = None,
+    mask: ArrayLike | None = None,
     density: bool = False,
-) -> Float[Array, " functionals"]:
+) -> Array:
     """The functionals listed under `Minkowski`, of the phase as a body in empty space.
 
-    Masked voxels are then empty. With `density`, the values per voxel that `Minkowski` gives.
+    Args:
+        indicator: a 2D or 3D image that is true, or a probability, where the phase is.
+        periodic: whether the image wraps round at its borders.
+        connectivity: "face" (4 or 6 neighbours) or "full" (8 or 26).
+        mask: True where a voxel counts. In the totals, the others are empty.
+        density: give the values per voxel, as `Minkowski` does, and not the totals.
 
     >>> minkowski(np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])).tolist()
     [8.0, 16.0, 0.0]

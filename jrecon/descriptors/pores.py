@@ -1,24 +1,33 @@
 """The pore-size distribution, from the distance of each voxel to another phase."""
 
+from __future__ import annotations
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Bool, Float, Shaped
+from jax.typing import ArrayLike
 
 from .._base.errors import check_integer
+from .._base.tracing import plain_number
 from . import lags
-from .base import AbstractLagged, Tally, as_phases
+from .base import Tally
 from .counting import count, crisp, ratio
+from .panels import Curve, Spacing, voxel_length
+from .phases import AbstractLagged, as_phases
 
 
 class PoreSize(AbstractLagged):
     """The probability that a ball of radius r = 0..max_lag lies in a phase: (phases, max_lag + 1).
 
-    The ball holds the voxels whose centres are within r of its own. `phases` defaults to all.
+    The ball holds the voxels whose centres are within r of its own.
+
+    Args:
+        max_lag: the largest radius. A ball has one for all axes.
+        phases: the labels to count; by default all.
     """
 
-    max_lag: int = eqx.field(default=16, static=True)
+    max_lag: int = eqx.field(default=16, static=True, converter=plain_number)
     phases: tuple[int, ...] | None = eqx.field(
         default=None, static=True, kw_only=True, converter=as_phases
     )
@@ -34,15 +43,19 @@ class PoreSize(AbstractLagged):
         super().check(shape, phases)
         lags.check_reach(self.max_lag, shape, span=2)
 
-    def within(self, reach: int) -> "PoreSize":
-        return super().within(max(reach // 2, 1))
+    def within(self, reach: lags.MaxLag) -> PoreSize:
+        return super().within(max(lags.shortest(reach) // 2, 1))
+
+    def _curves(self, value: np.ndarray, ndim: int, spacing: Spacing) -> tuple[str, list[Curve]]:
+        size, unit = voxel_length(spacing)
+        return f"ball radius ({unit})", [Curve("", np.arange(len(value)) * size, value)]
 
     def balance(self, value: np.ndarray) -> np.ndarray:
         return 1 / (1.0 + np.arange(self.max_lag + 1)) ** 2
 
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         known = jnp.ones(indicators.shape[1:], bool) if mask is None else mask
-        fields = jnp.concatenate([crisp(self.select(indicators)), known[None]])
+        fields = jnp.concatenate([crisp(self.select(indicators), self.name), known[None]])
         squares = _squared_depth(fields, self.max_lag, periodic)
         counts = lax.map(lambda radius: count(squares > radius**2), jnp.arange(self.max_lag + 1)).T
         return Tally(counts[:-1], counts[-1])
@@ -64,17 +77,23 @@ def _squared_depth(fields: Array, reach: int, periodic: bool) -> Array:
 
 
 def pore_size(
-    indicator: Shaped[ArrayLike, "*shape"],
+    indicator: ArrayLike,
     max_lag: int = 16,
     periodic: bool = False,
     *,
-    mask: Bool[ArrayLike, "*shape"] | None = None,
+    mask: ArrayLike | None = None,
     normalize: bool = True,
-) -> Float[Array, " radii"]:
+) -> Array:
     """The share of the phase whose distance to another phase rounds up to r = 0..max_lag.
 
-    This is Torquato's pore-size density. Without `normalize`, the probability that a ball of
-    radius r fits, as `PoreSize` gives it.
+    This is Torquato's pore-size density.
+
+    Args:
+        indicator: a 2D or 3D image that is true, or a probability, where the phase is.
+        max_lag: the largest distance.
+        periodic: whether the image wraps round at its borders.
+        mask: True where a voxel counts.
+        normalize: without it, the probability that a ball of radius r fits, as in `PoreSize`.
     """
     fits = PoreSize(max_lag).of_one(indicator, periodic, mask)
     return ratio(-jnp.diff(fits, prepend=fits[:1]), fits[0]) if normalize else fits

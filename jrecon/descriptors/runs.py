@@ -1,5 +1,8 @@
 """Descriptors of unbroken runs along lines: the lineal path and chord lengths."""
 
+from __future__ import annotations
+
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -7,94 +10,132 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Bool, Float, Shaped
+from jax.typing import ArrayLike
 
-from .._base.errors import check_choice, check_integer
+from .._base.errors import check_choice
 from . import lags
-from .base import AbstractDescriptor, AbstractIncremental, AbstractLagged, Slice, Tally, as_phases
+from .base import AbstractDescriptor, Slice, Tally
 from .correlation import two_point
 from .counting import Shifts, both, complement, is_crisp, placements, ratio, stored, total
+from .incremental import AbstractIncrementalDescriptor
+from .panels import Curve, Spacing, along_lines
+from .phases import AbstractLagged, as_phases
 from .relaxed_runs import relaxed_run_counts
 
 
-class _AbstractRuns(AbstractLagged, AbstractIncremental):
-    max_lag: int = eqx.field(default=32, static=True)
+class _AbstractRuns(AbstractLagged, AbstractIncrementalDescriptor):
+    max_lag: int | tuple[int, ...] = eqx.field(default=32, static=True, converter=lags.as_max_lag)
     directions: str = eqx.field(default="axes", static=True, kw_only=True)
     phases: tuple[int, ...] | None = eqx.field(
         default=None, static=True, kw_only=True, converter=as_phases
     )
 
     def __check_init__(self) -> None:
-        check_integer("max_lag", self.max_lag, 1)
+        lags.check_max_lag(self.max_lag, 1)
         check_choice("directions", self.directions, ("axes", "diagonals"))
 
-    def _line(self, ndim: int, length: int) -> np.ndarray:
-        return lags.along(lags.unit_steps(self.directions, ndim), length)
+    @property
+    def used(self) -> np.ndarray:
+        return lags.used_along(self.directions, self.max_lag)
+
+    def _line(self, ndim: int, spare: int = 0) -> np.ndarray:
+        return lags.along(lags.unit_steps(self.directions, ndim), self.max_lag, spare)
+
+    def _padded(self, counts: Array) -> Array:
+        return counts if self.used.all() else jnp.where(self.used, counts, 0)
+
+    def counts(self, indicators: Array, periodic: bool) -> Array:
+        return self.tally(indicators, None, periodic).hits
 
     def from_slice(self, measured: Slice) -> tuple[AbstractDescriptor, np.ndarray]:
+        line = lags.mean_line(measured.value, self.used)
         count = len(lags.unit_steps(self.directions, 3))
-        return self, np.repeat(measured.value.mean(1, keepdims=True), count, 1)
+        isotropic = dataclasses.replace(self, max_lag=line.shape[-1] - 1)
+        return isotropic, np.repeat(line[:, None], count, 1)
 
     def from_slices(
         self, measured: Sequence[Slice], fractions: np.ndarray
     ) -> tuple[AbstractDescriptor, np.ndarray]:
-        chosen = np.array(self.phases)
+        chosen, width = np.array(self.phases), self._line(3).shape[1]
         scaled = [
             m.value * (fractions / m.fractions.clip(1e-12))[chosen, None, None] for m in measured
         ]
-        lines = np.concatenate(scaled, 1)
+        padded = [np.pad(one, [(0, 0), (0, 0), (0, width - one.shape[-1])]) for one in scaled]
+        lines = np.concatenate(padded, 1)
         if self.directions == "diagonals":
             return self, lines
         axes = np.ravel(lags.PLANES)
         return self, np.stack([lines[:, axes == axis].mean(1) for axis in range(3)], 1)
 
+    def _curves(self, value: np.ndarray, ndim: int, spacing: Spacing) -> tuple[str, list[Curve]]:
+        steps = lags.unit_steps(self.directions, ndim)
+        return along_lines(steps, lags.trimmed(value, steps, self.max_lag), spacing)
+
 
 class LinealPath(_AbstractRuns):
     """The probability that r + 1 voxels in a row lie in a phase: (phases, directions, max_lag + 1).
 
-    `directions` is "axes" or "diagonals", as for `TwoPoint`. `phases` defaults to all.
+    Args:
+        max_lag: the longest lag r. With one for each axis, a line that is shorter than the
+            longest is padded with zeros.
+        directions: "axes" or "diagonals", as for `TwoPoint`.
+        phases: the labels to count; by default all.
     """
 
     @property
     def name(self) -> str:
-        return "lineal-path" + "-diagonals" * (self.directions == "diagonals")
+        return lags.named("lineal-path", self.directions)
 
     def balance(self, value: np.ndarray) -> np.ndarray:
         # A flip changes the count at lag r by up to r + 1, where it changes S2 by 1.
-        return 1 / (1 + np.arange(self.max_lag + 1) / 4) ** 2
+        return 1 / (1 + np.arange(value.shape[-1]) / 4) ** 2
+
+    def rescaled(
+        self, value: np.ndarray, step: int, ndim: int
+    ) -> tuple[AbstractDescriptor, np.ndarray] | None:
+        # A lower bound, since the coarser grid steps over thin gaps in a run.
+        coarse = self._coarser(step)
+        return None if coarse is None else (coarse, value[..., ::step])
 
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
-        line = self._line(indicators.ndim - 1, self.max_lag)
-        hits = _run_counts(self.select(indicators), line, periodic)
+        line = self._line(indicators.ndim - 1)
+        hits = self._padded(_run_counts(self.select(indicators), line, periodic))
         if mask is None:
             return Tally(hits, jnp.asarray(self.trials(indicators.shape[1:], periodic)))
         return Tally(hits, _run_counts(mask[None], line, periodic))
 
     def trials(self, shape: tuple[int, ...], periodic: bool) -> np.ndarray:
-        return placements(shape, self._line(len(shape), self.max_lag), periodic)
+        return placements(shape, self._line(len(shape)), periodic)
 
     def stencil(self, ndim: int) -> np.ndarray:
-        line = self._line(ndim, self.max_lag)[:, 1:]
+        line = self._line(ndim)[:, 1:]
         return np.stack([line, -line])
 
     def change(self, window: Array, old: Array, new: Array, ndim: int) -> Array:
-        runs = _first_break(self.member(window.ravel()), window, 2 * self.max_lag) >> 1
-        lag = jnp.arange(self.max_lag + 1, dtype=jnp.int32)
+        longest = window.shape[-1]
+        runs = _first_break(self.member(window.ravel()), window, 2 * longest) >> 1
+        lag = jnp.arange(longest + 1, dtype=jnp.int32)
         through = jnp.minimum(runs[:, 0], lag) + jnp.minimum(runs[:, 1], lag) - lag + 1
         gain = self.member(new) - self.member(old)
-        return (gain[:, None, None] * jnp.maximum(through, 0)).ravel()
+        return self._padded(gain[:, None, None] * jnp.maximum(through, 0)).ravel()
 
 
 class ChordLength(_AbstractRuns):
     """Chords of each length 0..max_lag, per voxel: (phases, directions, max_lag + 1).
 
     A chord is a run in the phase with a voxel of another phase at each end, so one that a border
-    or mask cuts does not count. Entry 0 is zero. Settings are as for `LinealPath`.
+    or mask cuts does not count. Entry 0 is zero.
+
+    Args:
+        max_lag: the longest chord. With one for each axis, a line that is shorter than the
+            longest is padded with zeros.
+        directions: "axes" or "diagonals", as for `TwoPoint`.
+        phases: the labels to count; by default all.
     """
 
     @property
     def name(self) -> str:
-        return "chord-length" + "-diagonals" * (self.directions == "diagonals")
+        return lags.named("chord-length", self.directions)
 
     def check(self, shape: tuple[int, ...], phases: int) -> None:
         super().check(shape, phases)
@@ -102,27 +143,38 @@ class ChordLength(_AbstractRuns):
 
     def balance(self, value: np.ndarray) -> np.ndarray:
         # Rare lengths count for more, as in a chi-squared statistic.
-        mean = value.mean(-1, keepdims=True) + 1e-12
+        mean = value.mean(-1, keepdims=True, where=self.used) + 1e-12
         return 8 * mean / (value + mean)
 
+    def rescaled(
+        self, value: np.ndarray, step: int, ndim: int
+    ) -> tuple[AbstractDescriptor, np.ndarray] | None:
+        # A chord covers one of the two nearest numbers of coarse voxels. Thin gaps are ignored.
+        coarse = self._coarser(step, spare=step - 1)
+        if coarse is None:
+            return None
+        fine, lengths = np.arange(value.shape[-1]), np.arange(coarse._line(ndim).shape[1])
+        shares = np.maximum(step - np.abs(fine[:, None] - step * lengths), 0)
+        return coarse, value @ np.where(lengths > 0, shares, 0)
+
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
-        line = self._line(indicators.ndim - 1, self.max_lag + 1)
+        line = self._line(indicators.ndim - 1, 1)
         inside = self.select(indicators)
         hits = _run_counts(inside, line, periodic, complement(inside, mask))[..., 1:]
-        hits = hits.at[..., 0].set(0)
+        hits = self._padded(hits.at[..., 0].set(0))
         if mask is None:
             return Tally(hits, jnp.asarray(self.trials(indicators.shape[1:], periodic)))
         return Tally(hits, _run_counts(mask[None], line, periodic)[..., 1:])
 
     def trials(self, shape: tuple[int, ...], periodic: bool) -> np.ndarray:
-        return placements(shape, self._line(len(shape), self.max_lag + 1)[:, 1:], periodic)
+        return placements(shape, self._line(len(shape), 1)[:, 1:], periodic)
 
     def stencil(self, ndim: int) -> np.ndarray:
-        line = self._line(ndim, self.max_lag + 1)[:, 1:]
+        line = self._line(ndim, 1)[:, 1:]
         return np.stack([line, -line])
 
     def change(self, window: Array, old: Array, new: Array, ndim: int) -> Array:
-        length = jnp.arange(self.max_lag + 1, dtype=jnp.int32)
+        length = jnp.arange(window.shape[-1], dtype=jnp.int32)
         never = 2 * len(length)
         # A run that the border ends is no chord.
         ends = _first_break(self.member(window.ravel()), window, never)
@@ -134,7 +186,7 @@ class ChordLength(_AbstractRuns):
             - (length == behind)
         )
         gain = self.member(new) - self.member(old)
-        return (gain[:, None, None] * joined * (length > 0)).ravel()
+        return self._padded(gain[:, None, None] * jnp.where(length > 0, joined, 0)).ravel()
 
 
 def _first_break(inside: Array, window: Array, never: int) -> Array:
@@ -173,29 +225,43 @@ def _run_counts(
 
 
 def lineal_path(
-    indicator: Shaped[ArrayLike, "*shape"],
-    max_lag: int = 32,
+    indicator: ArrayLike,
+    max_lag: int | tuple[int, ...] = 32,
     periodic: bool = False,
     *,
     directions: str = "axes",
-    mask: Bool[ArrayLike, "*shape"] | None = None,
-) -> Float[Array, "directions lags"]:
-    """The probability that r + 1 voxels in a row lie in the phase: (directions, max_lag + 1)."""
+    mask: ArrayLike | None = None,
+) -> Array:
+    """The probability that r + 1 voxels in a row lie in the phase: (directions, max_lag + 1).
+
+    Args:
+        indicator: a 2D or 3D image that is true, or a probability, where the phase is.
+        max_lag: the longest lag. With one for each axis, NaN stands beyond a line's end.
+        periodic: whether the image wraps round at its borders.
+        directions: "axes" or "diagonals", as for `TwoPoint`.
+        mask: True where a voxel counts.
+    """
     return LinealPath(max_lag, directions=directions).of_one(indicator, periodic, mask)
 
 
 def chord_length(
-    indicator: Shaped[ArrayLike, "*shape"],
-    max_lag: int = 32,
+    indicator: ArrayLike,
+    max_lag: int | tuple[int, ...] = 32,
     periodic: bool = False,
     *,
     directions: str = "axes",
-    mask: Bool[ArrayLike, "*shape"] | None = None,
+    mask: ArrayLike | None = None,
     normalize: bool = True,
-) -> Float[Array, "directions lengths"]:
+) -> Array:
     """The share of chords that have each length 0..max_lag; longer ones make up the rest.
 
-    Without `normalize`, chords per voxel, as `ChordLength` gives them.
+    Args:
+        indicator: a 2D or 3D image that is true, or a probability, where the phase is.
+        max_lag: the longest chord. With one for each axis, NaN stands beyond a line's end.
+        periodic: whether the image wraps round at its borders.
+        directions: "axes" or "diagonals", as for `TwoPoint`.
+        mask: True where a voxel counts.
+        normalize: without it, chords per voxel, as `ChordLength` gives them.
 
     >>> chord_length(np.tile([1, 0, 1, 1, 0], (5, 1)), 3, periodic=True)[1].tolist()
     [0.0, 0.5, 0.5, 0.0]

@@ -1,5 +1,7 @@
 """The three-point correlation along Feng's polar paths (equation 27 and figure 14)."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import Self
@@ -8,29 +10,39 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Shaped
+from jax.typing import ArrayLike
 
 from .._base.errors import InputError, check_integer, check_non_negative, format_shape
+from .._base.tracing import plain_number
 from . import lags
-from .base import AbstractPerPhase, Tally, as_phases, rarer_phases
+from .base import Tally
 from .counting import count, figure_counts, placements
+from .panels import Curve, Spacing
+from .phases import AbstractPhaseCurves, as_phases, rarer_phases
 
 
-class ThreePoint(AbstractPerPhase):
+def _as_radii(radii: Sequence[float]) -> tuple[float, ...]:
+    return tuple(map(plain_number, radii))
+
+
+class ThreePoint(AbstractPhaseCurves):
     """The probability that x, x + r1 and x + r2 lie in a phase: (phases, planes, steps).
 
-    r1 has length `radii[0]` and lies at `angle` degrees. r2 has length `radii[1]` and goes once
-    round in `steps` equal steps. Angles run from the last axis of a plane towards the first, and
-    lags are rounded to voxels. A 2D image has one plane and a volume three.
+    Angles run from the last axis of a plane towards the first, and lags are rounded to voxels. A
+    2D image has one plane and a volume three.
 
-    With `normalize` it is the third central moment over its value at lag zero (Feng, equation
-    27), which is not defined at a fraction of one half. A target's `phases` default to all but
-    the most abundant.
+    Args:
+        radii: the lengths of r1 and r2.
+        angle: of r1, in degrees.
+        steps: r2 goes once round in this many equal steps.
+        normalize: give the third central moment over its value at lag zero (Feng, equation 27),
+            which is not defined at a fraction of one half.
+        phases: the labels to count. A target's default is all but the most abundant.
     """
 
-    radii: tuple[float, ...] = eqx.field(default=(4, 4), static=True, converter=tuple)
-    angle: float = eqx.field(default=0.0, static=True, kw_only=True)
-    steps: int = eqx.field(default=24, static=True, kw_only=True)
+    radii: tuple[float, ...] = eqx.field(default=(4, 4), static=True, converter=_as_radii)
+    angle: float = eqx.field(default=0.0, static=True, kw_only=True, converter=plain_number)
+    steps: int = eqx.field(default=24, static=True, kw_only=True, converter=plain_number)
     normalize: bool = eqx.field(default=False, static=True, kw_only=True)
     phases: tuple[int, ...] | None = eqx.field(
         default=None, static=True, kw_only=True, converter=as_phases
@@ -58,15 +70,23 @@ class ThreePoint(AbstractPerPhase):
     def default_phases(self, fractions: np.ndarray) -> tuple[int, ...]:
         return rarer_phases(fractions)
 
-    def within(self, reach: int) -> Self:
-        shrink = min(reach / max(sum(self.radii), 1), 1)
+    def within(self, reach: lags.MaxLag) -> Self:
+        shrink = min(lags.shortest(reach) / max(sum(self.radii), 1), 1)
         return dataclasses.replace(self, radii=[radius * shrink for radius in self.radii])
 
     def balance(self, value: np.ndarray) -> np.ndarray:
         return np.array(0.01 if self.normalize else 1.0)
 
+    def _curves(self, value: np.ndarray, ndim: int, spacing: Spacing) -> tuple[str, list[Curve]]:
+        angles = np.arange(self.steps) * 360 / self.steps
+        return "angle (degrees)", [Curve("", angles, value.mean(0))]
+
     def triangles(self, ndim: int) -> np.ndarray:
-        """The three corners, shape (planes, steps, 3, ndim)."""
+        """The three corners, shape (planes, steps, 3, ndim).
+
+        Args:
+            ndim: the number of axes of the image.
+        """
         turning = 2 * np.pi * np.arange(self.steps) / self.steps
         angles = np.stack(np.broadcast_arrays(0, np.radians(self.angle), turning), -1)
         corners = (
@@ -92,15 +112,23 @@ class ThreePoint(AbstractPerPhase):
 
 
 def three_point(
-    indicator: Shaped[ArrayLike, "*shape"],
+    indicator: ArrayLike,
     radii: Sequence[float] = (4, 4),
     periodic: bool = False,
     *,
     angle: float = 0.0,
     steps: int = 24,
-    mask: Bool[ArrayLike, "*shape"] | None = None,
+    mask: ArrayLike | None = None,
     normalize: bool = True,
-) -> Float[Array, "planes steps"]:
-    """Feng's equation 27 along a polar path; without `normalize`, the plain probability."""
+) -> Array:
+    """Feng's equation 27 along a polar path: (planes, steps).
+
+    Args:
+        indicator: a 2D or 3D image that is true, or a probability, where the phase is.
+        radii, angle, steps: as for `ThreePoint`.
+        periodic: whether the image wraps round at its borders.
+        mask: True where a voxel counts.
+        normalize: without it, the plain probability.
+    """
     descriptor = ThreePoint(tuple(radii), angle=angle, steps=steps, normalize=normalize)
     return descriptor.of_one(indicator, periodic, mask)

@@ -1,20 +1,23 @@
 """The default method: a recipe made of the others."""
 
+from __future__ import annotations
+
 import math
 from typing import ClassVar
 
 import equinox as eqx
 
 from .._base.errors import InputError, check_non_negative
+from .._base.tracing import plain_number
 from .._targets.measurement import correlation_lengths
-from ..descriptors import Patterns, TwoPoint
-from ..descriptors.base import AbstractDescriptor, AbstractIncremental
+from .._targets.scales import shortest_side
+from ..descriptors import Patterns, TwoPoint, lags
+from ..descriptors.base import AbstractDescriptor
 from ..descriptors.gradients import why_no_gradient
 from ..schedules import geometric
-from . import scales
 from .annealing import Annealing
 from .annealing.method import default_steps, proposals_per_step
-from .base import AbstractMethod, Plan, Problem
+from .base import AbstractMethod
 from .gaussian import Gaussian
 from .gaussian.model import usable_terms
 from .gradient.method import STEPS, Gradient
@@ -22,6 +25,8 @@ from .grains import Grains
 from .grains.fit import usable_term
 from .hierarchical import coarse_to_fine
 from .pipeline import Pipeline
+from .problem import Problem
+from .samplers import AbstractSampler
 
 _PROPOSALS = 1_500_000
 _FEWEST_STEPS = 6
@@ -46,41 +51,41 @@ class Auto(AbstractMethod):
     name: ClassVar[str] = "auto"
     takes_start: ClassVar[bool] = True
     takes_fixed: ClassVar[bool] = True
-    effort: float = eqx.field(default=1.0, kw_only=True)
+    effort: float = eqx.field(default=1.0, kw_only=True, converter=plain_number)
 
     def __check_init__(self) -> None:
         check_non_negative("effort", self.effort)
         if not 0 < self.effort <= 1000:
             raise InputError(f"effort must be above 0 and at most 1000; got {self.effort!r}.")
 
-    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
+    def default_descriptors(self, max_lag: int | tuple[int, ...]) -> list[AbstractDescriptor]:
         patterns = [Patterns((1, 2, 4)), Patterns((1, 2), directions="diagonals")]
-        fitting = [one.within(max_lag) for one in patterns if one.span(1) <= max_lag]
+        fitting = [one.within(max_lag) for one in patterns if one.span(1) <= lags.shortest(max_lag)]
         return [TwoPoint(max_lag), *fitting]
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return max(Gaussian().memory(shape, phases), Annealing().memory(shape, phases) * 3 // 2)
 
-    def plan(self, problem: Problem, started: bool) -> list[Plan]:
+    def make_sampler(self, problem: Problem) -> AbstractSampler:
         descriptors = [term.descriptor for term in problem.target.terms]
-        descends = not all(isinstance(one, AbstractIncremental) for one in descriptors) and not any(
+        if not all(one.incremental for one in descriptors) and not any(
             why_no_gradient(one, problem.shape, problem.phases) for one in descriptors
-        )
-        if not (started or descends) and usable_term(problem.target) is not None:
-            return coarse_to_fine(problem, _levels(problem), self._plan_level)
-        if descends:
-            return Gradient(max_steps=math.ceil(2 * self.effort * STEPS)).plan(problem, started)
-        gaussian = not started and bool(usable_terms(problem.target))
-        steps = math.ceil(self.effort * default_steps(problem, started or gaussian))
+        ):
+            return Gradient(max_steps=math.ceil(2 * self.effort * STEPS)).make_sampler(problem)
+        if not problem.started and usable_term(problem.target) is not None:
+            return coarse_to_fine(problem, _levels(problem), self._level_sampler)
+        gaussian = not problem.started and bool(usable_terms(problem.target))
+        steps = math.ceil(self.effort * default_steps(problem.free, problem.started or gaussian))
         finish = Annealing(max_steps=steps)
-        return (Pipeline(Gaussian(), finish) if gaussian else finish).plan(problem, started)
+        return (Pipeline(Gaussian(), finish) if gaussian else finish).make_sampler(problem)
 
-    def _plan_level(self, problem: Problem, started: bool) -> list[Plan]:
-        steps = min(max(_PROPOSALS / proposals_per_step(problem), _FEWEST_STEPS), _MOST_STEPS)
+    def _level_sampler(self, problem: Problem) -> AbstractSampler:
+        steps = min(max(_PROPOSALS / proposals_per_step(problem.free), _FEWEST_STEPS), _MOST_STEPS)
         steps = math.ceil(self.effort * steps)
         annealing = Annealing(max_steps=steps, schedule=geometric(_COOLING_RANGE ** (1 / steps)))
-        plans = annealing.plan(problem, True)
-        return plans if started else Grains().plan(problem, False) + plans
+        return (annealing if problem.started else Pipeline(Grains(), annealing)).make_sampler(
+            problem
+        )
 
 
 def _levels(problem: Problem) -> int:
@@ -88,7 +93,5 @@ def _levels(problem: Problem) -> int:
     if source is None:
         return 1
     length = correlation_lengths(source.images, 1 / math.e).mean(-1).max()
-    step = min(
-        length / _COARSEST_LENGTH, scales.shortest_side(source, problem.shape) / _COARSEST_SIDE
-    )
+    step = min(length / _COARSEST_LENGTH, shortest_side(source, problem.shape) / _COARSEST_SIDE)
     return max(int(step), 1).bit_length()

@@ -1,159 +1,182 @@
-"""What a method is: settings that plan a list of stages, each a pure function of its state."""
+"""What a method is: settings that build a sampler for a target and a shape."""
+
+from __future__ import annotations
 
 import abc
-import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
-from jax import Array
+from numpy.typing import ArrayLike
 
-from .._base.errors import InputError
-from .._targets.target import Target
-from ..descriptors.base import AbstractDescriptor
-
-FREE = -1
-"""In an array of fixed voxels, a voxel that is not fixed."""
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
-    """One checked request for samples."""
-
-    target: Target
-    shape: tuple[int, ...]
-    periodic: bool = True
-    fixed: np.ndarray | None = None
-    """The label of each fixed voxel, and `FREE` elsewhere."""
-    gray_parents: int | None = None
-    """For the stable-phase method: how many 2 x 2 (x 2) blocks of the start image are mixed.
-    Only those may change, and they must stay mixed."""
-
-    @property
-    def free(self) -> int:
-        """The number of voxels that may change."""
-        if self.gray_parents is not None:
-            return self.gray_parents * 2 ** len(self.shape)
-        return self.size if self.fixed is None else int(np.count_nonzero(self.fixed == FREE))
-
-    @property
-    def fixed_counts(self) -> np.ndarray:
-        """Fixed voxels per phase."""
-        if self.fixed is None:
-            return np.zeros(self.phases, np.int64)
-        return np.bincount(self.fixed[self.fixed != FREE], minlength=self.phases)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def phases(self) -> int:
-        return len(self.target.fractions)
-
-    @property
-    def counts(self) -> np.ndarray:
-        """Voxels per phase: each within one voxel of its fraction, and together all of them."""
-        exact = self.target.fractions * self.size
-        counts = np.floor(exact).astype(np.int64)
-        counts[np.argsort(counts - exact, kind="stable")[: self.size - counts.sum()]] += 1
-        return counts
-
-
-class Stopping(NamedTuple):
-    """When the driver ends a chain."""
-
-    max_steps: int
-    tolerance: float
-    patience: int
-
-
-def default_tolerance(target: Target) -> float:
-    rarest = min(share for share in target.fractions if share > 0)
-    peaks = (np.abs(term.value).max() for term in target.terms)
-    return 1e-3 * float(min(rarest * (1 - rarest), *peaks))
-
-
-class Diagnostics(NamedTuple):
-    """What one step reports."""
-
-    energy: Array
-    error: Array
-    """The largest absolute residual."""
-    proposals: Array
-    """Proposals whose change in energy was evaluated."""
-    accepted: Array
-
-
-class AbstractStage(eqx.Module):
-    """Makes one sample in one go, possibly from the sample of the stage before."""
-
-    @abc.abstractmethod
-    def init(self, key: Array, previous: Array | None) -> Any:
-        """The `uint8` labels; for an iterative stage, its first state."""
-
-
-class AbstractHostStage(AbstractStage):
-    """A stage that is not compiled as a whole. It calls its own kernels, for one sample."""
-
-
-class AbstractIterativeStage(AbstractStage):
-    """Improves one sample step by step."""
-
-    @abc.abstractmethod
-    def step(self, state: Any) -> tuple[Any, Diagnostics]: ...
-
-    def diagnose(self, state: Any) -> Diagnostics | None:
-        """The diagnostics of a first state; None if the first call of `step` only finds them."""
-        return None
-
-    @abc.abstractmethod
-    def labels(self, state: Any) -> Array:
-        """The field of the state that holds the sample."""
-
-
-class Level(NamedTuple):
-    """One iterative stage of a run."""
-
-    shape: tuple[int, ...]
-    visited: float
-    """The share of its voxels that were open to change."""
-
-
-class Plan(NamedTuple):
-    """A stage, with what the host needs in order to run it."""
-
-    stage: AbstractStage
-    stopping: Stopping | None = None
-    level: Level | None = None
+from .._base.errors import InputError, format_shape, output_shape
+from .._base.image import Image, Images, as_images
+from .._base.memory import device_memory, require_memory
+from .._base.tracing import eagerly, is_traced
+from .._targets.measurement import default_max_lag
+from .._targets.slices import check_representative
+from .._targets.target import Target, on_host
+from ..descriptors import TwoPoint, lags
+from ..descriptors.function import Descriptor
+from .conditioning import check_room, checked_fixed, checked_start
+from .problem import Problem
+from .samplers import AbstractSampler
+from .stages import in_turn
+from .starts import GivenStart
 
 
 class AbstractMethod(eqx.Module):
-    """Settings of a way to reconstruct."""
+    """Settings of a way to reconstruct. A subclass needs only `make_sampler`.
+
+    Its fields are the settings, and its class variables say what it can do.
+
+    Attributes:
+        name: for messages. The default is the name of the class.
+        takes_start: whether its sampler refines the labels that it is handed. It can then follow
+            another method in a `Pipeline`, and run at each level of `Hierarchical`.
+        takes_fixed: whether its samples keep the problem's fixed voxels, as `Problem.round` does.
+    """
 
     name: ClassVar[str]
     takes_start: ClassVar[bool] = False
-    """Whether it can refine a start image. A hierarchy can wrap any method that does."""
     takes_fixed: ClassVar[bool] = False
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if not hasattr(cls, "name"):
+            cls.name = cls.__name__
+
+    @abc.abstractmethod
+    def make_sampler(self, problem: Problem) -> AbstractSampler:
+        """Do the work that all samples share, on the host, and return their sampler.
+
+        It raises `InputError` if the problem does not suit the method. A hierarchy calls it once
+        for each level.
+
+        Args:
+            problem: the target, the shape and the fixed voxels, all checked.
+        """
+
+    def build(
+        self,
+        target: Target | Images,
+        shape: Sequence[int] | None = None,
+        *,
+        periodic: bool = True,
+        start: Start = None,
+        fixed: Fixed = None,
+    ) -> Any:
+        """A sampler: a pytree whose `sample(key)` is a pure function, for `jit` and `vmap`.
+
+        If the method iterates, this is an `AbstractChain`, with `init` and `step` too. Sample i of
+        `jrecon.reconstruct` is `sample(jax.random.fold_in(key, i))`.
+
+        Args:
+            target: a `Target`, or images on which the method measures its default descriptors.
+                `Annealing` and `Gradient` take a traced one too.
+            shape: sides in array order; by default the reference's. A 2D target with a 3D shape
+                is taken as isotropic.
+            periodic: whether samples wrap round at their borders.
+            start: labels that every sample begins from, or a method that makes each its own.
+            fixed: hard data: the label of each voxel that must not change, and -1 elsewhere.
+        """
+        try:
+            with eagerly(self, target, start):
+                return assemble(self, *pose(self, target, shape, periodic, start, fixed))
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            if not is_traced(self, target, start, fixed):
+                raise
+            raise InputError(
+                f"The {self.name} method does this part of its work on the host, where nothing can "
+                "be traced. Build a sampler for each target outside jit and vmap, and stack the "
+                "samplers. A traced start image goes to `init` or `sample`."
+            ) from error
+
+    def default_descriptors(self, max_lag: int | tuple[int, ...]) -> Sequence[Descriptor]:
+        """What to measure on a reference image if the user does not say. The default is S2.
+
+        Args:
+            max_lag: a lag that spans the correlation and fits the images: one number, or one per
+                axis where their sides differ much.
+        """
+        # Matched along the axes alone, S2 leaves streaks along the diagonals.
+        diagonal = max(round(lags.shortest(max_lag) / 2**0.5), 1)
+        return [TwoPoint(max_lag), TwoPoint(diagonal, directions="diagonals")]
+
+    def memory(self, shape: tuple[int, ...], phases: int) -> int:
+        """About how many bytes one sample needs while it is being made. Batches are sized by it.
+
+        Args:
+            shape: the sides of a sample.
+            phases: their number. The default allows eight floats for each, at every voxel.
+        """
+        return math.prod(shape) * 32 * phases
+
     def check_inputs(self, started: bool, fixed: bool) -> None:
+        """Raise `InputError` if the method cannot use what it is given.
+
+        Args:
+            started: whether there is a start image.
+            fixed: whether there are fixed voxels.
+        """
         if started and not self.takes_start:
             raise InputError(f"The {self.name} method takes no start image. Use annealing.")
         if fixed and not self.takes_fixed:
             raise InputError(f"The {self.name} method takes no fixed voxels. Use annealing.")
 
-    @abc.abstractmethod
-    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
-        """What to measure on a reference image if the user does not say."""
 
-    @abc.abstractmethod
-    def memory(self, shape: tuple[int, ...], phases: int) -> int:
-        """About how many bytes one sample needs while it is being made."""
+Start = Image | ArrayLike | AbstractMethod | None
+Fixed = Image | ArrayLike | None
 
-    @abc.abstractmethod
-    def plan(self, problem: Problem, started: bool) -> list[Plan]:
-        """Check the problem and do the work that all samples share.
 
-        If `started`, the first stage is handed an image to begin from.
-        """
+def pose(
+    method: AbstractMethod,
+    reference: Target | Images,
+    shape: Sequence[int] | None,
+    periodic: bool,
+    start: Start,
+    fixed: Fixed,
+) -> tuple[Problem, np.ndarray | AbstractMethod | None]:
+    """Check what the user gave, and measure it. Returns the problem and its start."""
+    method.check_inputs(start is not None, fixed is not None)
+    source = on_host(reference) if isinstance(reference, Target) else as_images(reference)
+    first = source if isinstance(source, Target) else source[0]
+    shape = output_shape(shape, first.shape, first.ndim)
+    phases = len(source.fractions if isinstance(source, Target) else source[0].values)
+    for each in (method, start):
+        if isinstance(each, AbstractMethod):
+            require_room(each, shape, phases)
+    if not isinstance(source, Target):
+        source = Target.measure(source, method.default_descriptors(default_max_lag(source, shape)))
+    target = source.to_3d() if len(shape) == 3 else source
+    pins = None if fixed is None else checked_fixed(fixed, target, shape)
+    problem = Problem(target, shape, periodic=periodic, fixed=pins, started=start is not None)
+    if start is None or isinstance(start, AbstractMethod):
+        check_room(problem)
+    else:
+        start = checked_start(start, problem)
+    if target.source is not None and not target.source.periodic:
+        check_representative(target.source.images)
+    return problem, start
+
+
+def assemble(
+    method: AbstractMethod, problem: Problem, start: np.ndarray | AbstractMethod | None
+) -> AbstractSampler:
+    sampler = method.make_sampler(problem)
+    if isinstance(start, AbstractMethod):
+        return in_turn(problem, start.make_sampler(problem.replace(started=False)), sampler)
+    return (
+        in_turn(problem, sampler) if start is None else in_turn(problem, GivenStart(start), sampler)
+    )
+
+
+def require_room(method: AbstractMethod, shape: tuple[int, ...], phases: int) -> None:
+    """Refuse a shape that cannot be made."""
+    what = f"A sample of shape {format_shape(shape)}"
+    require_memory(method.memory(shape, phases), device_memory(), what, "Use a smaller shape.")
+    if math.prod(shape) >= 2**31:
+        raise InputError(f"{what} is too large: the limit is 2**31 voxels. Use a smaller shape.")

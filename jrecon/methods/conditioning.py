@@ -5,8 +5,10 @@ from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, format_shape, warn
 from .._base.image import Image, match_values
+from .._base.tracing import is_traced
 from .._targets.target import Target
-from .base import FREE, Problem
+from .problem import Problem
+from .threshold import FREE
 
 
 def checked_fixed(fixed: Image | ArrayLike, target: Target, shape: tuple[int, ...]) -> np.ndarray:
@@ -41,7 +43,7 @@ def checked_start(start: Image | ArrayLike, problem: Problem) -> np.ndarray:
             )
     found = np.bincount(labels.ravel(), minlength=problem.phases) / problem.size
     wanted = problem.target.fractions
-    if np.any(np.abs(found - wanted) > 0.01 * wanted + 1 / problem.size):
+    if not is_traced(wanted) and np.any(np.abs(found - wanted) > 0.01 * wanted + 1 / problem.size):
         warn(
             f"The start image has fractions {found.round(4).tolist()} and the target "
             f"{wanted.round(4).tolist()}. Swaps keep those of the start image; flips change them."
@@ -52,7 +54,8 @@ def checked_start(start: Image | ArrayLike, problem: Problem) -> np.ndarray:
 def check_room(problem: Problem) -> None:
     """The fixed voxels must not hold more of a phase than the whole sample does."""
     found = problem.fixed_counts
-    for phase in np.flatnonzero(found > problem.counts):
+    if not is_traced(problem.counts) and np.any(found > problem.counts):
+        phase = np.argmax(found > problem.counts)
         raise InputError(
             f"The fixed voxels must fit the fractions, but {found[phase]} are of phase {phase} and "
             f"the sample has {problem.counts[phase]}. Fix fewer voxels, or use a larger shape."

@@ -1,5 +1,7 @@
 """Hierarchical annealing: Alexander, Fieguth, Ioannidis and Vrscay, algorithm 2."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import ClassVar
@@ -10,11 +12,16 @@ import numpy as np
 from jax import Array
 
 from .._base.errors import InputError, check_integer
-from .._targets.target import Target, Term
-from ..descriptors.base import AbstractDescriptor
-from . import noise, scales
+from .._base.tracing import is_traced, plain_number
+from .._targets.scales import coarse_target, shortest_side
+from ..descriptors.function import Descriptor
+from . import noise
 from .annealing import Annealing
-from .base import AbstractMethod, AbstractStage, Plan, Problem
+from .base import AbstractMethod
+from .problem import Problem, cuts_of
+from .samplers import AbstractSampler, AbstractStart
+from .smoothing import upsample
+from .stages import in_turn
 from .threshold import Cuts
 
 _COARSEST_SIDE = 32
@@ -26,13 +33,14 @@ class Hierarchical(AbstractMethod):
     """Run an iterative method from coarse to fine, each level starting from the one before.
 
     Each level halves the sides, rounding up. Its target is measured on a subsample of the
-    reference, which keeps the fractions and is the same for a slice as for a volume.
+    reference, which keeps the fractions and is the same for a slice as for a volume. A target
+    with no images is rescaled instead, without the descriptors that do not allow it.
 
     Args:
         method: what runs at each level. `Annealing` sets its temperature from the projected
             image, low enough to keep the coarse structure.
         levels: how many, the finest included. By default, as many as keep every side of the
-            sample and of the reference at 32 or more.
+            sample and of the reference at 32 or more, and leave something to match.
         weights: for each level, finest first, one factor per term of the target. Zero leaves a
             term out, and the last row serves any further levels.
     """
@@ -40,7 +48,7 @@ class Hierarchical(AbstractMethod):
     name: ClassVar[str] = "hierarchical"
     takes_fixed: ClassVar[bool] = True
     method: AbstractMethod = eqx.field(default_factory=Annealing)
-    levels: int | None = eqx.field(default=None, kw_only=True)
+    levels: int | None = eqx.field(default=None, kw_only=True, converter=plain_number)
     weights: Sequence[Sequence[float]] | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -52,15 +60,18 @@ class Hierarchical(AbstractMethod):
         if self.levels is not None:
             check_integer("levels", self.levels, 1)
 
-    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
+    def default_descriptors(self, max_lag: int | tuple[int, ...]) -> Sequence[Descriptor]:
         return self.method.default_descriptors(max_lag)
+
+    def check_inputs(self, started: bool, fixed: bool) -> None:
+        super().check_inputs(started, fixed)
+        self.method.check_inputs(False, fixed)
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return 3 * self.method.memory(shape, phases) // 2
 
-    def plan(self, problem: Problem, started: bool) -> list[Plan]:
-        source = scales.require_source(problem.target, self.name)
-        side = scales.shortest_side(source, problem.shape)
+    def make_sampler(self, problem: Problem) -> AbstractSampler:
+        side = shortest_side(problem.target.source, problem.shape)
         most = max(side // _SMALLEST_SIDE, 1).bit_length()
         count = self.levels or max(side // _COARSEST_SIDE, 1).bit_length()
         if count > most:
@@ -69,7 +80,23 @@ class Hierarchical(AbstractMethod):
                 f"{most} levels, not {count}."
             )
         factors = self._factors(len(problem.target.terms))
-        return coarse_to_fine(problem, count, self.method.plan, factors)
+        if problem.target.source is None:
+            count = self._rescalable(problem, count, factors)
+        return coarse_to_fine(problem, count, self.method.make_sampler, factors)
+
+    def _rescalable(self, problem: Problem, count: int, factors: np.ndarray) -> int:
+        """How many of `count` levels a target with no images reaches."""
+        reached = 1
+        while reached < count and _at_level(problem, reached, factors):
+            reached += 1
+        if reached < count and (self.levels or reached == 1):
+            names = ", ".join(term.descriptor.name for term in problem.target.terms)
+            advice = "Add jrecon.TwoPoint()" if reached == 1 else f"Use {reached} levels"
+            raise InputError(
+                f"The target has no image to measure coarser levels on, and none of {names} "
+                f"rescales to one voxel in {2**reached}. {advice}, or longer lags."
+            )
+        return reached
 
     def _factors(self, terms: int) -> np.ndarray:
         rows = [[1.0] * terms] if self.weights is None else self.weights
@@ -86,47 +113,46 @@ class Hierarchical(AbstractMethod):
 def coarse_to_fine(
     problem: Problem,
     count: int,
-    plan: Callable[[Problem, bool], list[Plan]],
+    make_sampler: Callable[[Problem], AbstractSampler],
     factors: np.ndarray | None = None,
-) -> list[Plan]:
-    """`plan` at each of `count` levels. `factors` are the `weights` of `Hierarchical`."""
+) -> AbstractSampler:
+    """A sampler at each of `count` levels. `factors` are the `weights` of `Hierarchical`."""
     factors = np.ones((1, len(problem.target.terms))) if factors is None else factors
-    plans: list[Plan] = []
-    # The finest level is planned first, since its checks are those of the user's own request.
+    samplers: list[AbstractSampler] = []
+    # The finest level is built first, since its checks are those of the user's own request.
     for level in range(count):
-        coarse = _at_level(problem, level, factors[min(level, len(factors) - 1)])
-        first = level == count - 1
-        entry = [] if first else [Plan(Projection(coarse))]
-        plans = entry + plan(coarse, not first) + plans
-    return plans
+        coarse = _at_level(problem, level, factors)
+        assert coarse is not None
+        if level == count - 1:
+            samplers.insert(0, make_sampler(coarse))
+        else:
+            samplers[:0] = Projection(coarse), make_sampler(coarse.replace(started=True))
+    return in_turn(problem, *samplers)
 
 
-def _at_level(problem: Problem, level: int, factors: np.ndarray) -> Problem:
-    target, step = problem.target, 2**level
-    kept = np.flatnonzero(factors)
+def _at_level(problem: Problem, level: int, rows: np.ndarray) -> Problem | None:
+    """None if nothing is known of the target at that level."""
+    target, step, factors = problem.target, 2**level, rows[min(level, len(rows) - 1)]
     if level == 0:
-        terms = [
-            Term.of(t.descriptor, t.value, t.weight * f)
-            for t, f in zip(target.terms, factors, strict=True)
-            if f
-        ]
-        return dataclasses.replace(problem, target=dataclasses.replace(target, terms=tuple(terms)))
+        terms = tuple(
+            dataclasses.replace(term, weight=term.weight * factor)
+            for term, factor in zip(target.terms, factors, strict=True)
+            if factor
+        )
+        return problem.replace(target=dataclasses.replace(target, terms=terms))
     shape = tuple(-(-side // step) for side in problem.shape)
-    source = scales.subsample(scales.require_source(target, Hierarchical.name), step)
-    reach = scales.shortest_side(source, shape) // 2
-    descriptors = [source.descriptors[term].within(reach) for term in kept]
-    weights = [factors[term] * target.terms[term].weight.mean() for term in kept]
-    coarse: Target = scales.coarse_target(source, descriptors, weights, len(shape))
-    result = Problem(coarse, shape, problem.periodic)
-    if problem.fixed is None:
+    coarse = coarse_target(target, step, shape, factors)
+    if coarse is None:
+        return None
+    result = Problem(coarse, shape, periodic=problem.periodic)
+    if problem.fixed is None or is_traced(result.counts):
         return result
     # Fixed voxels guide a coarse level if they leave it room. Only the finest must honour them.
-    thinned = problem.fixed[(slice(None, None, step),) * len(shape)]
-    guided = dataclasses.replace(result, fixed=thinned)
+    guided = result.replace(fixed=problem.fixed[(slice(None, None, step),) * len(shape)])
     return guided if np.all(guided.fixed_counts <= guided.counts) and guided.free else result
 
 
-class Projection(AbstractStage):
+class Projection(AbstractStart):
     """To the next finer level: interpolate each phase, and cut at its exact number of voxels."""
 
     cuts: Cuts
@@ -134,15 +160,14 @@ class Projection(AbstractStage):
     periodic: bool = eqx.field(static=True)
 
     def __init__(self, problem: Problem) -> None:
-        order = np.argsort(problem.target.fractions, kind="stable").tolist()
-        self.cuts = Cuts.of(problem, order)
+        self.cuts = cuts_of(problem)
         self.shape, self.periodic = problem.shape, problem.periodic
 
-    def init(self, key: Array, previous: Array | None) -> Array:
+    def sample(self, key: Array, labels: Array | None = None) -> Array:
         jitter = _JITTER * noise.uniform(noise.bit_pairs(key, self.shape)[0])
 
         def field(cut: int) -> Array:
-            inside = jnp.asarray(previous == self.cuts.order[cut], jnp.float32)
-            return jitter - scales.upsample(inside, self.shape, self.periodic)
+            inside = jnp.asarray(labels == self.cuts.order[cut], jnp.float32)
+            return jitter - upsample(inside, self.shape, self.periodic)
 
         return self.cuts(field)

@@ -1,5 +1,7 @@
 """Patch synthesis of a stationary material."""
 
+from __future__ import annotations
+
 import math
 from typing import ClassVar
 
@@ -10,15 +12,19 @@ from jax import Array
 
 from .._base.errors import InputError, check_non_negative
 from .._base.keys import host_generator
+from .._base.tracing import plain_number
 from .._design.quilt import Steering, checked_sizes, layout, quilt
 from .._design.search import UNKNOWN, Library, joined, usable_windows
 from .._design.windows import box_sums
 from ..descriptors import VolumeFraction
 from ..descriptors.base import AbstractDescriptor
 from . import noise
-from .base import FREE, AbstractHostStage, AbstractMethod, AbstractStage, Plan, Problem
-from .scales import blurred
-from .threshold import Cuts
+from .base import AbstractMethod
+from .problem import Problem, cuts_of
+from .samplers import AbstractSampler, AbstractStart
+from .smoothing import blurred
+from .stages import in_turn
+from .threshold import FREE, Cuts
 
 
 class Patches(AbstractMethod):
@@ -26,7 +32,8 @@ class Patches(AbstractMethod):
 
     It needs the reference itself, with the samples' number of axes, and uses no descriptor. The
     search is steered towards the fractions and away from copying more than a patch at a time.
-    Then interface voxels are moved until the fractions are exact.
+    Then interface voxels are moved until the fractions are exact. Its sampler runs on the host,
+    so it cannot be traced.
 
     Args:
         patch, overlap, ties: as for `jrecon.grade`.
@@ -34,20 +41,20 @@ class Patches(AbstractMethod):
 
     name: ClassVar[str] = "patches"
     takes_fixed: ClassVar[bool] = True
-    patch: int | None = eqx.field(default=None, kw_only=True)
-    overlap: int | None = eqx.field(default=None, kw_only=True)
-    ties: float = eqx.field(default=0.05, kw_only=True)
+    patch: int | None = eqx.field(default=None, kw_only=True, converter=plain_number)
+    overlap: int | None = eqx.field(default=None, kw_only=True, converter=plain_number)
+    ties: float = eqx.field(default=0.05, kw_only=True, converter=plain_number)
 
     def __check_init__(self) -> None:
         check_non_negative("ties", self.ties)
 
-    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
+    def default_descriptors(self, max_lag: int | tuple[int, ...]) -> list[AbstractDescriptor]:
         return [VolumeFraction()]
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return 32 * math.prod(shape)
 
-    def plan(self, problem: Problem, started: bool) -> list[Plan]:
+    def make_sampler(self, problem: Problem) -> AbstractSampler:
         source = problem.target.source
         if source is None or source.images[0].ndim != len(problem.shape):
             raise InputError(
@@ -68,7 +75,7 @@ class Patches(AbstractMethod):
             for im in images
         ]
         fixed = np.full(problem.shape, FREE, np.int16) if problem.fixed is None else problem.fixed
-        stage = _Quilting(
+        stage = Quilting(
             Library(images, patch, shares, usable_windows(images, patch), 1, self.ties),
             joined(images, [image.labels for image in images]),
             np.where(fixed == FREE, UNKNOWN, fixed).astype(np.uint8),
@@ -76,10 +83,11 @@ class Patches(AbstractMethod):
             overlap,
             problem.periodic,
         )
-        return [Plan(stage), Plan(_Trim(problem))]
+        return in_turn(problem, stage, Trim(problem))
 
 
-class _Quilting(AbstractHostStage):
+class Quilting(AbstractStart):
+    traceable: ClassVar[bool] = False
     library: Library
     reference: np.ndarray
     known: np.ndarray
@@ -87,9 +95,9 @@ class _Quilting(AbstractHostStage):
     overlap: int
     periodic: bool
 
-    def init(self, key: Array, previous: Array | None) -> np.ndarray:
+    def sample(self, key: Array, labels: Array | None = None) -> Array:
         empty = self.known == UNKNOWN
-        return quilt(
+        made = quilt(
             self.library,
             self.reference,
             self.known,
@@ -99,26 +107,26 @@ class _Quilting(AbstractHostStage):
             overlap=self.overlap,
             periodic=self.periodic,
             random=host_generator(key),
-        ).labels
+        )
+        return jnp.asarray(made.labels)
 
 
-class _Trim(AbstractStage):
+class Trim(AbstractStart):
     """Reach the exact counts with the fewest changes, made where they smooth an interface most."""
 
     cuts: Cuts
     periodic: bool = eqx.field(static=True)
 
     def __init__(self, problem: Problem) -> None:
-        order = np.argsort(problem.target.fractions, kind="stable").tolist()
-        self.cuts = Cuts.of(problem, order)
+        self.cuts = cuts_of(problem)
         self.periodic = problem.periodic
 
-    def init(self, key: Array, previous: Array | None) -> Array:
-        assert previous is not None
-        jitter = 0.05 * noise.uniform(noise.bit_pairs(key, previous.shape)[0])
+    def sample(self, key: Array, labels: Array | None = None) -> Array:
+        assert labels is not None
+        jitter = 0.05 * noise.uniform(noise.bit_pairs(key, labels.shape)[0])
 
         def field(cut: int) -> Array:
-            inside = (previous == self.cuts.order[cut]).astype(jnp.float32)
+            inside = (labels == self.cuts.order[cut]).astype(jnp.float32)
             return jitter - 2 * inside - blurred(inside[None], 0.3, self.periodic)[0]
 
         return self.cuts(field)

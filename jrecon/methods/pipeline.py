@@ -1,17 +1,25 @@
 """Methods in a row."""
 
+from __future__ import annotations
+
 import warnings
+from collections.abc import Sequence
 from typing import ClassVar
 
 from .._base.errors import InputError, JreconWarning
-from ..descriptors.base import AbstractDescriptor
-from .base import AbstractMethod, Plan, Problem
+from ..descriptors.function import Descriptor
+from .base import AbstractMethod
+from .problem import Problem
+from .samplers import AbstractSampler
+from .stages import in_turn
 
 
 class Pipeline(AbstractMethod):
     """Run methods in turn, each starting from the samples of the one before.
 
-    All get the same target. By default that holds the descriptors of the last.
+    Args:
+        methods: in order. All get the same target, which by default holds the descriptors of the
+            last.
 
     >>> from jrecon import Annealing, Gaussian, Gradient
     >>> len(Pipeline(Gaussian(), Gradient(), Annealing()).methods)
@@ -37,18 +45,18 @@ class Pipeline(AbstractMethod):
         self.methods[0].check_inputs(started, False)
         self.methods[-1].check_inputs(False, fixed)
 
-    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
+    def default_descriptors(self, max_lag: int | tuple[int, ...]) -> Sequence[Descriptor]:
         return self.methods[-1].default_descriptors(max_lag)
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return max(method.memory(shape, phases) for method in self.methods)
 
-    def plan(self, problem: Problem, started: bool) -> list[Plan]:
+    def make_sampler(self, problem: Problem) -> AbstractSampler:
         first, *rest = self.methods
-        first.check_inputs(started, False)
-        later = [plan for method in rest for plan in method.plan(problem, True)]
+        first.check_inputs(problem.started, False)
+        later = [method.make_sampler(problem.replace(started=True)) for method in rest]
         with warnings.catch_warnings():
             if rest and not first.takes_start:
                 # What a direct method misses, the others make good.
                 warnings.simplefilter("ignore", JreconWarning)
-            return first.plan(problem, started) + later
+            return in_turn(problem, first.make_sampler(problem), *later)

@@ -6,27 +6,28 @@ import numpy as np
 from jax import Array
 
 from . import noise
-from .base import AbstractStage, Problem
+from .problem import Problem, cuts_of
+from .samplers import AbstractStart
 from .threshold import Cuts
 
 
-class GivenStart(AbstractStage):
+class GivenStart(AbstractStart):
     image: np.ndarray
 
-    def init(self, key: Array, previous: Array | None) -> Array:
+    def sample(self, key: Array, labels: Array | None = None) -> Array:
         return jnp.asarray(self.image)
 
 
-class RandomStart(AbstractStage):
+class RandomStart(AbstractStart):
     """The target's fractions, scattered at random round the fixed voxels."""
 
     cuts: Cuts
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, problem: Problem) -> None:
-        self.cuts = Cuts.of(problem, range(problem.phases))
+        self.cuts = cuts_of(problem, range(problem.phases))
         self.shape = problem.shape
 
-    def init(self, key: Array, previous: Array | None) -> Array:
+    def sample(self, key: Array, labels: Array | None = None) -> Array:
         field = noise.normal(noise.bit_pairs(key, self.shape)[0])
         return self.cuts(lambda _: field)

@@ -1,6 +1,6 @@
 """Cut fields into phases that hold exact numbers of voxels, without sorting the fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
-from .._base.bits import WORD, columns, pack, running_counts, select
-from ..descriptors.counting import total
-from .base import FREE, Problem
+from .._base.bits import WORD, columns, pack, running_counts, select, set_bits
+
+FREE = -1
+"""In an array of fixed voxels, a voxel that is not fixed."""
 
 _BOUND = 1e3
 _INTERPOLATIONS = 6
@@ -42,7 +43,7 @@ def lowest(field: Array, count: Array, guess: Array) -> Array:
         probe = jnp.where(probes == 0, guess, probe)
         trusted = (low < probe) & (probe < high) & ((probes < _INTERPOLATIONS) | (probes % 2 == 1))
         probe = jnp.where(trusted, probe, (low + high) / 2)
-        below = total(pack(values < probe))
+        below = set_bits(pack(values < probe, 0))
         side = jnp.array([False, True]) == (below >= count)
         return jnp.where(side, probe, edges), jnp.where(side, below, totals), probes + 1
 
@@ -53,7 +54,7 @@ def lowest(field: Array, count: Array, guess: Array) -> Array:
     last = count - under - 1
     first = jnp.where(over - under > few, last, 0)
     ranks = first + jnp.arange(few, dtype=jnp.int32)
-    inside = pack((low <= values) & (values < high))
+    inside = pack((low <= values) & (values < high), 0)
     before = running_counts(inside)
     word, bit = select(inside, before, ranks)
     found = jnp.where(ranks < before[-1], values[bit, word], jnp.inf)
@@ -79,9 +80,9 @@ def lowest_by_bisection(field: Array, count: Array) -> Array:
 
         def raise_cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             cut, taken, bit = state
-            found = total(pack(keys < cut + (1 << bit)))
+            found = set_bits(pack(keys < cut + (1 << bit), 0))
             fits = found <= count
-            return cut + (fits.astype(jnp.int32) << bit), jnp.where(fits, found, taken), bit - 1
+            return jnp.where(fits, cut + (1 << bit), cut), jnp.where(fits, found, taken), bit - 1
 
         start = jnp.int32(-(2**31)), jnp.int32(0), jnp.int32(31)
         return lax.while_loop(lambda s: (s[1] < count) & (s[2] >= 0), raise_cut, start)[0]
@@ -94,44 +95,32 @@ def lowest_by_bisection(field: Array, count: Array) -> Array:
 class Cuts(eqx.Module):
     """Peels phases off in turn: each takes the lowest voxels of a field among those left."""
 
-    order: tuple[int, ...] = eqx.field(static=True)
-    levels: np.ndarray | None
-    """For standard normal fields, the threshold of each phase but the last."""
+    order: np.ndarray
+    """The labels, in turn."""
     counts: np.ndarray | None
     """Free voxels for each phase, by label; None to apply the thresholds as they are."""
     fixed: np.ndarray | None
-
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        order: Sequence[int],
-        levels: np.ndarray | None = None,
-        exact: bool = True,
-    ) -> "Cuts":
-        counts = problem.counts - problem.fixed_counts
-        wanted = counts.astype(np.int32) if exact else None
-        return cls(
-            tuple(order), None if levels is None else levels.astype("f4"), wanted, problem.fixed
-        )
+    levels: np.ndarray | None = None
+    """For standard normal fields, the threshold of each phase but the last."""
 
     def __call__(self, field: Callable[[int], Array]) -> Array:
         """Labels, given the field for the first cut, the second, and so on."""
-        last = self.order[-1]
-        labels = jnp.uint8(last)
+        *peeled, labels = jnp.asarray(self.order)
         left = None if self.fixed is None else self.fixed == FREE
-        for cut, phase in enumerate(self.order[:-1]):
+        for cut, phase in enumerate(peeled):
             values = field(cut) if left is None else jnp.where(left, field(cut), jnp.inf)
             if self.counts is None:
                 taken = values < jnp.asarray(self.levels)[cut]
             elif self.levels is None:
-                taken = lowest_by_bisection(values, jnp.asarray(self.counts[phase]))
+                taken = lowest_by_bisection(values, jnp.asarray(self.counts)[phase])
             else:
                 taken = lowest(
-                    values, jnp.asarray(self.counts[phase]), jnp.asarray(self.levels[cut])
+                    values, jnp.asarray(self.counts)[phase], jnp.asarray(self.levels[cut])
                 )
-            labels = jnp.where(taken, jnp.uint8(phase), labels)
+            labels = jnp.where(taken, phase, labels)
             left = ~taken if left is None else left & ~taken
-        if self.fixed is None:
-            return labels
-        return jnp.where(self.fixed == FREE, labels, self.fixed.astype(jnp.uint8))
+        return with_fixed(labels, self.fixed)
+
+
+def with_fixed(labels: Array, fixed: np.ndarray | None) -> Array:
+    return labels if fixed is None else jnp.where(fixed == FREE, labels, fixed.astype(jnp.uint8))

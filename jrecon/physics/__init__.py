@@ -1,5 +1,5 @@
 """Geometry and transport properties of a pore space."""
 
-from .transport import Convergence, Properties, properties
+from .transport import Properties, properties
 
-__all__ = ["Convergence", "Properties", "properties"]
+__all__ = ["Properties", "properties"]

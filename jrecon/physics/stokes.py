@@ -77,7 +77,7 @@ def permeability(
     signs = np.array([[-1], [1]], np.float32)
     uniform = np.all(slopes == 1)
     size = padded_size(cells.count)
-    force = pad(share * (axis_of == 0) / np.float32(layers), padded_size(count))
+    force = pad(np.where(axis_of == 0, share, 0) / np.float32(layers), padded_size(count))
     system = _Stokes(
         friction=friction,
         darcy=Multigrid.of(darcy),

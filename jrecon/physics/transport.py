@@ -1,5 +1,7 @@
 """`properties`: check a request, measure the geometry, and run the two solves."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -83,7 +85,9 @@ def properties(
     sealed, and free-slip for flow. Pore walls insulate, and are no-slip.
 
     Args:
+        image: a segmented image or array.
         pore: the pixel value of the pores, or a list of values.
+        axis: the direction of transport, in array order.
         spacing: voxel size in metres, one or per axis. It overrides the image's.
         permeability: whether to solve for flow, which takes several times longer than the rest.
         walls: where the fluid comes to rest. "face", between pore and solid voxels, is accurate
@@ -91,6 +95,7 @@ def properties(
             and is for comparing with solvers that do so.
         tolerance: stop once the flux is the same through every cross-section, and the residual
             is small, both to this share.
+        max_iterations: of each solve. One that needs more is reported as not converged.
         progress: called now and then with an estimate of the share done.
 
     >>> slit = np.pad(np.ones((8, 20), int), [(0, 0), (10, 10)])
@@ -114,7 +119,7 @@ def properties(
         int(pores.size * (30 + porosity * _BYTES_PER_PORE_VOXEL[bool(permeability)])),
         host_memory(),
         f"The solve on shape {format_shape(image.shape)}",
-        "Crop the image" + ", or leave out the permeability." * permeability,
+        "Crop the image, or leave out the permeability." if permeability else "Crop the image.",
     )
     connected, note = _percolating(pores, axis)
     factor, darcy = math.inf, 0.0 if permeability else None

@@ -13,15 +13,14 @@ import jrecon
 from jrecon import Annealing, InputError, Target, TwoPoint, reconstruct, schedules
 from jrecon.descriptors import two_point
 from jrecon.methods.annealing.blocked import apply_in_blocks, decide
-from jrecon.methods.annealing.proposals import Pool, unlike_neighbours
+from jrecon.methods.annealing.proposals import Candidates, unlike_neighbours
 from jrecon.methods.annealing.serial import apply_serially
-from jrecon.methods.base import Problem
 
 
 def run_chain(target, start, key, steps, periodic=True, **settings):
     """Drive `init` and `step` directly, as a user's own loop would."""
     method = Annealing(schedule=schedules.constant(), **settings)
-    chain = method.plan(Problem(target, start.shape, periodic), True)[0].stage
+    chain = method.build(target, start.shape, periodic=periodic)
 
     @jax.jit
     def run(chain):
@@ -30,8 +29,9 @@ def run_chain(target, start, key, steps, periodic=True, **settings):
     return chain, *run(chain)
 
 
-def assert_books_balance(chain, state):
-    for tracked, recounted in zip(state.excess, chain.ledger.recount(state.labels), strict=True):
+def assert_counts_equal_a_recount(chain, state):
+    fresh = chain.init(state.key, state.labels)
+    for tracked, recounted in zip(state.residuals, fresh.residuals, strict=True):
         np.testing.assert_array_equal(tracked, recounted)
 
 
@@ -42,7 +42,7 @@ def test_counts_are_exact_after_a_million_moves(disks, key, moves):
     start = random_labels((100, 90), 2, 0)
     chain, state, report = run_chain(target, start, key, 3000, moves=moves, temperature=1e-2)
     assert report.accepted.sum() > 1_000_000
-    assert_books_balance(chain, state)
+    assert_counts_equal_a_recount(chain, state)
     assert report.energy[-1] == pytest.approx(float(target.energy(state.labels)), rel=1e-4)
 
 
@@ -72,7 +72,7 @@ def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, s
     start = random_labels(shape, phases, 1)
     chain, state, report = run_chain(target, start, key, 200, periodic, temperature=0.1, **settings)
     assert report.accepted.sum() > 100
-    assert_books_balance(chain, state)
+    assert_counts_equal_a_recount(chain, state)
     expected = float(target.energy(state.labels, periodic=periodic))
     assert report.energy[-1] == pytest.approx(expected, rel=1e-3)
 
@@ -102,7 +102,7 @@ def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
         schedule=schedules.constant(),
         block_size=block_size,
     )
-    chain = method.plan(Problem(target, shape), True)[0].stage
+    chain = method.build(target, shape)
 
     def sample(key):
         state = chain.init(key, jax.numpy.asarray(start, "uint8"))
@@ -131,11 +131,11 @@ def test_both_kernels_take_the_same_decisions(key, moves, phases):
     """The serial kernel prices histograms sparsely and with a shortcut; the blocked one densely."""
     reference = random_labels((40, 40), phases, 0, block=3)
     target = Target.measure(reference, [TwoPoint(4), jrecon.Patterns((1, 2), size=2)])
-    ledger = Annealing().plan(Problem(target, (20, 21)), True)[0].stage.ledger
+    energy = Annealing().build(target, (20, 21)).stages[-1].energy
     start, random = jax.numpy.asarray(random_labels((20, 21), phases, 1)), np.random.default_rng(0)
-    places = ledger.canvas.locate(random.integers(0, 420, (3000, 1 + (moves == "swap"))))
+    places = energy.canvas.locate(random.integers(0, 420, (3000, 1 + (moves == "swap"))))
     limits = random.exponential(1e-4, (3000, phases - 1)).astype(np.float32)
-    work = ledger, start.ravel(), ledger.recount(start), places, limits
+    work = energy, start.ravel(), energy.recount(start), places, limits
     serial, blocked = (
         jax.jit(apply_serially)(*work),
         jax.jit(apply_in_blocks, static_argnums=5)(*work, 1),
@@ -181,10 +181,10 @@ def test_a_block_is_decided_as_if_in_turn(seed):
     np.testing.assert_array_equal(found, expected)
 
 
-def test_interface_tickets_follow_the_unlike_neighbours():
+def test_interface_candidates_follow_the_unlike_neighbours():
     labels = random_labels((9, 11), 3, 0, block=3)
     unlike = sum(np.roll(labels, step, axis) != labels for step in (1, -1) for axis in (0, 1))
-    pool = Pool(
+    pool = Candidates(
         jax.numpy.ravel(labels), unlike_neighbours(jax.numpy.asarray(labels), True).ravel(), 3, 2
     )
     sites = pool.sites(jax.numpy.arange(pool.bounds[-1]))

@@ -7,18 +7,25 @@ from scipy.ndimage import gaussian_filter
 
 import jrecon
 from jrecon import Annealing, Hierarchical, InputError, StablePhase, Target, TwoPoint, reconstruct
-from jrecon._run import driver
+from jrecon._run.driver import Driver
 from jrecon.descriptors import two_point
-from jrecon.methods import ternary
-from jrecon.methods.base import Problem
-from jrecon.methods.stable_phase import _sliding_blocks
+from jrecon.methods.stable_phase import ternary
+from jrecon.methods.stable_phase.method import _sliding_blocks
 
 
-def every_level(method, problem, key):
-    """The image at the end of each level, coarsest first."""
-    plans = method.plan(problem, False)
-    ends = [number + 1 for number, plan in enumerate(plans) if plan.level]
-    return [driver.Driver(plans[:end], key).run(np.arange(1)).carried[0] for end in ends]
+def levels_of(sampler):
+    return [stage for stage in sampler.stages if isinstance(stage, jrecon.AbstractChain)]
+
+
+def every_level(sampler, key):
+    """The image at the end of each level, coarsest first, of sample 0 of `reconstruct`."""
+    driver, first = Driver(sampler, sampler.problem.shape, key), np.arange(1)
+    position, images = driver.begin(first), []
+    while not driver.finished(position):
+        before, position = position.stage, driver.advance(first, position)
+        if before in driver.chains and position.stage > before:
+            images.append(np.asarray(position.labels[0]))
+    return images
 
 
 def test_three_phases_on_odd_sides_with_fixed_voxels(three_phases, key):
@@ -37,7 +44,7 @@ def test_coarse_structure_is_kept_and_beats_flat_annealing(key):
     reference = jrecon.synthetic.two_scale_gaussian((256, 256), lengths=(8, 1), key=key)
     target = Target.measure(reference, [jrecon.ChordLength(32)])
     brief = Annealing(max_steps=12)
-    coarse, _, fine = every_level(Hierarchical(brief, levels=3), Problem(target, (128, 128)), key)
+    coarse, _, fine = every_level(Hierarchical(brief, levels=3).build(target, (128, 128)), key)
     assert np.mean(coarse.repeat(4, 0).repeat(4, 1) == fine) > 0.85
     flat = reconstruct(target, (128, 128), method=Annealing(max_steps=16), key=key)
     assert target.energy(fine) < 0.05 * flat.energy[0, -1]
@@ -45,11 +52,11 @@ def test_coarse_structure_is_kept_and_beats_flat_annealing(key):
 
 def test_each_level_has_its_own_target_and_weights(disks):
     target = Target.measure(disks, [TwoPoint(8), jrecon.LinealPath(8)], periodic=True)
-    plans = Hierarchical(levels=2, weights=[[2, 1], [1, 0]]).plan(Problem(target, (96, 96)), False)
-    coarse, fine = (plan.stage.ledger.accounts for plan in plans if plan.level)
+    sampler = Hierarchical(levels=2, weights=[[2, 1], [1, 0]]).build(target, (96, 96))
+    coarse, fine = (chain.energy.terms for chain in levels_of(sampler))
     assert (len(coarse), len(fine)) == (1, 2)
-    np.testing.assert_allclose(fine[0].stiffness, 2 / 96**4)
-    halved = (coarse[0].whole * coarse[0].unit).reshape(2, 9)[:, :5]
+    np.testing.assert_allclose(fine[0].weight, 2 / 96**4)
+    halved = (coarse[0].wanted * coarse[0].unit).reshape(2, 9)[:, :5]
     np.testing.assert_allclose(halved, target.terms[0].value[0, 0, :, ::2], atol=0.005)
 
 
@@ -59,8 +66,8 @@ def test_coarse_levels_keep_the_directions_of_masked_orthogonal_slices(method):
     volume, mask = gaussian_filter(noise, (2, 3, 6)) > 0.005, np.tri(120, k=80, dtype=bool)
     slices = [jrecon.read(volume.take(60, axis), mask=mask) for axis in range(3)]
     target = Target.from_slices(slices, [TwoPoint(8)])
-    coarse = method.plan(Problem(target, (48, 48, 48)), False)[1].stage.ledger.accounts[0]
-    z, y, x = coarse.whole[:27].reshape(3, 9)[:, 1]
+    coarse = levels_of(method.build(target, (48, 48, 48)))[0].energy.terms[0]
+    z, y, x = coarse.wanted[:27].reshape(3, 9)[:, 1]
     assert z < y < x
 
 
@@ -77,9 +84,9 @@ def test_stable_phase_coarsens_back_to_every_level(key, shape, periodic, block_s
     reference = jrecon.synthetic.sandstone((256, 256), radius=12, porosity=0.3, key=key)
     target = Target.measure(reference, [TwoPoint(12)])
     target = target.to_3d() if len(shape) == 3 else target
-    problem = Problem(target, shape, periodic)
     method = StablePhase(Annealing(block_size=block_size, max_steps=80), levels=levels)
-    images = every_level(method, problem, key)
+    sampler = method.build(target, shape, periodic=periodic)
+    problem, images = sampler.problem, every_level(sampler, key)
     for coarse, fine in itertools.pairwise(images):
         np.testing.assert_array_equal(ternary.coarsen(jnp.asarray(fine)), coarse)
     np.testing.assert_array_equal(np.bincount(images[-1].ravel()), problem.counts)
@@ -111,9 +118,14 @@ def test_stable_phase_from_the_berea_slice(berea, key):
 
 
 def test_bad_input(disks, three_phases, key):
-    formula = Target.from_formula(lambda r: 0.09 + 0.21 * np.exp(-r), ndim=2)
+    formula = Target.from_formula(
+        lambda r: 0.09 + 0.21 * np.exp(-r), ndim=2, descriptors=[TwoPoint(3)]
+    )
+    odd = Target.from_values([jrecon.Patterns(1)], [1 / 512], fractions=[0.5, 0.5], ndim=2)
     for reference, shape, method, message in [
-        (formula, (64, 64), Hierarchical(), "has no image"),
+        (odd, (64, 64), Hierarchical(), "has no image.*none of patterns rescales"),
+        (odd, (64, 64), StablePhase(), "images or its S2"),
+        (formula, (64, 64), Hierarchical(levels=3), "one voxel in 4. Use 2 levels"),
         (disks, (64, 64), Hierarchical(levels=9), "allows 4 levels"),
         (disks, (64, 64), Hierarchical(weights=[[1]]), "2 factors"),
         (three_phases, (64, 64), StablePhase(), "two phases"),

@@ -11,26 +11,25 @@ import numpy as np
 import pytest
 
 import jrecon
+from jrecon._base.labels import one_hot
 from jrecon._design import search
 from jrecon._run import kernels
-from jrecon.descriptors.base import one_hot
-from jrecon.methods.base import AbstractHostStage, Problem
 from jrecon.physics import conduction, minres, stokes
 
 SHARDED = """
 import jax, jrecon, numpy as np
 from jrecon._run import kernels
 
-key, used, init = jax.random.key(0), set(), kernels.init
+key, used, sample = jax.random.key(0), set(), kernels.sample
 disks = jrecon.synthetic.overlapping_spheres((96, 96), radius=4, fraction=0.3, key=key)
 target = jrecon.Target.measure(disks, [jrecon.TwoPoint(10)])
 
 def watched(*arguments):
-    made = init(*arguments)
+    made = sample(*arguments)
     used.add(len(jax.tree.leaves(made)[0].sharding.device_set))
     return made
 
-kernels.init = watched
+kernels.sample = watched
 methods = jrecon.Gaussian(), jrecon.Gradient(max_steps=2), jrecon.Annealing(max_steps=5)
 for method in (jrecon.Pipeline(*methods), jrecon.Patches(patch=12)):
     used.clear()
@@ -120,13 +119,14 @@ def as_on_a_gpu(monkeypatch):
 )
 def test_every_stage_lowers_for_cuda_and_tpu(method, disks, key, as_on_a_gpu):
     kinds = [jrecon.TwoPoint(10), jrecon.Patterns((1, 2)), jrecon.LinealPath(4)]
-    problem = Problem(jrecon.Target.measure(disks, kinds), (40, 48))
+    sampler = method.build(jrecon.Target.measure(disks, kinds), (40, 48))
     labels, indices = np.zeros((2, 40, 48), "u1"), np.arange(2, dtype="u4")
-    for stage, stopping, _ in method.plan(problem, False):
-        if not isinstance(stage, AbstractHostStage):
-            labels = lower(kernels.init, stage, key, indices, indices[0], labels, None)
-        if stopping:
-            labels = stage.labels(lower(kernels.step, stage, labels[0], indices > 0, None)[0])
+    for stage in sampler.stages:
+        if isinstance(stage, jrecon.AbstractChain):
+            states, _ = lower(kernels.init, stage, key, indices, indices[0], labels, None)
+            labels = lower(kernels.step, stage, states, indices > 0, None)[0].labels
+        elif stage.traceable:
+            labels = lower(kernels.sample, stage, key, indices, indices[0], labels, None)
     assert labels.shape == (2, 40, 48)
 
 

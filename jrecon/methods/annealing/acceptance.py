@@ -1,4 +1,4 @@
-"""Decide one proposal and post its changes, in place: the core of the serial kernel.
+"""Decide one proposal and make its changes, in place: the core of the serial kernel.
 
 Bins repeat within a change to a histogram, so its exact cost is found by making the change. Most
 proposals are spared that: the part of the cost that is linear in the change is a lower bound,
@@ -15,29 +15,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...descriptors.base import Sparse
-from .energy import Excess, Ledger, Move
-from .terms import Account
+from ...descriptors.incremental import BinMoves
+from .energy import Move, Residuals, TrackedEnergy
+from .terms import TrackedTerm
 
 _UNROLL = 9
 
 
-def settle(ledger: Ledger, excess: Excess, move: Move, limit: Array) -> tuple[Excess, Array, Array]:
-    """The excess after a proposal, the labels of its best outcome, and whether that is taken."""
-    accounts, counts = ledger.accounts, list(excess)
-    sparse = [term for term, change in enumerate(move.changes) if isinstance(change, Sparse)]
+def accept_or_reject(
+    energy: TrackedEnergy, residuals: Residuals, move: Move, limit: Array
+) -> tuple[Residuals, Array, Array]:
+    """The residuals after a proposal, the labels of its best outcome, and whether that is taken."""
+    terms, counts = energy.terms, list(residuals)
+    sparse = [term for term, change in enumerate(move.changes) if isinstance(change, BinMoves)]
     dense = [term for term in range(len(counts)) if term not in sparse]
     options, alone = [], len(limit) == 1
     hopeful = jnp.array(True)
     for outcome in range(len(limit)):
         changes = jax.tree.map(itemgetter(outcome), move.changes)
-        margin = limit[outcome] - sum(accounts[t].cost(counts[t], changes[t]) for t in dense)
-        hopeful = margin >= sum(_linear_cost(accounts[t], counts[t], changes[t]) for t in sparse)
+        margin = limit[outcome] - sum(terms[t].cost(counts[t], changes[t]) for t in dense)
+        hopeful = margin >= sum(_linear_cost(terms[t], counts[t], changes[t]) for t in sparse)
         for term in sparse:
-            counts[term], cost = _try(accounts[term], counts[term], changes[term], hopeful)
+            counts[term], cost = _try(terms[term], counts[term], changes[term], hopeful)
             margin -= cost
             if not alone:
-                counts[term] = _post(counts[term], changes[term], -1, hopeful)
+                counts[term] = _apply(counts[term], changes[term], -1, hopeful)
         options.append((jnp.where(hopeful, margin, -1), move.new[outcome], changes))
     best, new, changes = functools.reduce(_better, options)
     taken = best >= 0
@@ -46,7 +48,7 @@ def settle(ledger: Ledger, excess: Excess, move: Move, limit: Array) -> tuple[Ex
     for term in sparse:
         # A lone outcome was left in place on trial.
         sign, wanted = (-1, hopeful & ~taken) if alone else (1, taken)
-        counts[term] = _post(counts[term], changes[term], sign, wanted)
+        counts[term] = _apply(counts[term], changes[term], sign, wanted)
     return tuple(counts), new, taken
 
 
@@ -59,35 +61,35 @@ def _at(array: Array | np.ndarray, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def _slope(account: Account, counts: Array, at: Array, offset: float) -> Array:
-    residual = _at(counts, at).astype(jnp.float32) - _at(account.part, at) + offset
-    return 2 * _at(account.stiffness, at) * residual
+def _slope(term: TrackedTerm, counts: Array, at: Array, offset: float) -> Array:
+    residual = _at(counts, at).astype(jnp.float32) - _at(term.rounding, at) + offset
+    return 2 * _at(term.weight, at) * residual
 
 
-def _linear_cost(account: Account, counts: Array, change: Sparse) -> Array:
+def _linear_cost(term: TrackedTerm, counts: Array, change: BinMoves) -> Array:
     def add(entry: Array, cost: Array) -> Array:
-        source, destination = (_slope(account, counts, _at(bins, entry), 0) for bins in change)
+        source, destination = (_slope(term, counts, _at(bins, entry), 0) for bins in change)
         return cost + (destination - source)
 
     return lax.fori_loop(0, len(change.sources), add, jnp.float32(0), unroll=_UNROLL)
 
 
-def _try(account: Account, counts: Array, change: Sparse, wanted: Array) -> tuple[Array, Array]:
+def _try(term: TrackedTerm, counts: Array, change: BinMoves, wanted: Array) -> tuple[Array, Array]:
     """Make the change if `wanted`, and add up its cost."""
 
     def one(at: Array, step: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         counts = bump(state[0], at, step)
-        return counts, state[1] + step * _slope(account, counts, at, -step / 2)
+        return counts, state[1] + step * _slope(term, counts, at, -step / 2)
 
     return _each_bin(one, (counts, jnp.float32(0)), change, wanted)
 
 
-def _post(counts: Array, change: Sparse, sign: int, wanted: Array) -> Array:
+def _apply(counts: Array, change: BinMoves, sign: int, wanted: Array) -> Array:
     return _each_bin(lambda at, step, counts: bump(counts, at, sign * step), counts, change, wanted)
 
 
 def _each_bin(
-    visit: Callable[[Array, int, Any], Any], state: Any, change: Sparse, wanted: Array
+    visit: Callable[[Array, int, Any], Any], state: Any, change: BinMoves, wanted: Array
 ) -> Any:
     # One write per turn, and reads only after it: otherwise XLA copies the histogram each turn.
     for bins, step in zip(change, (-1, 1), strict=True):

@@ -9,47 +9,52 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .energy import Excess, Ledger
+from .energy import Residuals, TrackedEnergy
 
 
 def apply_in_blocks(
-    ledger: Ledger, image: Array, excess: Excess, places: Array, limits: Array, size: int
-) -> tuple[Array, Excess, Array, Array]:
+    energy: TrackedEnergy,
+    image: Array,
+    residuals: Residuals,
+    places: Array,
+    limits: Array,
+    size: int,
+) -> tuple[Array, Residuals, Array, Array]:
     """As `apply_serially`. The number of proposals is a multiple of the block `size`."""
-    stencil = ledger.stencil()
-    stiffness = jnp.concatenate([account.stiffness for account in ledger.accounts])
+    stencil = energy.stencil(len(energy.canvas.shape))
+    weight = jnp.concatenate([term.weight for term in energy.terms])
     number = jnp.arange(size, dtype=jnp.int32)
 
-    def block(state: tuple[Array, Array, Excess], proposals: tuple[Array, Array]):
-        image, owners, excess = state
+    def block(state: tuple[Array, Array, Residuals], proposals: tuple[Array, Array]):
+        image, owners, residuals = state
         place, limit = proposals
-        reach = jax.vmap(ledger.reach)(place)
-        moves = jax.vmap(lambda one: ledger.propose_on(image, excess, one))(reach)
+        footprint = jax.vmap(energy.footprint)(place)
+        moves = jax.vmap(lambda one: energy.propose_on(image, residuals, one))(footprint)
         wanted = limit[:, 0] > -jnp.inf
-        owners = owners.at[reach.positions].min(jnp.where(wanted, number, size)[:, None])
-        seen = jax.vmap(jax.vmap(lambda one: ledger.canvas.around(one, stencil)))(place)
+        owners = owners.at[footprint.positions].min(jnp.where(wanted, number, size)[:, None])
+        seen = jax.vmap(jax.vmap(lambda one: energy.canvas.around(one, stencil)))(place)
         clear = owners[seen].min((1, 2)) >= number
         real = wanted & clear & moves.allowed.any(-1)
         margin = jnp.where(
-            real[:, None] & moves.allowed, limit - ledger.cost(excess, moves.changes), -jnp.inf
+            real[:, None] & moves.allowed, limit - energy.cost(residuals, moves.changes), -jnp.inf
         )
-        chosen = decide(margin, jnp.concatenate(moves.changes, -1).astype(jnp.float32), stiffness)
-        excess = tuple(
-            x + jnp.sum(change * chosen[..., None], (0, 1), dtype=x.dtype)
-            for x, change in zip(excess, moves.changes, strict=True)
+        chosen = decide(margin, jnp.concatenate(moves.changes, -1).astype(jnp.float32), weight)
+        residuals = tuple(
+            x + jnp.sum(change, (0, 1), dtype=x.dtype, where=chosen[..., None])
+            for x, change in zip(residuals, moves.changes, strict=True)
         )
-        step = jnp.sum((moves.new - moves.old[:, None]) * chosen[..., None], 1)
-        image = image.at[reach.positions].add(step.astype(jnp.uint8))
+        step = jnp.sum(moves.new - moves.old[:, None], 1, where=chosen[..., None])
+        image = image.at[footprint.positions].add(step.astype(jnp.uint8))
         tally = real.sum(dtype=jnp.int32), chosen.sum(dtype=jnp.int32)
-        return (image, owners.at[reach.positions].set(size), excess), tally
+        return (image, owners.at[footprint.positions].set(size), residuals), tally
 
     blocks = places.reshape(-1, size, *places.shape[1:]), limits.reshape(-1, size, limits.shape[1])
-    start = image, jnp.full(image.shape, size, jnp.int32), excess
-    (image, _, excess), (evaluated, accepted) = lax.scan(block, start, blocks)
-    return image, excess, evaluated.sum(dtype=jnp.int32), accepted.sum(dtype=jnp.int32)
+    start = image, jnp.full(image.shape, size, jnp.int32), residuals
+    (image, _, residuals), (evaluated, accepted) = lax.scan(block, start, blocks)
+    return image, residuals, evaluated.sum(dtype=jnp.int32), accepted.sum(dtype=jnp.int32)
 
 
-def decide(margin: Array, change: Array, stiffness: Array) -> Array:
+def decide(margin: Array, change: Array, weight: Array) -> Array:
     """Which outcomes (proposals, outcomes) would be taken if the proposals came in turn.
 
     Each decision depends on earlier ones alone. So deciding all at once, again and again, settles
@@ -58,12 +63,12 @@ def decide(margin: Array, change: Array, stiffness: Array) -> Array:
     size, outcomes = margin.shape
     flat = change.reshape(size * outcomes, -1)
     proposal = jnp.arange(size * outcomes) // outcomes
-    gram = jnp.matmul(2 * flat * stiffness, flat.T, precision="highest")
+    gram = jnp.matmul(2 * flat * weight, flat.T, precision="highest")
     coupling = jnp.where(proposal[:, None] > proposal, gram, 0)
 
     def revise(state: tuple[Array, Array]) -> tuple[Array, Array]:
         chosen, _ = state
-        left = margin - jnp.sum(coupling * chosen.ravel(), -1).reshape(margin.shape)
+        left = margin - jnp.sum(coupling, -1, where=chosen.ravel()).reshape(margin.shape)
         revised = (left >= 0) & (jnp.arange(outcomes) == left.argmax(-1, keepdims=True))
         return revised, jnp.any(revised != chosen)
 

@@ -21,10 +21,10 @@ class Canvas(eqx.Module):
 
     @property
     def label_count(self) -> int:
-        return self.phases + (self.padded != self.shape)
+        return self.phases if self.padded == self.shape else self.phases + 1
 
     @property
-    def _strides(self) -> list[int]:
+    def strides(self) -> list[int]:
         return [math.prod(self.padded[axis + 1 :]) for axis in range(len(self.shape))]
 
     def paint(self, labels: Array) -> Array:
@@ -37,20 +37,13 @@ class Canvas(eqx.Module):
     def locate(self, sites: Array) -> Array:
         """From flat positions in the image to each axis's share of the flat canvas position."""
         coordinates = jnp.unravel_index(sites, self.shape)
-        return (jnp.stack(coordinates, -1) * np.array(self._strides)).astype(jnp.uint32)
+        return (jnp.stack(coordinates, -1) * np.array(self.strides)).astype(jnp.uint32)
 
     def around(self, place: Array, offsets: np.ndarray | Array) -> Array:
         """Flat canvas positions at `offsets` (..., ndim) from one place."""
         flat = jnp.zeros((), jnp.uint32)
-        for axis, (side, stride) in enumerate(zip(self.padded, self._strides, strict=True)):
+        for axis, (side, stride) in enumerate(zip(self.padded, self.strides, strict=True)):
             moved = place[axis] + (offsets[..., axis] % side * stride).astype(np.uint32)
             # Unsigned arithmetic makes the subtraction huge unless the position has wrapped.
             flat += jnp.minimum(moved, moved - np.uint32(side * stride))
         return flat.astype(jnp.int32)
-
-    def siblings(self, place: Array) -> Array:
-        """Flat canvas positions of the 2 x 2 (x 2) block that holds a place."""
-        strides = np.array(self._strides, np.uint32)
-        corner = jnp.sum(place // (2 * strides) * (2 * strides))
-        within = np.indices((2,) * len(strides)).reshape(len(strides), -1).T @ strides
-        return (corner + within.astype(np.uint32)).astype(jnp.int32)

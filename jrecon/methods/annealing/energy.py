@@ -10,26 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.labels import one_hot
 from ...descriptors import lags
-from ...descriptors.base import AbstractIncremental, Sparse, one_hot
-from .. import ternary
-from ..base import Problem
+from ...descriptors.incremental import BinMoves, as_dense, flat_change
+from ..problem import Problem
 from .canvas import Canvas
-from .terms import Account
+from .constraints import AbstractConstraint
+from .terms import TrackedTerm
 
-Excess = tuple[Array, ...]
-"""The tracked state of each account."""
+Residuals = tuple[Array, ...]
+"""The tracked state of each term."""
 
 
-class Reach(NamedTuple):
+class Footprint(NamedTuple):
     """The flat canvas positions that one proposal touches."""
 
     positions: Array
     """Its own voxels: one for a flip, two for a swap."""
-    spots: list[Array | None]
+    stencils: list[Array | None]
     """For each incremental term, its stencil round each voxel."""
-    siblings: Array | None
-    """For each voxel, its block, if blocks must stay mixed."""
+    neighbourhoods: Array | None
+    """For each voxel, what the constraint looks at."""
 
 
 class Move(NamedTuple):
@@ -42,127 +43,121 @@ class Move(NamedTuple):
     allowed: Array
     """Shape (outcomes,)."""
     changes: tuple[Any, ...]
-    """For each term, an array or a `Sparse` whose leading axis is the outcome."""
+    """For each term, an array or `BinMoves` whose leading axis is the outcome."""
 
 
-class Ledger(eqx.Module):
-    """All terms of a target, on the canvas of one problem."""
+class TrackedEnergy(eqx.Module):
+    """`Target.loss` on crisp images, kept up to date move by move under a constraint."""
 
-    accounts: tuple[Account, ...]
+    terms: tuple[TrackedTerm, ...]
+    constraint: AbstractConstraint
     canvas: Canvas
     periodic: bool = eqx.field(static=True)
-    keeps_gray: bool = eqx.field(static=True)
 
-    def __init__(self, problem: Problem) -> None:
-        self.accounts = tuple(Account(term, problem) for term in problem.target.terms)
-        self.periodic = problem.periodic
-        self.keeps_gray = problem.gray_parents is not None
-        reach = int(np.abs(self._stencil(len(problem.shape))).max())
-        padded = tuple(side + (0 if problem.periodic else max(reach, 1)) for side in problem.shape)
-        self.canvas = Canvas(problem.shape, padded, problem.phases)
+    def __init__(self, problem: Problem, constraint: AbstractConstraint) -> None:
+        self.terms = tuple(TrackedTerm(term, problem) for term in problem.target.terms)
+        self.constraint, self.periodic = constraint, problem.periodic
+        reach = np.abs(self.stencil(len(problem.shape))).max(0)
+        margins = np.zeros_like(reach) if problem.periodic else np.maximum(reach, 1)
+        self.canvas = Canvas(
+            problem.shape, tuple((problem.shape + margins).tolist()), problem.phases
+        )
 
     @property
     def incremental(self) -> bool:
-        return all(account.incremental for account in self.accounts)
+        return all(term.incremental for term in self.terms)
 
-    def stencil(self) -> np.ndarray:
-        """Every offset that a move reads, shape (offsets, ndim)."""
-        return self._stencil(len(self.canvas.shape))
+    def stencil(self, ndim: int) -> np.ndarray:
+        """Every offset that a move reads, and its opposite: shape (offsets, ndim)."""
+        parts = [one.stencil(ndim) for term in self.terms if (one := term.incremental)]
+        parts.append(lags.box(self.constraint.reach, ndim))
+        offsets = np.concatenate([np.reshape(part, (-1, ndim)) for part in parts])
+        return np.unique(np.concatenate([offsets, -offsets]), axis=0)
 
-    def _stencil(self, ndim: int) -> np.ndarray:
-        parts = [
-            a.descriptor.stencil(ndim)
-            for a in self.accounts
-            if isinstance(a.descriptor, AbstractIncremental)
-        ]
-        parts.append(lags.box(int(self.keeps_gray), ndim))
-        return np.unique(np.concatenate([part.reshape(-1, ndim) for part in parts]), axis=0)
-
-    def recount(self, labels: Array) -> Excess:
+    def recount(self, labels: Array) -> Residuals:
         indicators = one_hot(labels, self.canvas.phases)
-        return tuple(account.recount(indicators, self.periodic) for account in self.accounts)
+        return tuple(term.recount(indicators, self.periodic) for term in self.terms)
 
-    def energy(self, excess: Excess) -> Array:
-        terms = zip(self.accounts, excess, strict=True)
-        return reduce(jnp.add, (jnp.sum(a.stiffness * a.residual(x) ** 2) for a, x in terms))
+    def total(self, residuals: Residuals) -> Array:
+        pairs = zip(self.terms, residuals, strict=True)
+        return reduce(jnp.add, (jnp.sum(term.weight * term.exact(x) ** 2) for term, x in pairs))
 
-    def error(self, excess: Excess) -> Array:
-        terms = zip(self.accounts, excess, strict=True)
-        return reduce(jnp.maximum, (jnp.max(a.unit * jnp.abs(a.residual(x))) for a, x in terms))
+    def error(self, residuals: Residuals) -> Array:
+        pairs = zip(self.terms, residuals, strict=True)
+        return reduce(jnp.maximum, (jnp.max(t.unit * jnp.abs(t.exact(x))) for t, x in pairs))
 
-    def cost(self, excess: Excess, changes: tuple[Array, ...]) -> Array:
-        terms = zip(self.accounts, excess, changes, strict=True)
-        return reduce(jnp.add, (account.cost(x, change) for account, x, change in terms))
+    def cost(self, residuals: Residuals, changes: tuple[Array, ...]) -> Array:
+        parts = zip(self.terms, residuals, changes, strict=True)
+        return reduce(jnp.add, (term.cost(x, change) for term, x, change in parts))
 
-    def reach(self, places: Array) -> Reach:
+    def footprint(self, places: Array) -> Footprint:
         """Where a proposal at `places` (voxels, ndim) writes and reads."""
 
-        def around(descriptor: AbstractIncremental) -> Array:
-            stencil = descriptor.stencil(places.shape[1]).reshape(-1, places.shape[1])
+        def around(term: TrackedTerm) -> Array | None:
+            if not (descriptor := term.incremental):
+                return None
+            stencil = np.reshape(descriptor.stencil(places.shape[1]), (-1, places.shape[1]))
             return jax.vmap(lambda place: self.canvas.around(place, stencil))(places)
 
-        descriptors = [account.descriptor for account in self.accounts]
-        spots = [around(d) if isinstance(d, AbstractIncremental) else None for d in descriptors]
-        siblings = jax.vmap(self.canvas.siblings)(places) if self.keeps_gray else None
-        return Reach(places.sum(-1).astype(jnp.int32), spots, siblings)
+        stencils = list(map(around, self.terms))
+        neighbourhoods = jax.vmap(partial(self.constraint.neighbourhood, self.canvas))(places)
+        return Footprint(places.sum(-1).astype(jnp.int32), stencils, neighbourhoods)
 
-    def propose(self, read: Callable[[Array], Array], reach: Reach) -> Move:
+    def propose(self, read: Callable[[Array], Array], footprint: Footprint) -> Move:
         """Evaluate a swap of two voxels, or each way to flip one, for the incremental terms.
 
         `read` gives the `int32` labels at flat canvas positions.
         """
         ndim, phases = len(self.canvas.shape), self.canvas.phases
-        old = read(reach.positions)
+        positions, stencils, neighbourhoods = footprint
+        old = read(positions)
         swap = len(old) == 2
         if swap:
             new = old[None, ::-1]
         else:
             new = (old + jnp.arange(1, phases, dtype=jnp.int32)[:, None]) % phases
         allowed = new[:, 0] != old[0]
-        if reach.siblings is not None:
-            blocks = read(reach.siblings)
-            for position, labels in zip(reach.positions, new.T, strict=True):
-                blocks = jnp.where(reach.siblings == position, labels[:, None, None], blocks)
-            allowed &= jnp.all(ternary.parent(blocks, -1) == ternary.GRAY, -1)
+        if neighbourhoods is not None:
+            after = read(neighbourhoods)
+            for position, labels in zip(positions, new.T, strict=True):
+                after = jnp.where(neighbourhoods == position, labels[:, None, None], after)
+            allowed &= jnp.all(self.constraint.allows(after), -1)
         changes = []
-        for account, spots in zip(self.accounts, reach.spots, strict=True):
-            descriptor = account.descriptor
-            if spots is None or not isinstance(descriptor, AbstractIncremental):
+        for term, stencil in zip(self.terms, stencils, strict=True):
+            if stencil is None or not (descriptor := term.incremental):
                 changes.append(None)
                 continue
-            windows = read(spots)
+            windows = read(stencil)
             if swap:
                 # The second voxel flips after the first, and may see it.
-                first = jnp.where(np.array([False, True]), reach.positions[0], -1)
-                windows = jnp.where(spots == first[:, None], old[1], windows)
+                first = jnp.where(np.array([False, True]), positions[0], -1)
+                windows = jnp.where(stencil == first[:, None], old[1], windows)
             if not self.periodic:
                 windows = jnp.where(windows == phases, -1, windows)
-            windows = windows.reshape(len(old), *descriptor.stencil(ndim).shape[:-1])
-            per_voxel = jax.vmap(partial(descriptor.change, ndim=ndim))
+            windows = windows.reshape(len(old), *np.shape(descriptor.stencil(ndim))[:-1])
+            per_voxel = jax.vmap(partial(flat_change, descriptor, ndim=ndim))
             changes.append(_combine(jax.vmap(per_voxel, (None, None, 0))(windows, old, new)))
         return Move(old, new, allowed, tuple(changes))
 
-    def propose_on(self, image: Array, excess: Excess, reach: Reach) -> Move:
+    def propose_on(self, image: Array, residuals: Residuals, footprint: Footprint) -> Move:
         """`propose` on a whole painted image, with a dense change for every term."""
-        move = self.propose(lambda at: image[at].astype(jnp.int32), reach)
+        move = self.propose(lambda at: image[at].astype(jnp.int32), footprint)
 
-        def dense(account: Account, now: Array, change: Any) -> Array:
-            def spread(one: Sparse) -> Array:
-                return jnp.zeros_like(now).at[one.sources].add(-1).at[one.destinations].add(1)
-
+        def dense(term: TrackedTerm, now: Array, change: Any) -> Array:
             def recomputed(new: Array) -> Array:
-                labels = self.canvas.crop(image.at[reach.positions].set(new.astype(image.dtype)))
-                return account.recount(one_hot(labels, self.canvas.phases), self.periodic) - now
+                moved = image.at[footprint.positions].set(new.astype(image.dtype))
+                indicators = one_hot(self.canvas.crop(moved), self.canvas.phases)
+                return term.recount(indicators, self.periodic) - now
 
             if change is None:
                 return jnp.stack([recomputed(new) for new in move.new])
-            return jax.vmap(spread)(change) if isinstance(change, Sparse) else change
+            return jax.vmap(partial(as_dense, size=len(now)))(change)
 
-        return move._replace(changes=tuple(map(dense, self.accounts, excess, move.changes)))
+        return move._replace(changes=tuple(map(dense, self.terms, residuals, move.changes)))
 
 
 def _combine(change: Any) -> Any:
     """Join the changes of a proposal's voxels, which lie along axis 1."""
-    if isinstance(change, Sparse):
-        return Sparse(*(bins.reshape(len(bins), -1) for bins in change))
+    if isinstance(change, BinMoves):
+        return BinMoves(*(bins.reshape(len(bins), -1) for bins in change))
     return reduce(jnp.add, change.swapaxes(0, 1))

@@ -1,5 +1,7 @@
 """The settings of simulated annealing, and the defaults that come from the problem."""
 
+from __future__ import annotations
+
 import math
 from typing import ClassVar
 
@@ -13,14 +15,19 @@ from ..._base.errors import (
     check_integer,
     check_non_negative,
     format_shape,
+    warn,
 )
-from ...descriptors import TwoPoint
-from ...descriptors.base import AbstractDescriptor
+from ..._base.tracing import eagerly, is_traced, numpy_for, plain_number
 from ...schedules import Schedule, geometric
-from ..base import FREE, AbstractMethod, Level, Plan, Problem, Stopping, default_tolerance
+from ..base import AbstractMethod
+from ..problem import Problem
+from ..samplers import AbstractSampler
+from ..stages import in_turn
 from ..starts import RandomStart
-from .chain import Chain
-from .energy import Ledger
+from ..stopping import Stopping, default_tolerance
+from .chain import AnnealingChain
+from .constraints import AbstractConstraint, HardData
+from .energy import TrackedEnergy
 
 _MAX_VOXELS = 2**29
 _VOXELS_PER_PROPOSAL = 8
@@ -53,7 +60,8 @@ class Annealing(AbstractMethod):
         patience: stop after this many cold steps in which the energy fell by less than 1%.
             The default is a fifth of `max_steps`, and at least 20.
         block_size: proposals evaluated at once. The default is 1 on a CPU, and on an
-            accelerator as many as rarely see one another.
+            accelerator as many as rarely see one another. With a descriptor that is not
+            incremental it is always 1.
     """
 
     name: ClassVar[str] = "annealing"
@@ -61,12 +69,12 @@ class Annealing(AbstractMethod):
     takes_fixed: ClassVar[bool] = True
     moves: str = eqx.field(default="swap", static=True, kw_only=True)
     proposals: str = eqx.field(default="interface", static=True, kw_only=True)
-    temperature: float | None = eqx.field(default=None, kw_only=True)
+    temperature: float | None = eqx.field(default=None, kw_only=True, converter=plain_number)
     schedule: Schedule | None = eqx.field(default=None, kw_only=True)
-    max_steps: int | None = eqx.field(default=None, kw_only=True)
-    tolerance: float | None = eqx.field(default=None, kw_only=True)
-    patience: int | None = eqx.field(default=None, kw_only=True)
-    block_size: int | None = eqx.field(default=None, kw_only=True)
+    max_steps: int | None = eqx.field(default=None, kw_only=True, converter=plain_number)
+    tolerance: float | None = eqx.field(default=None, kw_only=True, converter=plain_number)
+    patience: int | None = eqx.field(default=None, kw_only=True, converter=plain_number)
+    block_size: int | None = eqx.field(default=None, kw_only=True, converter=plain_number)
 
     def __check_init__(self) -> None:
         check_choice("moves", self.moves, ("swap", "flip"))
@@ -74,7 +82,7 @@ class Annealing(AbstractMethod):
         if self.max_steps is not None:
             check_integer("max_steps", self.max_steps, 0)
         for name in ("temperature", "tolerance"):
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None and not is_traced(getattr(self, name)):
                 check_non_negative(name, getattr(self, name))
         for name in ("patience", "block_size"):
             if getattr(self, name) is not None:
@@ -85,78 +93,73 @@ class Annealing(AbstractMethod):
                 f"jrecon.schedules.geometric(0.99); got {self.schedule!r}."
             )
 
-    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
-        # Matched along the axes alone, S2 leaves streaks along the diagonals.
-        return [
-            TwoPoint(max_lag),
-            TwoPoint(max(round(max_lag / 2**0.5), 1), directions="diagonals"),
-        ]
-
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return math.prod(shape) * (14 + 3 * phases)
 
-    def plan(self, problem: Problem, started: bool) -> list[Plan]:
-        if problem.size > _MAX_VOXELS:
-            raise InputError(
-                f"Annealing takes at most 2**29 voxels; shape {format_shape(problem.shape)} has "
-                f"{problem.size}. Use a smaller shape, or the Gaussian method."
-            )
-        for term in problem.target.terms:
-            term.descriptor.check(problem.shape, problem.phases)
-        ledger = Ledger(problem)
-        sites = None
-        if problem.fixed is not None:
-            sites = np.flatnonzero(problem.fixed == FREE).astype(np.int32)
-        per_step = proposals_per_step(problem)
-        block = min(self.block_size or _default_block_size(ledger, problem), per_step)
-        block = block if ledger.incremental else 1
-        steps = self._steps(problem, started)
-        chain = Chain(
-            ledger,
-            sites,
-            problem.gray_parents,
-            self._cooling(max(steps, 1)),
-            None if self.temperature is None else np.array(self.temperature, np.float32),
-            swaps=self.moves == "swap",
-            interface=self.proposals == "interface",
-            proposals_per_step=per_step // block * block,
-            block_size=block,
+    def make_sampler(self, problem: Problem) -> AbstractSampler:
+        chain = constrained_chain(self, problem, HardData(problem))
+        return chain if problem.started else in_turn(problem, RandomStart(problem), chain)
+
+
+def constrained_chain(
+    method: Annealing, problem: Problem, constraint: AbstractConstraint
+) -> AnnealingChain:
+    """A chain that changes only what `constraint` lets it. It needs a start image."""
+    if problem.size > _MAX_VOXELS:
+        raise InputError(
+            f"Annealing takes at most 2**29 voxels; shape {format_shape(problem.shape)} has "
+            f"{problem.size}. Use a smaller shape, or the Gaussian method."
         )
-        tolerance = default_tolerance(problem.target) if self.tolerance is None else self.tolerance
-        patience = self.patience or max(steps // 5, 20)
-        plan = Plan(
-            chain,
-            Stopping(steps, tolerance, patience),
-            Level(problem.shape, problem.free / problem.size),
-        )
-        return [plan] if started else [Plan(RandomStart(problem)), plan]
-
-    def _steps(self, problem: Problem, started: bool) -> int:
-        if self.max_steps is not None:
-            return self.max_steps
-        factor = _UNIFORM_FACTOR if self.proposals == "uniform" else 1
-        return factor * default_steps(problem, started)
-
-    def _cooling(self, steps: int) -> np.ndarray:
-        schedule = self.schedule or geometric(_COOLING_RANGE ** (1 / steps))
-        cooling = [float(schedule(step)) for step in range(steps)]
-        for step, share in enumerate(cooling):
-            check_non_negative(f"The schedule at step {step}", share)
-        # Padded, so that similar budgets share one compiled kernel.
-        return np.pad(np.array(cooling, np.float32), (0, -steps % 1024), "edge")
+    for term in problem.target.terms:
+        term.descriptor.check(problem.shape, problem.phases)
+    energy, per_step = TrackedEnergy(problem, constraint), proposals_per_step(constraint.free)
+    block = min(_block_size(method.block_size, energy, problem), per_step)
+    steps, temperature = method.max_steps, method.temperature
+    if steps is None:
+        factor = _UNIFORM_FACTOR if method.proposals == "uniform" else 1
+        steps = factor * default_steps(constraint.free, problem.started)
+    tolerance = default_tolerance(problem.target) if method.tolerance is None else method.tolerance
+    return AnnealingChain(
+        problem,
+        Stopping(steps, tolerance, method.patience or max(steps // 5, 20)),
+        energy,
+        _cooling(method.schedule, max(steps, 1)),
+        None if temperature is None else numpy_for(temperature).asarray(temperature, np.float32),
+        swaps=method.moves == "swap",
+        interface=method.proposals == "interface",
+        proposals_per_step=per_step // block * block,
+        block_size=block,
+    )
 
 
-def proposals_per_step(problem: Problem) -> int:
-    return -(-problem.free // _VOXELS_PER_PROPOSAL)
+def proposals_per_step(free: int) -> int:
+    return -(-free // _VOXELS_PER_PROPOSAL)
 
 
-def default_steps(problem: Problem, started: bool) -> int:
-    refining = max(_REFINING_PROPOSALS // proposals_per_step(problem), _FEWEST_STEPS)
+def default_steps(free: int, started: bool) -> int:
+    refining = max(_REFINING_PROPOSALS // proposals_per_step(free), _FEWEST_STEPS)
     return min(refining, _STEPS) if started else _STEPS
 
 
-def _default_block_size(ledger: Ledger, problem: Problem) -> int:
-    if jax.default_backend() == "cpu":
+def _cooling(schedule: Schedule | None, steps: int) -> np.ndarray:
+    schedule = schedule or geometric(_COOLING_RANGE ** (1 / steps))
+    with eagerly():
+        cooling = [float(schedule(step)) for step in range(steps)]
+    for step, share in enumerate(cooling):
+        check_non_negative(f"The schedule at step {step}", share)
+    # Padded, so that similar budgets share one compiled kernel.
+    return np.pad(np.array(cooling, np.float32), (0, -steps % 1024), "edge")
+
+
+def _block_size(wanted: int | None, energy: TrackedEnergy, problem: Problem) -> int:
+    recomputed = [one.term.descriptor.name for one in energy.terms if not one.incremental]
+    if recomputed and wanted not in (None, 1):
+        warn(
+            f"block_size={wanted} is not used: {recomputed[0]} is recomputed on the whole image, "
+            "so proposals must come one at a time. Leave block_size out."
+        )
+    if recomputed or (wanted is None and jax.default_backend() == "cpu"):
         return 1
     # At this size, about one swap in five sees an earlier one of its block.
-    return min(max(problem.size // (8 * len(ledger.stencil())), 1), 1024)
+    apart = problem.size // (8 * len(energy.stencil(len(problem.shape))))
+    return wanted or min(max(apart, 1), 1024)

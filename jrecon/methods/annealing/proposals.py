@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.bits import columns, pack, running_counts, select, take
-from ...descriptors.base import one_hot
+from ..._base.labels import one_hot
 from .. import noise
 from .canvas import Canvas
 
@@ -21,49 +21,50 @@ class Proposals(NamedTuple):
     """The rise in energy, over the temperature, that each outcome may cause."""
 
 
-class Pool:
-    """Tickets in a lottery for voxels, ranked phase by phase.
+class Candidates:
+    """The voxels to draw from, ranked phase by phase.
 
-    Voxel i of the flat `labels` has `weights[i]` tickets, but no more than `most`.
+    Voxel i of the flat `labels` has `weights[i]` ranks, but no more than `most`.
     """
 
     def __init__(self, labels: Array, weights: Array, phases: int, most: int) -> None:
         weights = columns(weights, 0)
-        tickets = pack(weights > jnp.arange(most, dtype=jnp.uint8)[:, None, None])
-        members = pack(one_hot(columns(labels, 0), phases))
+        copies = pack(weights > jnp.arange(most, dtype=jnp.uint8)[:, None, None], 1)
+        members = pack(one_hot(columns(labels, 0), phases), 1)
         self._columns = weights.shape[-1]
         self._size = labels.size
-        self._words = (members[:, None] & tickets).ravel()
+        self._words = (members[:, None] & copies).ravel()
         self._before = running_counts(self._words)
-        self.bounds = self._before[:: tickets.size]
-        """The first rank of each phase, and then the number of tickets."""
+        self.bounds = self._before[:: copies.size]
+        """The first rank of each phase, and then the number of ranks."""
 
     def sites(self, ranks: Array) -> Array:
         word, bit = select(self._words, self._before, ranks)
         return jnp.minimum(bit * self._columns + word % self._columns, self._size - 1)
 
 
-def draw_flips(key: Array, pool: Pool, count: int) -> Proposals:
+def draw_flips(key: Array, candidates: Candidates, count: int) -> Proposals:
     """Gibbs sampling: with Gumbel noise on each outcome, the best one follows Boltzmann's law."""
-    phases, total = len(pool.bounds) - 1, pool.bounds[-1]
+    phases, total = len(candidates.bounds) - 1, candidates.bounds[-1]
     picks, chances = noise.bit_pairs(key, (phases, count))
-    sites = pool.sites(_below(picks[0], total))
+    sites = candidates.sites(_below(picks[0], total))
     gumbel = -jnp.log(-jnp.log(noise.uniform(chances.T)))
     valid = jnp.broadcast_to(total > 0, count)
     return Proposals(sites[:, None], valid, gumbel[:, 1:] - gumbel[:, :1])
 
 
-def draw_swaps(key: Array, pool: Pool, count: int) -> Proposals:
+def draw_swaps(key: Array, candidates: Candidates, count: int) -> Proposals:
     """Metropolis sampling: any voxel, and then one of another phase."""
-    total = pool.bounds[-1]
+    total = candidates.bounds[-1]
     pick_key, chance_key = jax.random.split(key)
     picks, chances = noise.bit_pairs(pick_key, (count,)), noise.bit_pairs(chance_key, (count,))
     first = _below(picks[0], total)
-    begin = jnp.max(jnp.where(pool.bounds[:-1, None] <= first, pool.bounds[:-1, None], 0), 0)
-    own = jnp.min(jnp.where(pool.bounds[1:, None] > first, pool.bounds[1:, None], total), 0) - begin
+    starts, ends = candidates.bounds[:-1, None], candidates.bounds[1:, None]
+    begin = jnp.max(jnp.where(starts <= first, starts, 0), 0)
+    own = jnp.min(jnp.where(ends > first, ends, total), 0) - begin
     second = _below(picks[1], total - own)
     second += jnp.where(second >= begin, own, 0)
-    sites = pool.sites(jnp.where(jnp.arange(2)[:, None] == 0, first, second)).T
+    sites = candidates.sites(jnp.where(jnp.arange(2)[:, None] == 0, first, second)).T
     return Proposals(sites, total > own, -jnp.log(noise.uniform(chances[0]))[:, None])
 
 
@@ -101,7 +102,7 @@ def unlike_neighbours(labels: Array, periodic: bool) -> Array:
     """For each voxel, how many of its face neighbours are of another phase."""
     padded = labels
     for axis in range(labels.ndim):
-        first, last = (lax.slice_in_dim(padded, i, i + 1 or None, axis=axis) for i in (0, -1))
+        first, last = (lax.index_in_dim(padded, end, axis) for end in (0, -1))
         padded = jnp.concatenate([last, padded, first] if periodic else [first, padded, last], axis)
     steps = jnp.eye(labels.ndim, dtype=jnp.int32)
 

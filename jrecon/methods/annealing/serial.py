@@ -14,24 +14,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from ..._base.bits import take
-from ...descriptors.counting import pad_last
-from .acceptance import bump, settle
-from .energy import Excess, Ledger, Reach
+from ..._base.bits import pack, pad_last, take, unpack
+from .acceptance import accept_or_reject, bump
+from .energy import Footprint, Residuals, TrackedEnergy
 
-_State = tuple[Array, Excess, Array, Reach]
+_State = tuple[Array, Residuals, Array, Footprint]
+_SAFE_OPERATIONS = """
+    abs add and broadcast_in_dim clamp concatenate convert_element_type div dynamic_slice
+    dynamic_update_slice eq gather ge gt integer_pow iota jit le lt max min mul ne neg not
+    optimization_barrier or pad population_count reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign slice split squeeze stack sub tile transpose unstack while xor
+"""
+"""What XLA's CPU compiler can emit inside one function."""
 
 
 def apply_serially(
-    ledger: Ledger, image: Array, excess: Excess, places: Array, limits: Array
-) -> tuple[Array, Excess, Array, Array]:
-    """The new image and excess, and how many proposals were evaluated and accepted.
+    energy: TrackedEnergy, image: Array, residuals: Residuals, places: Array, limits: Array
+) -> tuple[Array, Residuals, Array, Array]:
+    """The new image and residuals, and how many proposals were evaluated and accepted.
 
     An outcome is taken if its cost is under its limit; of several, the one furthest under.
     A limit of minus infinity marks a proposal to pass over.
     """
-    needed = (ledger.canvas.label_count - 1).bit_length()
+    needed = (energy.canvas.label_count - 1).bit_length()
     bits = 1 << (needed - 1).bit_length()
     each = 8 // bits
 
@@ -39,9 +47,9 @@ def apply_serially(
         return positions >> (each.bit_length() - 1), (positions & (each - 1)) * bits
 
     def attempt(
-        ledger: Ledger, state: _State, upcoming: tuple[Array, Array]
+        energy: TrackedEnergy, state: _State, upcoming: tuple[Array, Array]
     ) -> tuple[_State, None]:
-        packed, excess, tally, reach = state
+        packed, residuals, tally, footprint = state
         next_places, limit = upcoming
 
         def read(positions: Array) -> Array:
@@ -49,38 +57,56 @@ def apply_serially(
             bytes_ = lax.optimization_barrier(take(packed, byte))
             return (bytes_.astype(jnp.int32) >> shift) & (2**bits - 1)
 
-        move = ledger.propose(read, reach)
+        move = energy.propose(read, footprint)
         real = (limit[0] > -jnp.inf) & move.allowed.any()
-        excess, new, taken = settle(ledger, excess, move, jnp.where(move.allowed, limit, -jnp.inf))
-        bytes_, shifts = split(reach.positions)
+        residuals, new, taken = accept_or_reject(
+            energy, residuals, move, jnp.where(move.allowed, limit, -jnp.inf)
+        )
+        bytes_, shifts = split(footprint.positions)
         steps = (jnp.where(taken, new - move.old, 0) << shifts).astype(jnp.uint8)
         for byte, step in zip(bytes_, steps, strict=True):
             packed = bump(packed, byte, step)
-        return (packed, excess, tally + jnp.stack([real, taken]), ledger.reach(next_places)), None
+        return (
+            packed,
+            residuals,
+            tally + jnp.stack([real, taken]),
+            energy.footprint(next_places),
+        ), None
 
     @_as_one_kernel
-    def loop(ledger: Ledger, state: _State, upcoming: tuple[Array, Array]) -> tuple[Any, ...]:
-        return lax.scan(functools.partial(attempt, ledger), state, upcoming)[0][:3]
+    def loop(
+        energy: TrackedEnergy, state: _State, upcoming: tuple[Array, Array]
+    ) -> tuple[Any, ...]:
+        return lax.scan(functools.partial(attempt, energy), state, upcoming)[0][:3]
 
     rows = pad_last(image, -(-image.size // each) * each).reshape(-1, each)
-    packed = functools.reduce(jnp.bitwise_or, (rows[:, i] << (i * bits) for i in range(each)))
-    start = packed, excess, jnp.zeros(2, jnp.int32), ledger.reach(places[0])
-    packed, excess, (evaluated, accepted) = loop(ledger, start, (jnp.roll(places, -1, 0), limits))
-    labels = (packed[:, None] >> jnp.arange(0, 8, bits, dtype=jnp.uint8)) & (2**bits - 1)
-    return labels.ravel()[: image.size], excess, evaluated, accepted
+    packed = pack(rows, -1, bits, jnp.uint8)
+    start = packed, residuals, jnp.zeros(2, jnp.int32), energy.footprint(places[0])
+    packed, residuals, (evaluated, accepted) = loop(
+        energy, start, (jnp.roll(places, -1, 0), limits)
+    )
+    return unpack(packed, bits).ravel()[: image.size], residuals, evaluated, accepted
 
 
 def _as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:
     """Ask XLA's CPU compiler to emit a function whole, as it does by itself for tiny loops.
 
     That compiler aborts on such a function if an argument is unused, so every argument is also
-    returned. It has no scatter there either, so under `vmap` the chains take turns.
+    returned. It lacks some operations there, such as scatter. So under `vmap` the chains take
+    turns, and a loop in which a user's descriptor needs one is left unmarked, and runs more slowly.
     """
     whole = jax.jit(lambda *arguments: (function(*arguments), arguments))
 
     @jax.custom_batching.sequential_vmap
     def marked(*arguments: Any) -> tuple[Any, ...]:
         (first, *rest), _ = whole(*arguments)
-        return set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest
+        if _operations(whole.trace(*arguments).jaxpr.jaxpr) <= set(_SAFE_OPERATIONS.split()):
+            first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return first, *rest
 
     return marked
+
+
+def _operations(jaxpr: Jaxpr) -> set[str]:
+    inner = (_operations(one) for step in jaxpr.eqns for one in jaxprs_in_params(step.params))
+    return {step.primitive.name for step in jaxpr.eqns}.union(*inner)

@@ -1,5 +1,8 @@
 """Samples as cuts of Gaussian fields drawn by spectral decomposition (Feng, section 4)."""
 
+from __future__ import annotations
+
+import dataclasses
 import functools
 import math
 from typing import ClassVar
@@ -15,7 +18,9 @@ from ...descriptors import TwoPoint
 from ...descriptors.base import AbstractDescriptor
 from ...descriptors.spectral import fast_side
 from .. import noise
-from ..base import AbstractMethod, AbstractStage, Plan, Problem
+from ..base import AbstractMethod
+from ..problem import Problem, cuts_of
+from ..samplers import AbstractSampler, AbstractStart
 from ..threshold import Cuts
 from .model import build_model, reach
 from .spectrum import SPECTRA
@@ -41,35 +46,39 @@ class Gaussian(AbstractMethod):
     def __check_init__(self) -> None:
         check_choice("spectrum", self.spectrum, SPECTRA)
 
-    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
+    def default_descriptors(self, max_lag: int | tuple[int, ...]) -> list[AbstractDescriptor]:
         # The fit rounds off the step where the table ends, so it ends a little further out.
-        return [TwoPoint(max_lag + min(max_lag // 4, 8), directions="map")]
+        longer = np.add(max_lag, np.minimum(np.floor_divide(max_lag, 4), 8))
+        return [TwoPoint(longer.tolist(), directions="map")]
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
-        return math.prod(shape) * (16 + 6 * (phases - 2) + 12 * (self.spectrum == "iterative"))
+        two_phases = 28 if self.spectrum == "iterative" else 16
+        return math.prod(shape) * (two_phases + 6 * (phases - 2))
 
-    def plan(self, problem: Problem, started: bool) -> list[Plan]:
+    def make_sampler(self, problem: Problem) -> AbstractSampler:
         model = build_model(problem.target)
         grid = problem.shape
         if not problem.periodic:
-            grid = tuple(fast_side(side + reach(problem.target)) for side in grid)
+            grid = tuple(map(fast_side, np.add(grid, reach(problem.target)).tolist()))
         spectrum = SPECTRA[self.spectrum]
         amplitudes = tuple(
             _amplitude(spectrum(correlation.astype(np.float32), np.float32(fraction), grid), grid)
             for correlation, fraction in model.fields
         )
-        cuts = Cuts.of(problem, model.order, model.levels, self.exact_fraction)
-        return [Plan(GaussianStage(amplitudes, cuts, grid, problem.shape))]
+        cuts = dataclasses.replace(cuts_of(problem, model.order), levels=model.levels.astype("f4"))
+        if not self.exact_fraction:
+            cuts = dataclasses.replace(cuts, counts=None)
+        return GaussianSampler(amplitudes, cuts, grid, problem.shape)
 
 
-class GaussianStage(AbstractStage):
+class GaussianSampler(AbstractStart):
     amplitudes: tuple[Array, ...]
     """One per cut, or one that all cuts share."""
     cuts: Cuts
     grid: tuple[int, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def init(self, key: Array, previous: Array | None) -> Array:
+    def sample(self, key: Array, labels: Array | None = None) -> Array:
         window = tuple(slice(side) for side in self.shape)
         fields = [
             gaussian_field(jax.random.fold_in(key, index), amplitude, self.grid)[window]
@@ -94,6 +103,6 @@ def gaussian_field(key: Array, amplitude: Array, grid: tuple[int, ...]) -> Array
     paired = column * 2 % grid[-1] == 0
     counters = jnp.where(paired, np.minimum(row, mirror), row) * columns + column
     real, imaginary = (noise.normal(bits) * amplitude for bits in noise.bits_at(key, counters))
-    real *= jnp.where(paired, np.sqrt(1 + (row == mirror), dtype=np.float32), 1)
+    real *= jnp.where(paired, np.sqrt(np.where(row == mirror, 2, 1), dtype=np.float32), 1)
     imaginary *= jnp.where(paired, np.sign(mirror.astype(int) - row).astype(np.float32), 1)
     return jnp.fft.irfftn(lax.complex(real, imaginary), grid)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._base.errors import InputError, warn
-from ..._targets.target import Target
+from ..._targets.target import Target, values_of
 from ...descriptors import TwoPoint, lags
 from ...descriptors.interpolation import interpolate
 from .relation import compatibility_bounds, cut_covariance, gaussian_correlation
@@ -28,9 +28,10 @@ class Model(NamedTuple):
     """For each field: the binary autocorrelation of a cut of it, and the fraction of that cut."""
 
 
-def reach(target: Target) -> int:
-    """The longest lag at which the target knows S2."""
-    return max(descriptor.max_lag for descriptor, _ in _two_point_terms(target))
+def reach(target: Target) -> tuple[int, ...]:
+    """Along each axis, the longest lag at which the target knows S2."""
+    each = [lags.per_axis(one.max_lag, target.ndim) for one, _ in _two_point_terms(target)]
+    return tuple(np.max(each, 0).tolist())
 
 
 def build_model(target: Target) -> Model:
@@ -41,7 +42,7 @@ def build_model(target: Target) -> Model:
     order, layered = tuple(np.argsort(fractions, kind="stable").tolist()), False
     if len(fractions) > 2:
         middle = reach(target)
-        lines = lags.along(np.eye(target.ndim, dtype=int), middle) + middle
+        lines = lags.along(np.eye(target.ndim, dtype=int), min(middle)) + middle
         curves = maps[:, :, *np.moveaxis(lines, -1, 0)]
         miss, order, layered = min(
             _best_order(curves, fractions, order, rule) for rule in (False, True)
@@ -57,11 +58,10 @@ def build_model(target: Target) -> Model:
 def usable_terms(target: Target) -> list[tuple[TwoPoint, np.ndarray]]:
     """The two-point terms from which the correlations of all phases follow."""
     return [
-        (term.descriptor, term.value)
-        for term in target.terms
-        if isinstance(term.descriptor, TwoPoint)
-        and term.descriptor.max_lag > 0
-        and len(term.descriptor.phases or ()) >= len(target.fractions) - 1
+        (descriptor, value)
+        for descriptor, value in values_of(target, TwoPoint)
+        if lags.longest(descriptor.max_lag) > 0
+        and len(descriptor.phases or ()) >= len(target.fractions) - 1
     ]
 
 
@@ -80,7 +80,7 @@ def _correlation_maps(target: Target) -> np.ndarray:
     """S_ij for all phases on a centred box of lags, made even in the lag."""
     terms = _two_point_terms(target)
     if full := [term for term in terms if term[0].directions == "map"]:
-        terms = [max(full, key=lambda term: term[0].max_lag)]
+        terms = [max(full, key=lambda term: lags.longest(term[0].max_lag))]
     elif directed := [term for term in terms if term[0].directions != "radial"]:
         terms = directed
     p = target.fractions

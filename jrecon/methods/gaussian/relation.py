@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
-from jaxtyping import ArrayLike
+from jax.typing import ArrayLike
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _TABLE = 1025

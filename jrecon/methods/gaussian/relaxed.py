@@ -1,5 +1,7 @@
 """The cut Gaussian field as a differentiable function of its spectrum and fraction."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 
@@ -7,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import ArrayLike, Float
+from jax.typing import ArrayLike
 
 from ..._base.errors import InputError, check_non_negative, checked_key, checked_shape
+from ..._base.tracing import plain_number
 from .method import gaussian_field
 from .spectrum import unit_variance
 
@@ -21,13 +24,15 @@ def relaxed_gaussian(
     *,
     key: Array,
     softness: float = 0.1,
-) -> Float[Array, "2 *shape"]:
+) -> Array:
     """Probabilities of phases 0 and 1 in a periodic Gaussian sample, with gradients.
 
     Args:
         spectrum: the power of the field, on any scale: an array on the grid of `rfftn`, or a
             function of the wavenumbers, in radians per voxel, with one argument per axis.
         fraction: the expected fraction of phase 1, whatever the softness.
+        shape: the sides of the sample. The result has shape (2, *shape).
+        key: a JAX key.
         softness: the width of the cut, in deviations of the field. Zero gives a crisp sample,
             which has no gradient.
 
@@ -36,7 +41,7 @@ def relaxed_gaussian(
     >>> relaxed_gaussian(smooth, 0.3, (16, 20), key=jax.random.key(0)).shape
     (2, 16, 20)
     """
-    shape = checked_shape(shape)
+    shape, softness = checked_shape(shape), plain_number(softness)
     check_non_negative("softness", softness)
     if isinstance(fraction, int | float) and not 0 < fraction < 1:
         raise InputError(f"fraction must be between 0 and 1; got {fraction!r}.")

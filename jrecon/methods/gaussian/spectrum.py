@@ -95,9 +95,9 @@ def fitted(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
     It is solved on a grid a few times the longest lag. The field is white noise convolved with
     a short kernel, and that kernel gives a non-negative spectrum on any larger grid.
     """
-    reach = binary.shape[0] // 2
-    span = fast_side(max(reach * (8 if len(grid) == 2 else 3), 16))
-    small = tuple(side if side <= 1.25 * span else span for side in grid)
+    spans = [fast_side(max(n // 2 * (8 if len(grid) == 2 else 3), 16)) for n in binary.shape]
+    pairs = zip(grid, spans, strict=True)
+    small = tuple(side if side <= 1.25 * span else span for side, span in pairs)
     wanted = wrap(gaussian_correlation(binary, fraction), small)
     spectrum = _hold_first_lags(_fit(wanted, fraction), wanted)
     if small != grid:

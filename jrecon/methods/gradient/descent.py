@@ -1,6 +1,6 @@
 """One run of an optimiser, as pure `init` and `step` functions."""
 
-import math
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,30 +10,28 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from ...descriptors.base import AbstractDescriptor, one_hot
-from ...descriptors.counting import ratio
-from ..base import AbstractIterativeStage, Diagnostics
-from ..scales import blurred
-from .relaxation import Relaxation
+from ..._base.errors import warn
+from ..._base.labels import one_hot
+from ..._targets.terms import Term
+from ..problem import Problem
+from ..samplers import AbstractChain, score
+from ..smoothing import blurred
+from ..stopping import Info, Stopping
+from .relaxation import first_logits, probabilities, rounded
 
 ITERATIONS_PER_STEP = 10
 _BOUND = 6.0
 """On the logits, so that a voxel can still change its mind."""
+_COLDEST = 1e-3
+_FLOOR = 1e-12
 
 
-class Goal(NamedTuple):
-    """A term of the target, in single precision."""
-
-    descriptor: AbstractDescriptor
-    value: np.ndarray
-    weight: np.ndarray
-
-
-class Course(NamedTuple):
+class Continuation(NamedTuple):
     """What changes from step to step. Each array has one entry per step."""
 
     blur: np.ndarray
     sharpness: np.ndarray
+    """A factor on the logits: one over the temperature."""
     pace: np.ndarray
     """A factor on the optimiser's updates."""
 
@@ -48,64 +46,98 @@ class DescentState(NamedTuple):
     error: Array
 
 
-class Descent(AbstractIterativeStage):
-    goals: tuple[Goal, ...]
-    relaxation: Relaxation
-    course: Course
+class Descent(AbstractChain):
+    problem: Problem
+    stopping: Stopping
+    continuation: Continuation
     optimizer: optax.GradientTransformation = eqx.field(static=True)
 
-    def init(self, key: Array, previous: Array | None) -> DescentState:
-        logits = self.relaxation.first_logits(key, previous)
-        labels, unknown = jnp.zeros(self.relaxation.shape, jnp.uint8), jnp.float32(jnp.inf)
-        moments = self.optimizer.init(logits)
-        return DescentState(logits, moments, jnp.int32(-1), labels, unknown, unknown)
+    def init(self, key: Array, labels: Array | None = None) -> DescentState:
+        logits = first_logits(self.problem, key, labels)
+        return DescentState(logits, self.optimizer.init(logits), jnp.int32(0), *self._round(logits))
 
-    def step(self, state: DescentState) -> tuple[DescentState, Diagnostics]:
-        """Step -1 only rounds and scores the start, so that this is compiled just once."""
-        begun = state.step >= 0
-        blur, sharpness, pace = (jnp.asarray(row)[state.step * begun] for row in self.course)
+    def step(
+        self, state: DescentState, temperature: float | Array | None = None
+    ) -> tuple[DescentState, Info]:
+        now = jnp.minimum(state.step, len(self.continuation.blur) - 1)
+        blur, sharpness, pace = (jnp.asarray(row)[now] for row in self.continuation)
+        if temperature is not None:
+            sharpness = 1 / jnp.maximum(temperature, _COLDEST)
         optimizer = optax.with_extra_args_support(self.optimizer)
 
-        def loss(logits: Array) -> Array:
-            return self._loss(sharpness * blurred(logits, blur, self.relaxation.periodic))
+        def relaxed(logits: Array) -> Array:
+            smooth = blurred(logits, blur, self.problem.periodic)
+            return probabilities(self.problem, sharpness * smooth)
 
-        def iterate(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        def loss(logits: Array) -> Array:
+            shares = relaxed(logits)
+            energy = self.problem.target.loss(shares, periodic=self.problem.periodic)
+            return self._scaled(energy + self._drift(shares))
+
+        def iterate(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Array]:
             logits, moments = carry
-            value, slope = jax.value_and_grad(loss)(logits)
-            slope = jnp.where(jnp.isfinite(slope), slope, 0)
+            shares, pull_back = jax.vjp(relaxed, logits)
+            value, slope, undefined = self._value_and_slope(shares)
+            (slope,) = pull_back(slope)
             update, moments = optimizer.update(
                 slope, moments, logits, value=value, grad=slope, value_fn=loss
             )
-            return jnp.clip(logits + pace * jnp.asarray(update), -_BOUND, _BOUND), moments
+            moved = jnp.clip(logits + pace * jnp.asarray(update), -_BOUND, _BOUND)
+            return (moved, moments), undefined
 
-        iterations = jnp.int32(ITERATIONS_PER_STEP) * begun
-        logits, moments = lax.fori_loop(0, iterations, iterate, state[:2])
-        labels = self.relaxation.rounded(blurred(logits, blur * begun, self.relaxation.periodic))
-        phases = len(self.relaxation.fractions)
-        energy, error = self._energy(one_hot(labels, phases).astype(jnp.float32))
+        (logits, moments), undefined = lax.scan(iterate, state[:2], length=ITERATIONS_PER_STEP)
+        found = self._round(blurred(logits, blur, self.problem.periodic))
         labels, energy, error = (
-            jnp.where((energy < state.energy) | ~begun, new, old)
-            for new, old in zip((labels, energy, error), state[3:], strict=True)
+            jnp.where(found[1] < state.energy, new, old)
+            for new, old in zip(found, state[3:], strict=True)
         )
         state = DescentState(logits, moments, state.step + 1, labels, energy, error)
-        return state, Diagnostics(energy, error, iterations, jnp.int32(0))
+        details = {"nan_gradient": undefined.any(0)}
+        return state, Info(energy, error, ITERATIONS_PER_STEP, details=details)
 
-    def labels(self, state: DescentState) -> Array:
-        return state.labels
+    def info(self, state: DescentState) -> Info:
+        return Info(state.energy, state.error)
 
-    def _energy(self, indicators: Array) -> tuple[Array, Array]:
-        """The target's energy, and its largest residual."""
-        energy = error = jnp.float32(0)
-        for descriptor, value, weight in self.goals:
-            found = ratio(*descriptor.tally(indicators, None, self.relaxation.periodic))
-            residual = jnp.where(weight > 0, found - value, 0).astype(jnp.float32)
-            energy += jnp.sum(weight * residual**2)
-            error = jnp.maximum(error, jnp.abs(residual).max())
-        return energy, error
+    def inspect(self, info: Info) -> None:
+        flags = np.any(info.details.get("nan_gradient", [False]), 0)
+        for place in np.flatnonzero(flags):
+            warn(
+                f"The gradient of {self.problem.target.terms[place].descriptor.name} is NaN or "
+                "infinite at some voxels. It is left out there, so that term may be matched "
+                "poorly. Guard its roots, logarithms and divisions, as in sqrt(x + 1e-12)."
+            )
 
-    def _loss(self, logits: Array) -> Array:
-        """Scaled so that a voxel's gradient has one size, whatever the shape and the energy."""
-        shares = self.relaxation.probabilities(logits)
-        drift = shares.reshape(len(shares), -1).mean(1) - self.relaxation.fractions
-        energy = self._energy(shares)[0] + jnp.sum(drift**2)
-        return math.prod(self.relaxation.shape) * jnp.log(energy + 1e-12)
+    def _round(self, logits: Array) -> tuple[Array, Array, Array]:
+        """The labels, their energy and their error."""
+        labels = rounded(self.problem, lax.stop_gradient(logits))
+        indicators = one_hot(labels, self.problem.phases).astype(jnp.float32)
+        energy, error = score(self.problem, indicators)
+        return labels, energy.astype(jnp.float32), error.astype(jnp.float32)
+
+    def _value_and_slope(self, shares: Array) -> tuple[Array, Array, Array]:
+        """Of the scaled loss, and for each term whether its slope is not finite somewhere.
+
+        Each term is differentiated apart, so that a NaN in one cannot freeze the others.
+        """
+
+        def energy(term: Term, shares: Array) -> Array:
+            return term.energy(term.residual(shares, self.problem.periodic)).astype(jnp.float32)
+
+        total, slope = jax.value_and_grad(self._drift)(shares)
+        undefined = []
+        for term in self.problem.target.terms:
+            value, own = jax.value_and_grad(functools.partial(energy, term))(shares)
+            undefined.append(~jnp.isfinite(own).all())
+            total += jnp.where(jnp.isfinite(value), value, 0)
+            slope += jnp.where(jnp.isfinite(own), own, 0)
+        value, factor = jax.value_and_grad(self._scaled)(total)
+        return value, factor * slope, jnp.stack(undefined)
+
+    def _drift(self, shares: Array) -> Array:
+        """The term that holds the fractions."""
+        wanted = (self.problem.counts / self.problem.size).astype(jnp.float32)
+        return jnp.sum((shares.reshape(len(shares), -1).mean(1) - wanted) ** 2)
+
+    def _scaled(self, energy: Array) -> Array:
+        """So that a voxel's gradient has one size, whatever the shape and the energy."""
+        return self.problem.size * jnp.log(energy.astype(jnp.float32) + _FLOOR)

@@ -1,5 +1,7 @@
 """The settings of gradient-relaxed matching."""
 
+from __future__ import annotations
+
 import math
 from typing import ClassVar
 
@@ -8,12 +10,13 @@ import numpy as np
 import optax
 
 from ..._base.errors import InputError, check_integer, check_non_negative
-from ...descriptors.base import AbstractDescriptor
-from ...descriptors.gradients import why_no_gradient
-from ..annealing import Annealing
-from ..base import AbstractMethod, Level, Plan, Problem, Stopping, default_tolerance
-from .descent import Course, Descent, Goal
-from .relaxation import Relaxation
+from ..._base.tracing import is_traced, plain_number
+from ...descriptors.gradients import is_mostly_nan, why_no_gradient
+from ..base import AbstractMethod
+from ..problem import Problem
+from ..samplers import AbstractSampler
+from ..stopping import Stopping, default_tolerance
+from .descent import Continuation, Descent
 
 STEPS = 20
 _ADAM = optax.adam(0.3, b2=0.99)
@@ -26,6 +29,7 @@ class Gradient(AbstractMethod):
     """Minimise the target's energy over phase probabilities, and round at the exact fractions.
 
     A step is 10 iterations of the optimiser. Its energy is that of the best rounded image so far.
+    Its temperature divides the logits, and falls from 1 to 1/4 over the budget.
 
     Args:
         optimizer: any Optax optimiser, such as `optax.lbfgs()`. The default is Adam. It moves
@@ -38,8 +42,8 @@ class Gradient(AbstractMethod):
     takes_start: ClassVar[bool] = True
     takes_fixed: ClassVar[bool] = True
     optimizer: optax.GradientTransformation | None = eqx.field(default=None, static=True)
-    max_steps: int | None = eqx.field(default=None, kw_only=True)
-    tolerance: float | None = eqx.field(default=None, kw_only=True)
+    max_steps: int | None = eqx.field(default=None, kw_only=True, converter=plain_number)
+    tolerance: float | None = eqx.field(default=None, kw_only=True, converter=plain_number)
 
     def __check_init__(self) -> None:
         if not isinstance(self.optimizer, optax.GradientTransformation | None):
@@ -49,37 +53,34 @@ class Gradient(AbstractMethod):
             )
         if self.max_steps is not None:
             check_integer("max_steps", self.max_steps, 0)
-        if self.tolerance is not None:
+        if self.tolerance is not None and not is_traced(self.tolerance):
             check_non_negative("tolerance", self.tolerance)
-
-    def default_descriptors(self, max_lag: int) -> list[AbstractDescriptor]:
-        return Annealing().default_descriptors(max_lag)
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return math.prod(shape) * 150 * phases
 
-    def plan(self, problem: Problem, started: bool) -> list[Plan]:
-        goals = []
+    def make_sampler(self, problem: Problem) -> AbstractSampler:
         for term in problem.target.terms:
-            if reason := why_no_gradient(term.descriptor, problem.shape, problem.phases):
+            image = term.descriptor, problem.shape, problem.phases
+            reason = why_no_gradient(*image)
+            if not (reason or term.descriptor._built_in or is_traced(problem)) and is_mostly_nan(
+                *image, problem.periodic
+            ):
+                reason = "it is NaN or infinite at most voxels, as after the root of a zero"
+            if reason:
                 raise InputError(
                     "The gradient method needs descriptors with gradients, and "
                     f"{term.descriptor.name} has none: {reason}. Leave it out, or use annealing."
                 )
-            arrays = (np.asarray(array, np.float32) for array in (term.value, term.full_weight))
-            goals.append(Goal(term.descriptor, *arrays))
         steps = STEPS if self.max_steps is None else self.max_steps
-        descent = Descent(
-            tuple(goals), Relaxation(problem), _course(steps), self.optimizer or _ADAM
-        )
         tolerance = default_tolerance(problem.target) if self.tolerance is None else self.tolerance
         # Sharpening goes on to the last step, so a pause in the energy is no reason to stop.
-        stopping = Stopping(steps, tolerance, patience=steps + 1)
-        return [Plan(descent, stopping, Level(problem.shape, problem.free / problem.size))]
+        stopping = Stopping(steps, tolerance)
+        return Descent(problem, stopping, _continuation(steps), self.optimizer or _ADAM)
 
 
-def _course(steps: int) -> Course:
+def _continuation(steps: int) -> Continuation:
     # Padded, so that similar budgets share one compiled kernel.
     done = np.minimum(np.arange((steps // 256 + 1) * 256) / max(steps - 1, 1), 1, dtype=np.float32)
     # Blur keeps noise out while shapes form. It fades, so that single voxels can be set in the end.
-    return Course(_BLUR * (1 - np.sqrt(done)), _LAST_SHARPNESS**done, _LAST_PACE**done)
+    return Continuation(_BLUR * (1 - np.sqrt(done)), _LAST_SHARPNESS**done, _LAST_PACE**done)

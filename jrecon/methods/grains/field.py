@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import ArrayLike
+from jax.typing import ArrayLike
 
 from ..._base.bits import take
 from .. import noise
@@ -18,8 +18,8 @@ from .. import noise
 _BUMP_RADIUS = 0.9
 
 
-class Habit(NamedTuple):
-    """The shape of the grains."""
+class GrainShape(NamedTuple):
+    """Each is a length in lattice cells, or a factor on one."""
 
     bevel: ArrayLike
     """How far from a face its influence reaches. Small gives walls, and large gives channels."""
@@ -36,7 +36,7 @@ def draw_seeds(key: Array, cells: tuple[int, ...]) -> Array:
     return noise.uniform(noise.bit_pairs(key, (len(cells) + 2, *cells))[0])
 
 
-def grain_field(seeds: Array, points: Sequence[Array], habit: Habit) -> Array:
+def grain_field(seeds: Array, points: Sequence[Array], grain_shape: GrainShape) -> Array:
     """The field at `points`: one array of coordinates per axis, which broadcast together."""
     cells, ndim = seeds.shape[1:], len(points)
     seeds = seeds.reshape(len(seeds), -1)
@@ -49,7 +49,7 @@ def grain_field(seeds: Array, points: Sequence[Array], habit: Habit) -> Array:
         cell = jnp.ravel_multi_index(corners, cells, mode="wrap").astype(jnp.int32)
         *places, weight, bump = (take(row, cell) for row in seeds)
         way = [corner - x + place for corner, x, place in zip(corners, points, places, strict=True)]
-        return way, _square(way) + habit.spread * weight, bump - 0.5
+        return way, _square(way) + grain_shape.spread * weight, bump - 0.5
 
     def nearer(best: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
         power = seed(list(steps[number]))[1]
@@ -64,13 +64,13 @@ def grain_field(seeds: Array, points: Sequence[Array], habit: Habit) -> Array:
         way, power, bump = seed(list(steps[number]))
         apart = _square([a - b for a, b in zip(way, own, strict=True)])
         to_face = (power - least) * lax.rsqrt(4 * apart + 1e-12)
-        near = jnp.where(number == nearest, 0, jnp.maximum(habit.bevel - to_face, 0))
+        near = jnp.where(number == nearest, 0, jnp.maximum(grain_shape.bevel - to_face, 0))
         bump *= jnp.maximum(1 - _square(way) / _BUMP_RADIUS**2, 0) ** 3
         return (sums[0] + near**2, sums[1] + bump), None
 
     zero = jnp.zeros(shape, jnp.float32)
     faces, bumps = lax.scan(add, (zero, zero), numbers)[0]
-    return jnp.sqrt(faces) + habit.roundness * jnp.sqrt(least) + habit.disorder * bumps
+    return jnp.sqrt(faces) + grain_shape.roundness * jnp.sqrt(least) + grain_shape.disorder * bumps
 
 
 def _square(vector: Sequence[Array]) -> Array:

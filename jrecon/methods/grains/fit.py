@@ -12,11 +12,11 @@ from scipy.optimize import minimize
 from scipy.stats import qmc
 
 from ..._base.errors import InputError
-from ..._targets.target import Target
+from ..._targets.target import Target, values_of
 from ...descriptors import Patterns, lags
-from .field import Habit, draw_seeds, grain_field
+from .field import GrainShape, draw_seeds, grain_field
 
-# The size of a lattice cell in voxels, then the habit. Each is searched on a logarithmic scale.
+# The size of a lattice cell in voxels, then the grain shape. The search is logarithmic.
 _LOWEST = np.array([3, 0.05, 0.01, 0.05, 0.01])
 _HIGHEST = np.array([120, 0.7, 3, 1, 3])
 _SCOUTS = 64
@@ -30,17 +30,14 @@ class Packing(NamedTuple):
     """The label of the grains."""
     sizes: np.ndarray
     """Of a lattice cell along each axis, in voxels."""
-    habit: Habit
+    grain_shape: GrainShape
     misfit: float
     """The squared Hellinger distance from the target, over that of white noise."""
 
 
 def usable_term(target: Target) -> tuple[Patterns, np.ndarray] | None:
     """The first patterns along the axes."""
-    for term in target.terms:
-        if isinstance(term.descriptor, Patterns) and term.descriptor.directions == "axes":
-            return term.descriptor, term.value
-    return None
+    return next((one for one in values_of(target, Patterns) if one[0].directions == "axes"), None)
 
 
 def fit_packing(target: Target) -> Packing:
@@ -61,9 +58,9 @@ def fit_packing(target: Target) -> Packing:
     probe = dataclasses.replace(descriptor, phases=None)
     filled = np.bitwise_count(np.arange(value.shape[-1])).astype(int)
 
-    def settings(point: np.ndarray) -> tuple[np.ndarray, Habit]:
-        size, *habit = (_LOWEST * (_HIGHEST / _LOWEST) ** point).astype(np.float32)
-        return size * stretch, Habit(*map(np.asarray, habit))
+    def settings(point: np.ndarray) -> tuple[np.ndarray, GrainShape]:
+        size, *grain_shape = (_LOWEST * (_HIGHEST / _LOWEST) ** point).astype(np.float32)
+        return size * stretch, GrainShape(*map(np.asarray, grain_shape))
 
     def misfits(point: np.ndarray, phases: list[int]) -> list[float]:
         cuts = np.asarray(_plane_cuts(seeds, *settings(point)))
@@ -107,7 +104,7 @@ def _stretch(value: np.ndarray, descriptor: Patterns, ndim: int) -> np.ndarray:
 
 
 @jax.jit
-def _plane_cuts(seeds: Array, sizes: Array, habit: Habit) -> Array:
+def _plane_cuts(seeds: Array, sizes: Array, grain_shape: GrainShape) -> Array:
     """The field on each coordinate plane. The planes tilt a little, to meet seeds at all depths."""
     ndim, cuts = len(sizes), []
     run = np.arange(_SIDE[ndim], dtype=np.float32)
@@ -115,7 +112,7 @@ def _plane_cuts(seeds: Array, sizes: Array, habit: Habit) -> Array:
         normal = 1 - down - across
         steps = down + 0.07 * normal, across + 0.11 * normal
         cuts.append(steps[0][:, None, None] * run[:, None] + steps[1][:, None, None] * run)
-    return grain_field(seeds, list(np.stack(cuts, 1) / sizes[:, None, None, None]), habit)
+    return grain_field(seeds, list(np.stack(cuts, 1) / sizes[:, None, None, None]), grain_shape)
 
 
 @eqx.filter_jit

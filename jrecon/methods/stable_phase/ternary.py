@@ -1,8 +1,12 @@
 """Ternary images (Chen, equation 16): phases 0 and 1, and gray where a block holds both."""
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from ..annealing.canvas import Canvas
+from ..annealing.constraints import AbstractConstraint
 
 GRAY = 2
 
@@ -25,3 +29,30 @@ def children(coarse: Array, count: int) -> Array:
     parents = jnp.stack(jnp.nonzero(coarse == GRAY, size=count), -1)
     within = np.indices((2,) * coarse.ndim).reshape(coarse.ndim, -1).T @ strides
     return (jnp.sum(2 * parents * strides, -1)[:, None] + within).astype(jnp.int32)
+
+
+class MixedBlocks(AbstractConstraint):
+    """Only the 2 x 2 (x 2) blocks that are mixed in the start image change, and they stay mixed."""
+
+    blocks: int = eqx.field(static=True)
+    """How many there are."""
+    free: int = eqx.field(static=True)
+
+    def __init__(self, blocks: int, ndim: int) -> None:
+        self.blocks, self.free = blocks, blocks * 2**ndim
+
+    def sites(self, labels: Array) -> Array:
+        return children(coarsen(labels), self.blocks).ravel()
+
+    @property
+    def reach(self) -> int:
+        return 1
+
+    def neighbourhood(self, canvas: Canvas, place: Array) -> Array:
+        strides = np.array(canvas.strides, np.uint32)
+        corner = jnp.sum(place // (2 * strides) * (2 * strides))
+        within = np.indices((2,) * len(strides)).reshape(len(strides), -1).T @ strides
+        return (corner + within.astype(np.uint32)).astype(jnp.int32)
+
+    def allows(self, labels: Array) -> Array:
+        return parent(labels, -1) == GRAY

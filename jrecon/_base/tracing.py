@@ -1,0 +1,46 @@
+"""Code that meets both concrete arrays and the tracers of `jit`, `vmap` and `grad`."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer, eval_context
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def numpy_for(*trees: Any) -> Any:
+    """NumPy, which keeps double precision and compiles nothing, unless something is traced."""
+    return jnp if is_traced(*trees) else np
+
+
+def eagerly(*trees: Any) -> contextlib.AbstractContextManager[Any]:
+    """Unless one of `trees` is traced, JAX computes at once in here, even under a user's `jit`."""
+    return contextlib.nullcontext() if is_traced(*trees) else eval_context()
+
+
+def plain_number(value: Any) -> Any:
+    """An array of no axes as a Python number. Anything else, a tracer too, stays as it is."""
+    scalar = isinstance(value, np.ndarray | Array) and value.shape == ()
+    return value.item() if scalar and not is_traced(value) else value
+
+
+def when_differentiated(array: Array, call: Callable[[], None]) -> Array:
+    """The same array. `call` runs if a derivative is taken through it."""
+
+    @jax.custom_jvp
+    def same(array: Array) -> Array:
+        return array
+
+    @same.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        call()
+        return primals[0], tangents[0]
+
+    return same(array)

@@ -1,0 +1,101 @@
+"""This process's share of a request: built, placed on devices, and run batch by batch."""
+
+import contextlib
+import os
+from collections.abc import Callable, Collection, Generator, Iterator
+
+import jax
+import numpy as np
+
+from ..methods.stopping import REASONS
+from . import devices
+from .batching import run_batches
+from .checkpoints import Checkpoint
+from .driver import Driver, Position, Record
+from .request import Request
+from .result import Level, Result
+
+
+class Job:
+    def __init__(
+        self,
+        request: Request,
+        batch_size: int | None,
+        folder: str | os.PathLike[str] | None,
+        interval: float,
+        distributed: bool,
+        vouched: bool = False,
+    ) -> None:
+        """With `vouched`, the caller knows that what `folder` holds is of this request."""
+        together = distributed and request.count > 1 and jax.process_count() > 1
+        self.shared = together and devices.all_agree(request.digest)
+        first, stride = (jax.process_index(), jax.process_count()) if self.shared else (0, 1)
+        self._own, self._target = range(first, request.count, stride), request.problem.target
+        self._checkpoint = None
+        if folder is not None:
+            self._checkpoint = Checkpoint(folder, interval, request, vouched)
+        if batch_size is None and self._checkpoint:
+            batch_size = self._checkpoint.batch_size
+        self._placement = devices.place(batch_size, max(len(self._own), 1), request.memory)
+        shape, mesh = request.problem.shape, self._placement.mesh
+        self._driver = Driver(request.build(), shape, request.key, mesh)
+        chains = self._driver.chains.values()
+        self.levels = tuple(Level(chain.problem.shape, chain.visited) for chain in chains)
+
+    def run(
+        self, progress: Callable[[float], object] | None, skip: Collection[int], keep: bool
+    ) -> Generator[Result, None, None]:
+        """With `keep`, finished batches stay in the checkpoint."""
+        skip = frozenset(skip)
+        total = sum(1 for _ in self._batches(skip))
+
+        def report(done: float) -> None:
+            if progress is not None:
+                progress(min(done / total, 1))
+
+        batches, checkpoint = self._batches(skip), self._checkpoint
+        finished = run_batches(self._driver, batches, self._placement.threads, checkpoint, report)
+        with contextlib.closing(finished):
+            for indices, position in finished:
+                if checkpoint and keep:
+                    checkpoint.store(indices, position, self._driver)
+                for place, index in enumerate(np.unique(indices).tolist()):
+                    if index not in skip:
+                        yield self._result(position, place, index)
+                if checkpoint and not keep:
+                    checkpoint.drop(indices)
+                del position
+        if not keep:
+            self.forget()
+
+    def forget(self) -> None:
+        if self._checkpoint:
+            for indices in self._batches(frozenset()):
+                self._checkpoint.drop(indices)
+            self._checkpoint.close()
+
+    def _batches(self, skip: frozenset[int]) -> Iterator[np.ndarray]:
+        """The last is filled up with repeats, so that one compilation serves all."""
+        size = self._placement.batch_size
+        for first in range(0, len(self._own), size):
+            some = self._own[first : first + size]
+            if not skip.issuperset(some):
+                yield np.array([*some, *[some[-1]] * size])[:size]
+
+    def _result(self, position: Position, place: int, index: int) -> Result:
+        rows = [row for row in position.history if row.running[place]]
+        level, energy, proposals = (
+            np.array([[getattr(row, name)[place] for row in rows]], kind)
+            for name, kind in zip(Record._fields, (int, float, np.int64), strict=False)
+        )
+        samples, reason = position.carried[place : place + 1], REASONS[position.reasons[place]]
+        return Result(
+            samples,
+            energy,
+            proposals.cumsum(1),
+            level,
+            self.levels,
+            (reason,),
+            self._target,
+            (index,),
+        )

@@ -1,0 +1,65 @@
+"""What a descriptor hands to plots and tables: labelled curves, in micrometres where known."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+Spacing = tuple[float, ...] | None
+
+_MICRONS = 1e6
+
+
+class Curve(NamedTuple):
+    """One line of a plot, and one row of a table.
+
+    Args:
+        label: its name in the legend; it may be empty.
+        x: numbers or, for a set of scalars, their names.
+        y: the value at each x.
+    """
+
+    label: str
+    x: np.ndarray
+    y: np.ndarray
+
+
+class Panel(NamedTuple):
+    """How one descriptor is shown.
+
+    Args:
+        title: the heading.
+        xlabel: what x measures, with its unit.
+        curves: a list of `Curve`.
+    """
+
+    title: str
+    xlabel: str
+    curves: list[Curve]
+
+
+def is_cubic(spacing: Spacing) -> bool:
+    return spacing is not None and np.allclose(spacing, spacing[0], rtol=1e-3, atol=0)
+
+
+def voxel_length(spacing: Spacing) -> tuple[float, str]:
+    """With its unit. What mixes directions has a physical length only if voxels are cubes."""
+    return (spacing[0] * _MICRONS, "um") if spacing and is_cubic(spacing) else (1.0, "voxel")
+
+
+def along_lines(
+    steps: np.ndarray, lines: Sequence[np.ndarray], spacing: Spacing
+) -> tuple[str, list[Curve]]:
+    """The x label and the curves of values at lags 0, 1, ... along each step."""
+    sizes, unit = (np.array(spacing) * _MICRONS, "um") if spacing else (1.0, "voxel")
+    return f"length ({unit})", [
+        Curve(
+            f"along {_direction(step)}", np.arange(len(line)) * np.linalg.norm(step * sizes), line
+        )
+        for step, line in zip(steps, lines, strict=True)
+    ]
+
+
+def _direction(step: np.ndarray) -> str:
+    named = zip("zyx"[-len(step) :], step, strict=True)
+    return "".join(f"{'+' if sign > 0 else '-'}{axis}" for axis, sign in named if sign).lstrip("+")

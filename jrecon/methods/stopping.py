@@ -1,0 +1,127 @@
+"""What a step of a chain reports, and the rule that ends the chain."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._base.errors import check_integer, check_non_negative
+from .._base.tracing import is_traced, numpy_for, plain_number
+from .._targets.target import Target
+
+REASONS = ("direct", "tolerance", "stall", "budget", "nan")
+"""Why a chain stopped. One that is still running has the first, as does a sample with no chain."""
+
+_IMPROVEMENT = 0.01
+_PROPOSALS_PER_HOT_ACCEPTANCE = 5
+_MOST_STEPS = 2**31 - 1
+
+
+class Info(eqx.Module):
+    """What a step of a chain reports. It is a pytree of arrays.
+
+    Args:
+        energy: the target's energy of the chain's labels.
+        error: their largest absolute residual, which `Stopping` sets against its tolerance.
+        proposals: the moves, or the iterations, that this step evaluated.
+        accepted: the moves that it made.
+        details: any further arrays, by name.
+    """
+
+    energy: Array
+    error: Array
+    proposals: Array
+    accepted: Array
+    details: dict[str, Array]
+
+    def __init__(
+        self,
+        energy: ArrayLike,
+        error: ArrayLike = np.inf,
+        proposals: ArrayLike = 0,
+        accepted: ArrayLike = 0,
+        details: dict[str, Array] | None = None,
+    ) -> None:
+        self.energy, self.error = (jnp.asarray(x, jnp.float32) for x in (energy, error))
+        self.proposals, self.accepted = (jnp.asarray(x, jnp.int32) for x in (proposals, accepted))
+        self.details = details or {}
+
+
+class Stopping(eqx.Module):
+    """When a chain ends: at the first of these, or as soon as its energy is NaN.
+
+    Args:
+        max_steps: the budget.
+        tolerance: stop once no descriptor value is further than this from the target.
+        patience: stop after this many steps in which the energy fell by less than 1%, and at most
+            a fifth of the proposals were accepted. By default a chain never stalls.
+    """
+
+    # Arrays, so that chains with other budgets share their compiled code.
+    max_steps: np.ndarray
+    tolerance: np.ndarray
+    patience: np.ndarray
+
+    def __init__(self, max_steps: int, tolerance: float = 0, patience: int | None = None) -> None:
+        max_steps, tolerance, patience = map(plain_number, (max_steps, tolerance, patience))
+        patience = _MOST_STEPS if patience is None else patience
+        check_integer("max_steps", max_steps, 0)
+        check_integer("patience", patience, 1)
+        if not is_traced(tolerance):
+            check_non_negative("tolerance", tolerance)
+        self.max_steps = np.array(min(max_steps, _MOST_STEPS), np.int32)
+        self.patience = np.array(min(patience, _MOST_STEPS), np.int32)
+        self.tolerance = numpy_for(tolerance).asarray(tolerance, np.float32)
+
+
+def default_tolerance(target: Target) -> Any:
+    xp = numpy_for(target)
+    rarest = xp.min(xp.where(target.fractions > 0, target.fractions, 1))
+    peaks = (xp.abs(term.value).max() for term in target.terms)
+    return 1e-3 * xp.stack([rarest * (1 - rarest), *peaks]).min()
+
+
+class Convergence(NamedTuple):
+    """How one chain is doing, or each of a batch."""
+
+    steps: Any
+    best: Any
+    """The energy at the last improvement."""
+    idle: Any
+    """The steps since then."""
+    reason: Any
+    """An index into `REASONS`."""
+
+    @classmethod
+    def before_start(cls, shape: tuple[int, ...] = ()) -> Convergence:
+        """The report on the first state makes it step zero."""
+        zero = np.zeros(shape, np.int32)
+        return cls(zero - np.int32(1), np.full(shape, np.inf, np.float32), zero, zero)
+
+    @property
+    def running(self) -> Any:
+        return self.reason == 0
+
+    def after(self, info: Info, stopping: Stopping) -> Convergence:
+        """One step on. This is the rule both inside `jit` and, in NumPy, for the driver."""
+        xp = numpy_for(self, info, stopping)
+        improved = info.energy < self.best * np.float32(1 - _IMPROVEMENT)
+        # A hot chain is not stalled: it will move on once it has cooled.
+        moving = improved | (info.accepted > info.proposals // _PROPOSALS_PER_HOT_ACCEPTANCE)
+        steps, idle = self.steps + 1, xp.where(moving, 0, self.idle + 1)
+        ends = {
+            "nan": xp.isnan(info.energy),
+            "tolerance": info.error <= stopping.tolerance,
+            "stall": idle >= stopping.patience,
+            "budget": steps >= stopping.max_steps,
+        }
+        reason = xp.select(list(ends.values()), [REASONS.index(name) for name in ends])
+        moved = steps, xp.where(moving, info.energy, self.best), idle, reason.astype(np.int32)
+        return Convergence(
+            *(xp.where(self.running, *pair) for pair in zip(moved, self, strict=True))
+        )
