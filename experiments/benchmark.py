@@ -68,7 +68,7 @@ def gaussian(reference, options):
         functions = {"fft": lambda inverse=inverse, modes=modes: inverse(modes), "scipy": script}
         for name in ("plain", "exact"):
             method = jrecon.Gaussian(exact_fraction=name == "exact")
-            driver = Driver(method.build(reference, shape), shape, KEY)
+            driver = Driver(method.build(reference, shape), KEY)
             functions[name] = lambda driver=driver: driver.run(np.arange(1)).carried
         first, best = race(functions, 2 if options.quick else 100 if len(shape) == 2 else 10)
         other = peer("gaussianfft", np.zeros(shape, bool), options)

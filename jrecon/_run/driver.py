@@ -14,8 +14,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._base.errors import InputError
-from ..methods.samplers import AbstractChain, AbstractSampler
-from ..methods.stages import as_labels, check_shape
+from ..methods.samplers import AbstractChain
+from ..methods.stages import Stages, as_labels
 from ..methods.stopping import REASONS, Convergence
 from . import kernels
 
@@ -47,10 +47,8 @@ class Position(NamedTuple):
 class Driver:
     """Sample i depends on the key and i alone."""
 
-    def __init__(
-        self, sampler: AbstractSampler, shape: tuple[int, ...], key: Array, mesh: Mesh | None = None
-    ) -> None:
-        self.stages, self.shape, self.mesh, self.key = sampler.stages, shape, mesh, key
+    def __init__(self, sampler: Stages, key: Array, mesh: Mesh | None = None) -> None:
+        self.stages, self.mesh, self.key, self._sampler = sampler.stages, mesh, key, sampler
         self.chains = {n: s for n, s in enumerate(self.stages) if isinstance(s, AbstractChain)}
         # A chain's arrays are sent to the devices once, and not at every step.
         self._placed = {n: kernels.replicated(chain, mesh) for n, chain in self.chains.items()}
@@ -113,7 +111,7 @@ class Driver:
         following = position.stage + 1
         if following == len(self.stages):
             labels = np.asarray(labels)
-            check_shape(labels[0], self.shape, f"What {type(self.stages[-1]).__name__} makes")
+            self._sampler.check_sample(labels[0])
         labels = jax.block_until_ready(labels)
         return position._replace(stage=following, carried=labels, convergence=None)
 

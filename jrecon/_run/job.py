@@ -37,8 +37,7 @@ class Job:
         if batch_size is None and self._checkpoint:
             batch_size = self._checkpoint.batch_size
         self._placement = devices.place(batch_size, max(len(self._own), 1), request.memory)
-        shape, mesh = request.problem.shape, self._placement.mesh
-        self._driver = Driver(request.build(), shape, request.key, mesh)
+        self._driver = Driver(request.build(), request.key, self._placement.mesh)
         chains = self._driver.chains.values()
         self.levels = tuple(Level(chain.problem.shape, chain.visited) for chain in chains)
 

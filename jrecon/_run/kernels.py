@@ -1,5 +1,6 @@
 """The compiled forms of a stage, each over a batch of samples that a mesh spreads over devices."""
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -16,8 +17,8 @@ from ..methods.stages import as_labels, stage_key
 from ..methods.stopping import Info
 
 
-def _key(key: Array, index: Any, number: np.ndarray) -> Array:
-    return stage_key(jax.random.fold_in(key, index), number)
+def _keys(key: Array, indices: np.ndarray, number: np.ndarray) -> Array:
+    return jax.vmap(lambda index: stage_key(jax.random.fold_in(key, index), number))(indices)
 
 
 @eqx.filter_jit
@@ -31,10 +32,10 @@ def sample(
 ) -> Array:
     """The labels that stage `number` makes for each of the samples `indices`."""
 
-    def one(index: Array, labels: Array | None) -> Array:
-        return as_labels(stage, stage.sample(_key(key, index, number), labels))
+    def one(stage: AbstractSampler, key: Array, labels: Array | None) -> Array:
+        return as_labels(stage, stage.sample(key, labels))
 
-    return _over_samples(one, mesh, indices, previous)
+    return _over_samples(one, mesh, stage, _keys(key, indices, number), previous)
 
 
 @eqx.filter_jit
@@ -48,11 +49,11 @@ def init(
 ) -> tuple[Any, Info]:
     """As `sample`, the first states of a chain."""
 
-    def one(index: Array, labels: Array | None) -> tuple[Any, Info]:
-        state = jax.tree.map(jnp.asarray, chain.init(_key(key, index, number), labels))
+    def one(chain: AbstractChain, key: Array, labels: Array | None) -> tuple[Any, Info]:
+        state = jax.tree.map(jnp.asarray, chain.init(key, labels))
         return state, chain.info(state)
 
-    return _over_samples(one, mesh, indices, previous)
+    return _over_samples(one, mesh, chain, _keys(key, indices, number), previous)
 
 
 @eqx.filter_jit
@@ -61,13 +62,13 @@ def step(
 ) -> tuple[Any, Info]:
     """Advance the chains that are running, and keep the others as they are."""
 
-    def one(state: Any, active: Array) -> tuple[Any, Info]:
+    def one(chain: AbstractChain, state: Any, active: Array) -> tuple[Any, Info]:
         moved, info = chain.step(state, None)
         if len(running) > 1:
             moved = jax.tree.map(lambda new, old: jnp.where(active, new, old), moved, state)
         return moved, info
 
-    return _over_samples(one, mesh, states, running)
+    return _over_samples(one, mesh, chain, states, running)
 
 
 def sample_on_host(
@@ -79,6 +80,7 @@ def sample_on_host(
     mesh: Mesh | None,
 ) -> np.ndarray:
     """As `sample`, for a stage that cannot be traced, with a thread to drive each device."""
+    keys = _keys(key, indices, number)
 
     def one(place: int) -> np.ndarray:
         labels = None if previous is None else previous[place]
@@ -88,7 +90,7 @@ def sample_on_host(
             own = jax.tree.map(
                 lambda x: jax.device_put(x, device) if isinstance(x, Array) else x, stage
             )
-        return as_labels(stage, np.asarray(own.sample(_key(key, indices[place], number), labels)))
+        return as_labels(stage, np.asarray(own.sample(keys[place], labels)))
 
     if mesh is None:
         return np.stack([one(place) for place in range(len(indices))])
@@ -110,18 +112,23 @@ def _placed(tree: Any, where: NamedSharding | None) -> Any:
     return jax.tree.map(lambda x: jax.device_put(x, where) if eqx.is_array(x) else x, tree)
 
 
-def _over_samples(function: Callable[..., Any], mesh: Mesh | None, *batched: Any) -> Any:
+def _over_samples(
+    function: Callable[..., Any], mesh: Mesh | None, stage: AbstractSampler, *batched: Any
+) -> Any:
     """`vmap`; a lone sample goes without, as batched loops and gathers compile to slower code."""
+    arrays, rest = eqx.partition(stage, eqx.is_array)
 
-    def local(*parts: Any) -> Any:
+    def local(arrays: Any, parts: tuple[Any, ...]) -> Any:
+        one = functools.partial(function, eqx.combine(arrays, rest))
         if len(jax.tree.leaves(parts)[0]) > 1:
-            return jax.vmap(function)(*parts)
-        made = function(*jax.tree.map(lambda x: x[0], parts))
+            return jax.vmap(one)(*parts)
+        made = one(*jax.tree.map(lambda x: x[0], parts))
         return jax.tree.map(lambda x: jnp.asarray(x)[None], made)
 
     if mesh is None:
-        return local(*batched)
-    chains = PartitionSpec(*mesh.axis_names)
-    return jax.shard_map(local, mesh=mesh, in_specs=chains, out_specs=chains, check_vma=False)(
-        *batched
+        return local(arrays, batched)
+    whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+    spread = jax.shard_map(
+        local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
+    return spread(arrays, batched)

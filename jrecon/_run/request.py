@@ -14,7 +14,7 @@ from .._targets.target import Target
 from ..methods.auto import Auto
 from ..methods.base import AbstractMethod, Fixed, Start, assemble, pose
 from ..methods.problem import Problem
-from ..methods.samplers import AbstractSampler
+from ..methods.stages import Stages
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,5 +73,5 @@ class Request:
         samples = problem.shape, problem.periodic, problem.fixed, self.start, self.key, self.count
         return fingerprint(source, statistics, self.method, samples)
 
-    def build(self) -> AbstractSampler:
+    def build(self) -> Stages:
         return assemble(self.method, self.problem, self.start)

@@ -13,6 +13,7 @@ from .._base.errors import InputError
 from .._base.fingerprint import fingerprint
 from .._base.image import Image
 from .._base.labels import one_hot
+from .._base.tracing import eagerly
 from ..descriptors import TwoPoint, lags
 from ..descriptors.base import AbstractDescriptor, Slice, Tally, check_mask
 from ..descriptors.interpolation import decay_length
@@ -89,7 +90,7 @@ def pooled_value(
     for image in images:
         descriptor.check(image.shape, phases)
         check_mask(descriptor, image.mask)
-    tallies = [_tally(descriptor, im.labels, im.mask, phases, periodic) for im in images]
+    tallies = [_measured(descriptor, image, periodic) for image in images]
     hits = sum(np.asarray(tally.hits, np.float64) for tally in tallies)
     trials = sum(np.asarray(tally.trials, np.float64) for tally in tallies)
     if np.any(trials == 0):
@@ -111,7 +112,7 @@ def autocorrelations(images: Sequence[Image], max_lag: lags.MaxLag) -> list[np.n
     """
     fractions = pooled_fractions(images)
     probe = TwoPoint(max_lag).bind(fractions)
-    tallies = [_tally(probe, image.labels, image.mask, len(fractions), False) for image in images]
+    tallies = [_measured(probe, image, False) for image in images]
     hits, trials = (np.array(part, np.float64).sum(0) for part in zip(*tallies, strict=True))
     known = np.logical_and.accumulate((trials > 0) & probe.used, -1).sum(-1)
     ends = known if isinstance(max_lag, tuple) else np.full_like(known, known.min())
@@ -184,6 +185,11 @@ def default_max_lag(
 def _spanning_lag(curves: Sequence[np.ndarray]) -> int:
     length = max(np.apply_along_axis(decay_length, -1, some, 0.1).max() for some in curves)
     return max(32, 8 * round(1.5 * length / 8))
+
+
+def _measured(descriptor: AbstractDescriptor, image: Image, periodic: bool) -> Tally:
+    with eagerly(descriptor):
+        return _tally(descriptor, image.labels, image.mask, len(image.values), periodic)
 
 
 @eqx.filter_jit

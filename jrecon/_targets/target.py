@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from .._base.errors import InputError, warn
 from .._base.image import MAX_PHASES, Image, Images, as_images, checked_spacing
 from .._base.labels import are_labels, check_labels, one_hot
-from .._base.tracing import eagerly, is_traced, when_differentiated
+from .._base.tracing import is_traced, when_differentiated
 from ..descriptors import TwoPoint
 from ..descriptors.base import AbstractDescriptor, Slice
 from ..descriptors.function import Descriptor
@@ -80,8 +80,7 @@ class Target:
         images = as_images(reference)
         fractions = pooled_fractions(images)
         bound = bind_all(descriptors, fractions)
-        with eagerly(bound):
-            values = [pooled_value(descriptor, images, periodic) for descriptor in bound]
+        values = [pooled_value(descriptor, images, periodic) for descriptor in bound]
         first, source = images[0], Source(tuple(images), False, periodic, tuple(bound))
         terms = make_terms(bound, values, weights)
         return cls(
@@ -110,8 +109,7 @@ class Target:
         check_agreement(images, tolerance)
         fractions = pooled_fractions(images)
         source = Source(tuple(images), True, False, tuple(bind_all(descriptors, fractions)))
-        with eagerly(source.descriptors):
-            lifted = [source.measure(descriptor, 3) for descriptor in source.descriptors]
+        lifted = [source.measure(descriptor, 3) for descriptor in source.descriptors]
         terms = make_terms([pair[0] for pair in lifted], [pair[1] for pair in lifted], weights)
         shape = (images[1].shape[0], *images[0].shape)
         return cls(terms, fractions, images[0].values, 3, volume_spacing(images), shape, source)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import GetAttrKey
+from jax.tree_util import GetAttrKey, SequenceKey
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, format_shape
@@ -86,19 +86,17 @@ class Term:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         arrays, static = self._split
-        children = arrays, self.value, self.weight, self.balance
-        names = (GetAttrKey(field.name) for field in dataclasses.fields(self))
-        return list(zip(names, children, strict=True)), static
+        own = [(GetAttrKey(name), getattr(self, name)) for name in ("value", "weight", "balance")]
+        return [*own, *((SequenceKey(place), array) for place, array in enumerate(arrays))], static
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> "Term":
-        (structure, others), (arrays, *rest) = static, children
+        (structure, others), (value, weight, balance, *arrays) = static, children
         remaining = iter(arrays)
-        term = cls(
-            structure.unflatten([next(remaining) if x is None else x for x in others]), *rest
-        )
+        descriptor = structure.unflatten([next(remaining) if x is None else x for x in others])
+        term = cls(descriptor, value, weight, balance)
         # JAX may put anything in place of the arrays, so they cannot be told apart again.
-        vars(term)["_split"] = arrays, static
+        vars(term)["_split"] = tuple(arrays), static
         return term
 
 

@@ -24,7 +24,7 @@ from ..descriptors.function import Descriptor
 from .conditioning import check_room, checked_fixed, checked_start
 from .problem import Problem
 from .samplers import AbstractSampler
-from .stages import in_turn
+from .stages import Stages, in_turn
 from .starts import GivenStart
 
 
@@ -165,7 +165,7 @@ def pose(
 
 def assemble(
     method: AbstractMethod, problem: Problem, start: np.ndarray | AbstractMethod | None
-) -> AbstractSampler:
+) -> Stages:
     sampler = method.make_sampler(problem)
     if isinstance(start, AbstractMethod):
         return in_turn(problem, start.make_sampler(problem.replace(started=False)), sampler)

@@ -16,7 +16,7 @@ from .samplers import AbstractChain, AbstractSampler, AbstractStart
 from .stopping import Info, Stopping
 
 
-def in_turn(problem: Problem, *samplers: AbstractSampler) -> AbstractSampler:
+def in_turn(problem: Problem, *samplers: AbstractSampler) -> "Stages":
     """One sampler that runs them all. If the last is a chain, so is this one."""
     for sampler in samplers:
         if not isinstance(sampler, AbstractSampler):
@@ -63,8 +63,15 @@ class Sampler(AbstractSampler):
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
         made = self._up_to(len(self.stages), checked_key(key), labels)
-        check_shape(made, self.shape, f"What {type(self.stages[-1]).__name__} makes")
+        self.check_sample(made)
         return jnp.asarray(made)
+
+    def check_sample(self, made: Any) -> None:
+        """The last stage may be a user's own."""
+        name = type(self.stages[-1]).__name__
+        check_shape(made, self.shape, f"What {name} makes")
+        if not is_traced(made):
+            check_labels(made, self.phases, f"{name} must make labels, and not pixel values.")
 
     def _up_to(self, end: int, key: Array, labels: Array | None) -> Any:
         """The labels that stage `end` gets."""
@@ -125,6 +132,9 @@ class Chain(AbstractChain):
     def sample(self, key: Array, labels: Array | None = None) -> Array:
         return self._whole.sample(key, labels)
 
+    def check_sample(self, made: Any) -> None:
+        self._whole.check_sample(made)
+
     def init(self, key: Array, labels: Array | None = None) -> Any:
         key, number = checked_key(key), len(self.stages) - 1
         return _init(self._last, stage_key(key, number), self._whole._up_to(number, key, labels))
@@ -138,6 +148,9 @@ class Chain(AbstractChain):
 
     def inspect(self, info: Info) -> None:
         self._last.inspect(info)
+
+
+Stages = Sampler | Chain
 
 
 def checked_temperature(temperature: Any) -> Any:

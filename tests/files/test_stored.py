@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from stored import release
 
 import jrecon
 from jrecon import InputError, JreconWarning, Target, TwoPoint
@@ -52,6 +53,59 @@ def test_a_users_module_gets_its_weights_back(tmp_path):
     assert eqx.tree_equal(jrecon.load(tmp_path / "a.npz", [blank]), trained)
     with pytest.raises(InputError, match="Conv2d, and holds no code"):
         jrecon.load(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (3, 2, 1, 0), (1, 3, 2)])
+def test_own_descriptors_of_one_name_come_back_as_they_were(tmp_path, disks, order):
+    target = Target.measure(disks, release.OWN)
+    jrecon.save(tmp_path / "a.npz", target)
+    back = jrecon.load(tmp_path / "a.npz", [release.OWN[place] for place in order])
+    assert [term.descriptor.function for term in back.terms] == release.OWN
+    assert back.source.descriptors == target.source.descriptors
+
+
+def test_own_descriptors_of_a_released_file_are_taken_in_order():
+    path = STORED / "release-1" / "own.npz"
+    target = jrecon.load(path, release.OWN)
+    assert [term.descriptor.function for term in target.terms] == release.OWN
+    assert target.energy(target.source.images[0].labels, periodic=False) < 1e-9
+    with pytest.raises(InputError, match="2 descriptors of your own called Boxes"):
+        jrecon.load(path, release.OWN[1:])
+    blank, stored = (eqx.nn.Conv2d(2, 1, 3, key=jax.random.key(seed)) for seed in (1, 0))
+    assert eqx.tree_equal(jrecon.load(path.with_name("module.npz"), [blank]), stored, atol=1e-6)
+
+
+def test_a_function_that_is_missing_or_has_changed_is_not_taken_in_silence(tmp_path, disks):
+    def power(exponent):
+        return lambda x: x[1].mean() ** exponent
+
+    jrecon.save(path := tmp_path / "a.npz", Target.measure(disks, [power(1), power(2)]))
+    with pytest.raises(InputError, match="cannot be told"):
+        jrecon.load(path, [power(2)])
+    with pytest.warns(JreconWarning, match="not the one that was saved"):
+        back = jrecon.load(path, [power(2), changed := power(3)])
+    assert back.terms[0].descriptor.function is changed
+
+
+class Nested(eqx.Module):
+    layers: list
+    options: dict
+    scale: float = eqx.field(static=True)
+
+    def __call__(self, indicators):
+        return self.scale * self.options["shift"] * self.layers[0](indicators).mean()
+
+
+def test_static_and_nested_settings_come_back(tmp_path):
+    def nested(seed, stride, shift, scale):
+        layer = eqx.nn.Conv2d(2, 1, 3, stride, key=jax.random.key(seed))
+        return Nested([layer, jax.nn.relu], {"shift": shift, "f": jax.nn.gelu}, scale)
+
+    jrecon.save(tmp_path / "a.npz", saved := nested(0, 2, 0.5, 3.0))
+    assert eqx.tree_equal(jrecon.load(tmp_path / "a.npz", [nested(1, 1, 0.0, 1.0)]), saved)
+    wider = Nested([eqx.nn.Conv2d(2, 1, 5, key=jax.random.key(0))], {}, 1.0)
+    with pytest.raises(InputError, match="Build it as it was"):
+        jrecon.load(tmp_path / "a.npz", [wider])
 
 
 def test_merged_targets_add_their_terms(disks):

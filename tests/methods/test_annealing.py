@@ -57,14 +57,15 @@ def test_counts_are_exact_after_a_million_moves(disks, key, moves):
     ],
 )
 def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, settings):
+    each = (5, 2, 3)[: len(shape)]
     descriptors = [
-        TwoPoint(5),
+        TwoPoint(each if phases == 3 else 5),
         TwoPoint(4, directions="diagonals"),
         TwoPoint(2, directions="radial"),
         TwoPoint(1, directions="map"),
         jrecon.VolumeFraction(),
-        jrecon.LinealPath(5),
-        jrecon.ChordLength(4),
+        jrecon.LinealPath(5 if periodic else each),
+        jrecon.ChordLength(4 if phases == 2 else each),
         jrecon.ChordLength(3, directions="diagonals"),
         jrecon.Patterns((1, 2)),
     ]
@@ -154,6 +155,22 @@ def test_any_descriptor_anneals_by_recomputation(disks, key):
         result = reconstruct(target, (32, 32), method=Annealing(max_steps=60), key=key)
     assert result.energy[0, -1] == pytest.approx(float(target.energy(result.samples[0])), rel=1e-3)
     assert max(np.abs(residual).max() for residual in target.residuals(result.samples[0])) < 0.01
+
+
+def test_a_block_size_that_cannot_be_used_is_not_ignored(disks):
+    target = Target.measure(disks, [jrecon.PoreSize(3)])
+    with pytest.warns(jrecon.JreconWarning) as caught:
+        Annealing(block_size=8).build(target, (32, 32))
+    assert any("block_size=8 is not used: pore-size" in str(one.message) for one in caught)
+
+
+@pytest.mark.parametrize("moves", ["swap", "flip"])
+def test_the_serial_loop_of_built_in_descriptors_is_marked_as_one_kernel(three_phases, key, moves):
+    kinds = [TwoPoint(2, directions="radial"), jrecon.VolumeFraction(), jrecon.Patterns(1)]
+    kinds += [TwoPoint((3, 5)), jrecon.LinealPath((3, 5)), jrecon.ChordLength(40)]
+    chain = Annealing(moves=moves).build(Target.measure(three_phases, kinds), periodic=False)
+    lowered = jax.jit(chain.step).lower(jax.eval_shape(chain.init, key))
+    assert "xla_cpu_small_call" in lowered.as_text()
 
 
 def test_default_weights_let_every_term_converge(key):

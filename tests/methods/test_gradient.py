@@ -109,6 +109,28 @@ def test_gradients_run_in_a_hierarchy_and_a_pipeline(target, key):
     assert finish[-1] < descent[-1] < descent[0]
 
 
+def always_nan(indicators):
+    return jnp.sqrt(0 * indicators[1]).mean() + indicators[1].mean()
+
+
+def test_a_gradient_that_is_nan_throughout_is_refused_by_name(disks, key):
+    target = Target.measure(disks, [jrecon.TwoPoint(10), always_nan])
+    with pytest.raises(InputError, match="always_nan has none: it is NaN"):
+        jrecon.reconstruct(target, SHAPE, method=Gradient(), key=key)
+
+
+def test_a_gradient_that_turns_nan_is_named_and_freezes_no_other_term(disks, key):
+    def fickle(indicators):
+        """Its gradient is NaN everywhere once the image is no longer noise."""
+        smooth = jnp.abs(jnp.diff(indicators[1])).mean() < 0.2
+        return jnp.sqrt(jnp.where(smooth, 0, 1) * indicators[1].mean()) * 0 + indicators[1].mean()
+
+    target = Target.measure(disks, [jrecon.TwoPoint(10), fickle])
+    with pytest.warns(jrecon.JreconWarning, match="gradient of fickle is NaN"):
+        result = jrecon.reconstruct(target, SHAPE, method=Gradient(), key=key)
+    assert result.energy[0, -1] < result.energy[0, 0] / 100
+
+
 def test_bad_settings_are_refused():
     with pytest.raises(InputError, match="Optax"):
         Gradient("adam")
@@ -168,7 +190,7 @@ def test_trained_features_join_up_grain_boundaries_that_s2_leaves_apart(data, ke
 
     def miss(*descriptors):
         target = Target.measure(alloy, descriptors)
-        result = jrecon.reconstruct(target, (128, 128), method=Gradient(), key=key)
-        return abs(euler(result.samples[0]) - euler(alloy.labels))
+        result = jrecon.reconstruct(target, (128, 128), method=Gradient(), count=2, key=key)
+        return np.mean([abs(euler(sample) - euler(alloy.labels)) for sample in result.samples])
 
     assert miss(two_point, jrecon.train_features(alloy, key=key)) < miss(two_point) / 2

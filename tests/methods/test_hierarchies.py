@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ def levels_of(sampler):
 
 def every_level(sampler, key):
     """The image at the end of each level, coarsest first, of sample 0 of `reconstruct`."""
-    driver, first = Driver(sampler, sampler.problem.shape, key), np.arange(1)
+    driver, first = Driver(sampler, key), np.arange(1)
     position, images = driver.begin(first), []
     while not driver.finished(position):
         before, position = position.stage, driver.advance(first, position)
@@ -69,6 +70,47 @@ def test_coarse_levels_keep_the_directions_of_masked_orthogonal_slices(method):
     coarse = levels_of(method.build(target, (48, 48, 48)))[0].energy.terms[0]
     z, y, x = coarse.wanted[:27].reshape(3, 9)[:, 1]
     assert z < y < x
+
+
+@pytest.mark.parametrize(
+    ("descriptor", "tolerance"),
+    [
+        (jrecon.VolumeFraction(), 1e-6),
+        (TwoPoint(13), 1e-6),
+        (TwoPoint((5, 14), directions="diagonals"), 1e-6),
+        (TwoPoint((7, 10), directions="map"), 1e-6),
+        (TwoPoint(12, directions="radial"), 0.003),
+        (jrecon.Patterns((1, 2, 3, 6)), 1e-6),
+        (jrecon.LinealPath((8, 13)), 0.006),
+        (jrecon.ChordLength(24), 0.001),
+    ],
+    ids=lambda one: getattr(one, "name", ""),
+)
+def test_a_rescaled_value_is_that_of_every_third_voxel(key, descriptor, tolerance):
+    image = jrecon.synthetic.hard_spheres((240, 240), radius=8, fraction=0.2, key=key)
+    (term,) = Target.measure(image, [descriptor], periodic=True).terms
+    coarse, value = term.descriptor.rescaled(term.value, 3, 2)
+    parts = [image[y::3, x::3] for y in range(3) for x in range(3)]
+    measured = Target.measure(parts, [coarse], periodic=True).terms[0].value
+    np.testing.assert_allclose(np.where(coarse.used, value, 0), measured, atol=tolerance)
+
+
+@pytest.mark.parametrize("kind", [Hierarchical, StablePhase])
+def test_a_target_with_no_images_runs_from_coarse_to_fine(key, kind):
+    target = Target.from_formula(
+        lambda r: 0.09 + 0.21 * np.exp(-r / 8), ndim=2, descriptors=[TwoPoint(24)]
+    )
+    result = reconstruct(target, (96, 96), method=kind(Annealing(max_steps=60), levels=2), key=key)
+    assert [level.shape for level in result.levels] == [(48, 48), (96, 96)]
+    coarse, fine = (result.energy[0, result.level[0] == level] for level in (0, 1))
+    assert fine[0] < coarse[0] / 10
+    assert np.abs(target.residuals(result.samples[0])[0]).max() < 0.003
+
+
+def test_what_does_not_rescale_is_matched_on_the_finest_level_alone(disks):
+    measured = Target.measure(disks, [TwoPoint(2), jrecon.Patterns(1)])
+    sampler = Hierarchical().build(dataclasses.replace(measured, source=None), (256, 256))
+    assert [len(chain.problem.target.terms) for chain in levels_of(sampler)] == [1, 2]
 
 
 def test_coarsening_follows_equation_16():

@@ -1,14 +1,19 @@
 import errno
+import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+import zipfile
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from stored import release
+from stored.release import Cut, cut_at
 
 import jrecon
 from jrecon import InputError, reconstruct
@@ -21,18 +26,6 @@ import signal, jrecon.cli
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jrecon.cli.main()
 """
-
-
-class Cut(Exception):
-    pass
-
-
-def cut_at(share):
-    def progress(done):
-        if done >= share:
-            raise Cut
-
-    return progress
 
 
 @pytest.mark.parametrize("batch_size", [None, 3])
@@ -72,6 +65,97 @@ def test_a_checkpoint_of_format_version_1_goes_on(tmp_path):
     resumed = stored_run(checkpoint=tmp_path, checkpoint_interval=0, progress=shares.append)
     assert shares[0] > 0.5
     np.testing.assert_array_equal(resumed.samples, stored_run().samples)
+
+
+@pytest.fixture
+def released(tmp_path, monkeypatch):
+    """A copy of what the first release stored, as the working folder."""
+    monkeypatch.chdir(shutil.copytree(STORED / "release-1", tmp_path / "release"))
+    return Path()
+
+
+def stored_image(path):
+    with np.load(path) as arrays:
+        images = (arrays[name] for name in arrays if name != "jrecon.json")
+        return next(array for array in images if array.dtype == np.uint8)[0]
+
+
+def test_a_released_checkpoint_of_the_default_goes_on(released):
+    finished, partial = (stored_image(f"auto/batch-{index}.npz") for index in (0, 1))
+    shares = []
+    result = release.auto(released, checkpoint="auto", progress=shares.append)
+    assert shares[-1] == 1 and max(shares[:2]) > 0.8 and not Path("auto").exists()
+    np.testing.assert_array_equal(result.samples[0], finished)
+    assert 0.9 < np.mean(result.samples[1] == partial) < 1
+    assert result.target.energy(result.samples[1]) < result.target.energy(partial)
+
+
+def test_a_released_run_of_the_command_goes_on(released):
+    finished, partial = np.load("auto_000.npy"), stored_image("auto.npy.checkpoint/batch-1.npz")
+    release.command(release.AUTO + " --resume")
+    np.testing.assert_array_equal(np.load("auto_000.npy"), finished)
+    assert 0.9 < np.mean(np.load("auto_001.npy") // 255 == partial) < 1
+    assert not Path("auto.npy.checkpoint").exists()
+
+
+def test_a_released_descent_goes_on_from_its_optimisers_state(released):
+    with np.load("pipeline/batch-0.npz") as stored:
+        before = stored["row.energy"][:, 0]
+    result = release.pipeline(released, checkpoint="pipeline")
+    np.testing.assert_array_equal(result.energy[0, : len(before)], before)
+    assert np.sum(result.level[0] == 0) == 13 and result.energy[0, 12] < before[-1]
+
+
+def test_a_checkpoint_whose_default_lags_have_changed_goes_on_from_its_image(released):
+    image = stored_image("strip/batch-0.npz")
+    with np.load("strip/batch-0.npz") as stored:
+        steps = len(stored["row.energy"])
+    result = release.strip(released, checkpoint="strip")
+    assert result.target.terms[0].descriptor.max_lag == (10, 32)
+    assert result.energy[0, steps] == pytest.approx(float(result.target.energy(image)), rel=1e-4)
+    release.command(release.STRIP + " --resume")
+    np.testing.assert_array_equal(np.load("strip.npy") // 255, result.samples[0])
+
+
+def test_a_released_checkpoint_of_other_settings_is_refused(released):
+    with pytest.raises(InputError, match="other settings"):
+        release.strip(released, checkpoint="pipeline")
+
+
+def test_a_released_record_repeats_its_run(released):
+    release.command("run recorded.npy.toml -o again.npy")
+    assert np.mean(np.load("again.npy") == np.load("recorded.npy")) > 0.99
+
+
+@pytest.mark.parametrize("change", [{"stages": ["Older"], "stage": 7}, {"chain": "other"}, {}])
+def test_a_checkpoint_of_another_sampler_goes_on_from_its_image(tmp_path, change):
+    with pytest.raises(Cut):
+        stored_run(checkpoint=tmp_path, checkpoint_interval=0, progress=cut_at(0.6))
+    with zipfile.ZipFile(path := tmp_path / "batch-0.npz") as archive:
+        entries = {name: archive.read(name) for name in archive.namelist()}
+    header = json.loads(entries["jrecon.json"])
+    header["contents"] |= change
+    if not change:
+        del entries["state1.npy"]
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in (entries | {"jrecon.json": json.dumps(header)}).items():
+            archive.writestr(name, data)
+    image, result = stored_image(path), stored_run(checkpoint=tmp_path)
+    assert result.energy[0, -7] == pytest.approx(float(result.target.energy(image)), rel=1e-4)
+
+
+def test_a_schedule_with_another_rate_is_other_settings(tmp_path, disks, key):
+    def run(rate, **options):
+        method = jrecon.Annealing(schedule=lambda step, rate=rate: rate**step, max_steps=8)
+        return reconstruct(disks, (24, 30), method=method, key=key, checkpoint=tmp_path, **options)
+
+    with pytest.raises(Cut):
+        run(0.9, progress=cut_at(0.5))
+    with pytest.raises(InputError, match="other settings"):
+        run(0.5)
+    shares = []
+    run(0.9, progress=shares.append)
+    assert shares[0] > 0.5
 
 
 def test_resume_after_each_signal_ends_in_the_same_bytes(run):

@@ -17,21 +17,29 @@ from jrecon._run import kernels
 from jrecon.physics import conduction, minres, stokes
 
 SHARDED = """
-import jax, jrecon, numpy as np
+import jax, jrecon, manual, numpy as np
 from jrecon._run import kernels
 
-key, used, sample = jax.random.key(0), set(), kernels.sample
+key, used = jax.random.key(0), set()
 disks = jrecon.synthetic.overlapping_spheres((96, 96), radius=4, fraction=0.3, key=key)
 target = jrecon.Target.measure(disks, [jrecon.TwoPoint(10)])
 
-def watched(*arguments):
-    made = sample(*arguments)
-    used.add(len(jax.tree.leaves(made)[0].sharding.device_set))
-    return made
+def watched(kernel):
+    def call(*arguments):
+        made = kernel(*arguments)
+        used.add(len(jax.tree.leaves(made)[0].sharding.device_set))
+        return made
+    return call
 
-kernels.sample = watched
+kernels.sample, kernels.init = watched(kernels.sample), watched(kernels.init)
+own = manual.classes("extending.md")
+kinds = [jrecon.TwoPoint(4, directions="map", phases=1), own["FullSquares"]()]
 methods = jrecon.Gaussian(), jrecon.Gradient(max_steps=2), jrecon.Annealing(max_steps=5)
-for method in (jrecon.Pipeline(*methods), jrecon.Patches(patch=12)):
+for method, target in [
+    (jrecon.Pipeline(*methods), target),
+    (jrecon.Patches(patch=12), target),
+    (jrecon.Pipeline(own["PhaseRetrieval"](3), methods[2]), jrecon.Target.measure(disks, kinds)),
+]:
     used.clear()
     spread = jrecon.reconstruct(target, (40, 48), method=method, count=5, key=key).samples
     assert used == {3}, used
@@ -50,7 +58,10 @@ np.savez(f"gathered{jax.process_index()}.npz", result.samples, result.energy)
 
 
 def test_an_ensemble_is_the_same_on_several_devices():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    environment = os.environ | {
+        "JAX_NUM_CPU_DEVICES": "3",
+        "PYTHONPATH": str(Path(__file__).parents[1]),
+    }
     done = subprocess.run([sys.executable, "-c", SHARDED], env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
 
