@@ -60,7 +60,9 @@ def output_shape(
 ) -> tuple[int, ...]:
     shape = default if shape is None else shape
     if shape is None:
-        raise InputError("This target was not measured on an image, so the shape must be given.")
+        raise InputError(
+            "This target was not measured on an image, or is traced, so the shape must be given."
+        )
     shape = checked_shape(shape)
     if len(shape) < ndim:
         raise InputError(

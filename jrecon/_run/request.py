@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -47,13 +48,14 @@ class Request:
                 "method is an object such as jrecon.Gaussian() or jrecon.Annealing(); "
                 f"got {method!r}."
             )
-        if is_traced(reference, key, method, start, fixed):
+        key = checked_key(key)
+        # Under `jit`, even what is computed from a concrete key is traced.
+        if is_traced(reference, jax.random.key_data(key), method, start, fixed):
             raise InputError(
                 "reconstruct and stream drive a run from the host, so they cannot be traced. Under "
                 "jit and vmap, use method.build(target, shape).sample(key)."
             )
         check_integer("count", count, 1)
-        key = checked_key(key)
         problem, start = pose(method, reference, shape, periodic, start, fixed)
         return cls(problem, method, start, key, count, not isinstance(reference, Target))
 

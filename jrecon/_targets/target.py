@@ -77,6 +77,11 @@ class Target:
                 number, or an array that broadcasts against its value.
             periodic: whether the reference wraps round, as a generated sample does.
         """
+        if is_traced(reference):
+            raise InputError(
+                "Images are measured on the host. For a traced one, call the descriptors on its "
+                "indicators, and give their values to Target.from_values."
+            )
         images = as_images(reference)
         fractions = pooled_fractions(images)
         bound = bind_all(descriptors, fractions)

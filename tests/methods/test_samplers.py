@@ -174,6 +174,8 @@ def test_bad_input(target, key):
     state = jax.eval_shape(chain.init, key)
     for call, message in [
         (lambda: jax.jit(lambda k: jrecon.reconstruct(target, key=k))(key), r"method\.build"),
+        (lambda: jax.jit(lambda: jrecon.reconstruct(target, key=key))(), r"method\.build"),
+        (lambda: jax.jit(lambda x: Target.measure(x, [TwoPoint(2)]))(np.eye(8)), "from_values"),
         (lambda: chain.sample(0), "jax.random.key"),
         (lambda: chain.init(key, np.zeros((4, 4), int)), "shape of the samples"),
         (lambda: chain.init(key, np.full(SHAPE, 255)), "from 0 to 1"),
