@@ -1,14 +1,16 @@
 """Code that meets both concrete arrays and the tracers of `jit`, `vmap` and `grad`."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer, eval_context
+from jax.extend.core import get_opaque_trace_state
 
 
 def is_traced(*trees: Any) -> bool:
@@ -23,6 +25,22 @@ def numpy_for(*trees: Any) -> Any:
 def eagerly(*trees: Any) -> contextlib.AbstractContextManager[Any]:
     """Unless one of `trees` is traced, JAX computes at once in here, even under a user's `jit`."""
     return contextlib.nullcontext() if is_traced(*trees) else eval_context()
+
+
+def split_arrays(tree: Any) -> tuple[tuple[Any, ...], Any]:
+    """A pytree's arrays, and all the rest of it as one static value."""
+
+    def is_array(leaf: Any) -> bool:
+        return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(None if is_array(leaf) else leaf for leaf in leaves)
+    return tuple(filter(is_array, leaves)), (structure, others)
+
+
+def join_arrays(arrays: Iterable[Any], static: Any) -> Any:
+    (structure, others), remaining = static, iter(arrays)
+    return structure.unflatten([next(remaining) if other is None else other for other in others])
 
 
 def plain_number(value: Any) -> Any:
@@ -44,3 +62,10 @@ def when_differentiated(array: Array, call: Callable[[], None]) -> Array:
         return primals[0], tangents[0]
 
     return same(array)
+
+
+def is_tracing() -> bool:
+    """Whether this runs under `jit` or the like, where even work on concrete arrays is traced."""
+    with eval_context():
+        top = get_opaque_trace_state()
+    return get_opaque_trace_state() != top

@@ -7,11 +7,11 @@ import time
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
-import jax
 import numpy as np
 
 from .checkpoints import Checkpoint
 from .driver import Driver, Position
+from .threads import cores, submit
 
 _SLICE = 0.1
 """Seconds that a thread runs a batch before it reports back."""
@@ -35,17 +35,14 @@ def run_batches(
     """Yield the finished batches in order. `progress` gets the number done, with fractions."""
     waiting, done = iter(batches), 0
     active: list[_Batch] = []
-    x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
     seconds = min(_SLICE, checkpoint.interval) if checkpoint else _SLICE
 
     def work(indices: np.ndarray, position: Position) -> Position:
         deadline = time.monotonic() + seconds
-        # What a context manager sets in JAX holds in its own thread only.
-        with jax.enable_x64(x64), jax.default_device(device):
-            while True:
-                position = driver.advance(indices, position)
-                if driver.finished(position) or time.monotonic() >= deadline:
-                    return position
+        while True:
+            position = driver.advance(indices, position)
+            if driver.finished(position) or time.monotonic() >= deadline:
+                return position
 
     def moved(batch: _Batch, position: Position) -> None:
         batch.position, batch.future = position, None
@@ -56,7 +53,7 @@ def run_batches(
     def busy() -> list[_Batch]:
         return [batch for batch in active if not driver.finished(batch.position)]
 
-    pool = ThreadPoolExecutor(threads)
+    pool, compilers = ThreadPoolExecutor(threads), ThreadPoolExecutor(cores())
     try:
         while True:
             # A finished batch may wait for an earlier one, while its thread takes the next.
@@ -64,13 +61,14 @@ def run_batches(
             for indices in itertools.islice(waiting, free):
                 stored = checkpoint.restore(indices, driver) if checkpoint else None
                 active.append(_Batch(indices, stored or driver.begin(indices)))
+                driver.compile_ahead(compilers, indices, active[-1].position)
             if not active:
                 return
             for batch in busy():
                 if threads == 1:
                     moved(batch, driver.advance(batch.indices, batch.position))
                 elif batch.future is None:
-                    batch.future = pool.submit(work, batch.indices, batch.position)
+                    batch.future = submit(pool, work, batch.indices, batch.position)
             if not driver.finished(active[0].position):
                 wait([batch.future for batch in active if batch.future], None, FIRST_COMPLETED)
                 for batch in active:
@@ -87,4 +85,5 @@ def run_batches(
                     checkpoint.store(batch.indices, batch.position, driver)
         raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        for each in (compilers, pool):
+            each.shutdown(cancel_futures=True)

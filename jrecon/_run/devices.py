@@ -1,7 +1,6 @@
 """Where an ensemble runs: on which processes, devices and cores, and in batches of what size."""
 
 import math
-import os
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax.sharding import Mesh
 
 from .._base.errors import check_integer
 from .._base.memory import device_memory, require_memory
+from .threads import cores
 
 _MAX_BATCH = 1024
 
@@ -42,7 +42,7 @@ def place(wanted: int | None, count: int, needed: int) -> Placement:
     size = each * len(devices)
     advice = "Use a smaller batch_size."
     require_memory(needed * (size if on_cpu else each), available, f"A batch of {size}", advice)
-    threads = min(_cores() // len(devices), room // size, math.ceil(count / size)) if on_cpu else 1
+    threads = min(cores() // len(devices), room // size, math.ceil(count / size)) if on_cpu else 1
     mesh = Mesh(np.array(devices), ("chains",)) if len(devices) > 1 else None
     return Placement(size, mesh, max(threads, 1))
 
@@ -58,7 +58,3 @@ def exchange(message: bytes) -> list[bytes]:
     padded = np.frombuffer(message.ljust(int(lengths.max()), b"\0"), np.uint8)
     rows = np.asarray(multihost_utils.process_allgather(padded))
     return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -5,19 +5,22 @@ report and be cut off. A `Position` is immutable and says all there is to know, 
 at any moment.
 """
 
+import contextlib
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from .._base.compiling import Kernel
 from .._base.errors import InputError
 from ..methods.samplers import AbstractChain
 from ..methods.stages import Stages, as_labels
 from ..methods.stopping import REASONS, Convergence
 from . import kernels
+from .threads import submit
 
 
 class Record(NamedTuple):
@@ -52,6 +55,37 @@ class Driver:
         self.chains = {n: s for n, s in enumerate(self.stages) if isinstance(s, AbstractChain)}
         # A chain's arrays are sent to the devices once, and not at every step.
         self._placed = {n: kernels.replicated(chain, mesh) for n, chain in self.chains.items()}
+        self._compiling: dict[tuple[Kernel, int], Future[Any]] = {}
+
+    def compile_ahead(
+        self, pool: ThreadPoolExecutor, indices: np.ndarray, position: Position
+    ) -> None:
+        """Start on the kernels that lie ahead, so that every core compiles.
+
+        A kernel is left to its first call if it fails here, so that the error comes from there.
+        """
+        if self.mesh is not None or self._compiling:
+            return
+
+        def start(kernel: Kernel, number: int, *arguments: Any) -> Any:
+            traced = kernel.on(self._sampler.voxels_at(number)).trace(*arguments)
+            self._compiling[kernel, number] = submit(pool, lambda: traced.lower().compile())
+            return traced.out_info
+
+        labels = None if position.carried is None else position.labels
+        with contextlib.suppress(Exception):
+            for number in range(position.stage, len(self.stages)):
+                stage, arguments = self.stages[number], self._arguments(indices, number, labels)
+                if number in self.chains:
+                    states, _ = start(kernels.init, number, self._placed[number], *arguments)
+                    if self.chains[number].stopping.max_steps > 0:
+                        running = np.ones(len(indices), bool)
+                        start(kernels.step, number, self._placed[number], states, running, None)
+                    labels = jax.ShapeDtypeStruct(states.labels.shape, np.uint8)
+                elif stage.traceable:
+                    labels = start(kernels.sample, number, stage, *arguments)
+                else:
+                    break
 
     def begin(self, indices: np.ndarray) -> Position:
         return Position(0, None, None, (), np.zeros(len(indices), int))
@@ -72,14 +106,17 @@ class Driver:
         arguments = self._arguments(indices, number, carried)
         if number not in self.chains:
             stage = self.stages[number]
-            kernel = kernels.sample if stage.traceable else kernels.sample_on_host
-            return self._after(position, kernel(stage, *arguments))
+            if not stage.traceable:
+                return self._after(position, kernels.sample_on_host(stage, *arguments))
+            return self._after(position, self._call(kernels.sample, number, stage, *arguments))
         chain, placed = self.chains[number], self._placed[number]
         if convergence is None:
-            carried, info = kernels.init(placed, *arguments)
+            carried, info = self._call(kernels.init, number, placed, *arguments)
             convergence = Convergence.before_start(indices.shape)
         else:
-            carried, info = kernels.step(placed, carried, convergence.running, self.mesh)
+            carried, info = self._call(
+                kernels.step, number, placed, carried, convergence.running, self.mesh
+            )
         info, running = jax.device_get(info), convergence.running
         chain.inspect(info)
         convergence = convergence.after(info, chain.stopping)
@@ -102,7 +139,12 @@ class Driver:
         chain = self._placed[number]
         labels = jax.ShapeDtypeStruct((len(indices), *chain.problem.shape), np.uint8)
         arguments = self._arguments(indices, number, labels if number else None)
-        return eqx.filter_eval_shape(kernels.init, chain, *arguments)[0]
+        return kernels.init.on(chain.problem.size).trace(chain, *arguments).out_info[0]
+
+    def _call(self, kernel: Kernel, number: int, *arguments: Any) -> Any:
+        if (compiling := self._compiling.get((kernel, number))) and not compiling.cancelled():
+            compiling.exception()
+        return kernel.on(self._sampler.voxels_at(number))(*arguments)
 
     def _arguments(self, indices: np.ndarray, number: int, labels: Any) -> tuple[Any, ...]:
         return self.key, indices.astype("u4"), np.array(number, "u4"), labels, self.mesh

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._base.compiling import Kernel
 from ..methods.samplers import AbstractChain, AbstractSampler
 from ..methods.stages import as_labels, stage_key
 from ..methods.stopping import Info
@@ -21,7 +22,7 @@ def _keys(key: Array, indices: np.ndarray, number: np.ndarray) -> Array:
     return jax.vmap(lambda index: stage_key(jax.random.fold_in(key, index), number))(indices)
 
 
-@eqx.filter_jit
+@Kernel
 def sample(
     stage: AbstractSampler,
     key: Array,
@@ -38,7 +39,7 @@ def sample(
     return _over_samples(one, mesh, stage, _keys(key, indices, number), previous)
 
 
-@eqx.filter_jit
+@Kernel
 def init(
     chain: AbstractChain,
     key: Array,
@@ -56,7 +57,7 @@ def init(
     return _over_samples(one, mesh, chain, _keys(key, indices, number), previous)
 
 
-@eqx.filter_jit
+@Kernel
 def step(
     chain: AbstractChain, states: Any, running: np.ndarray, mesh: Mesh | None
 ) -> tuple[Any, Info]:

@@ -3,14 +3,13 @@
 import dataclasses
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 from jax import Array
 
 from .._base.errors import InputError, check_integer, checked_key
 from .._base.fingerprint import fingerprint
 from .._base.image import Images
-from .._base.tracing import is_traced, plain_number
+from .._base.tracing import is_tracing, plain_number
 from .._targets.target import Target
 from ..methods.auto import Auto
 from ..methods.base import AbstractMethod, Fixed, Start, assemble, pose
@@ -49,8 +48,7 @@ class Request:
                 f"got {method!r}."
             )
         key = checked_key(key)
-        # Under `jit`, even what is computed from a concrete key is traced.
-        if is_traced(reference, jax.random.key_data(key), method, start, fixed):
+        if is_tracing():
             raise InputError(
                 "reconstruct and stream drive a run from the host, so they cannot be traced. Under "
                 "jit and vmap, use method.build(target, shape).sample(key)."

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.compiling import Kernel
 from .._base.errors import InputError
 from .._base.fingerprint import fingerprint
 from .._base.image import Image
@@ -19,6 +20,8 @@ from ..descriptors.base import AbstractDescriptor, Slice, Tally, check_mask
 from ..descriptors.interpolation import decay_length
 
 _LONGEST_LAG = {2: 256, 3: 64}
+_HOST_VOXELS = 2**24
+"""Up to here, counts on the host and on a device are the same to the last bit."""
 _UNEVEN = 1.5
 """The ratio of sides from which each axis gets a default lag of its own."""
 
@@ -91,8 +94,9 @@ def pooled_value(
         descriptor.check(image.shape, phases)
         check_mask(descriptor, image.mask)
     tallies = [_measured(descriptor, image, periodic) for image in images]
-    hits = sum(np.asarray(tally.hits, np.float64) for tally in tallies)
-    trials = sum(np.asarray(tally.trials, np.float64) for tally in tallies)
+    hits, trials = (
+        sum(np.asarray(x, np.float64) for x in part) for part in zip(*tallies, strict=True)
+    )
     if np.any(trials == 0):
         raise InputError(
             f"The mask leaves no place to measure {descriptor.name} at some lags. "
@@ -187,12 +191,20 @@ def _spanning_lag(curves: Sequence[np.ndarray]) -> int:
     return max(32, 8 * round(1.5 * length / 8))
 
 
-def _measured(descriptor: AbstractDescriptor, image: Image, periodic: bool) -> Tally:
+def _measured(descriptor: AbstractDescriptor, image: Image, periodic: bool) -> tuple[Any, Any]:
+    """The hits and the trials."""
+    if image.labels.size <= _HOST_VOXELS:
+        indicators = np.equal.outer(np.arange(len(image.values), dtype=np.uint8), image.labels)
+        indicators = indicators if image.mask is None else indicators & image.mask
+        if tally := descriptor._tally_on_host(indicators, image.mask, periodic):
+            return tally
     with eagerly(descriptor):
-        return _tally(descriptor, image.labels, image.mask, len(image.values), periodic)
+        return _tally.on(image.labels.size)(
+            descriptor, image.labels, image.mask, len(image.values), periodic
+        )
 
 
-@eqx.filter_jit
+@Kernel
 def _tally(
     descriptor: AbstractDescriptor,
     labels: np.ndarray,

@@ -14,7 +14,7 @@ from jax.tree_util import GetAttrKey, SequenceKey
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, format_shape
-from .._base.tracing import is_traced, numpy_for
+from .._base.tracing import is_traced, join_arrays, numpy_for, split_arrays
 from ..descriptors.base import AbstractDescriptor
 from ..descriptors.function import Descriptor, as_descriptor
 
@@ -79,10 +79,7 @@ class Term:
 
     @functools.cached_property
     def _split(self) -> tuple[tuple[Any, ...], Any]:
-        """The descriptor's arrays, and all the rest of it."""
-        leaves, structure = jax.tree.flatten(self.descriptor)
-        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        return tuple(filter(eqx.is_array, leaves)), (structure, others)
+        return split_arrays(self.descriptor)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         arrays, static = self._split
@@ -91,10 +88,8 @@ class Term:
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> "Term":
-        (structure, others), (value, weight, balance, *arrays) = static, children
-        remaining = iter(arrays)
-        descriptor = structure.unflatten([next(remaining) if x is None else x for x in others])
-        term = cls(descriptor, value, weight, balance)
+        value, weight, balance, *arrays = children
+        term = cls(join_arrays(arrays, static), value, weight, balance)
         # JAX may put anything in place of the arrays, so they cannot be told apart again.
         vars(term)["_split"] = tuple(arrays), static
         return term

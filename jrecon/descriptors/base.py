@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import math
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self
 
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._base.compiling import Kernel
 from .._base.errors import InputError, format_shape, warn
 from .._base.tracing import is_traced, numpy_for
 from .counting import is_crisp, ratio
@@ -84,6 +86,12 @@ class AbstractDescriptor(eqx.Module):
             periodic: whether the image wraps round at its borders.
         """
 
+    def _tally_on_host(
+        self, indicators: np.ndarray, mask: np.ndarray | None, periodic: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """`tally` of a crisp image in NumPy, where that is quicker than compiling; else None."""
+        return None
+
     def __call__(
         self, indicators: ArrayLike, *, periodic: bool = False, mask: ArrayLike | None = None
     ) -> Array:
@@ -97,7 +105,7 @@ class AbstractDescriptor(eqx.Module):
         fields, valid = checked_fields(indicators, mask)
         self.check(fields.shape[1:], len(fields))
         check_mask(self, valid)
-        return _evaluate(self, fields, valid, periodic)
+        return _evaluate.on(math.prod(fields.shape[1:]))(self, fields, valid, periodic)
 
     def of_one(self, indicator: ArrayLike, periodic: bool, mask: ArrayLike | None) -> Array:
         """The value for a single phase, without the phase axis, and NaN where it is not `used`.
@@ -314,7 +322,7 @@ def checked_fields(fields: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Ar
     return fields.astype(jnp.promote_types(fields.dtype, jnp.float32)), valid
 
 
-@eqx.filter_jit
+@Kernel
 def _evaluate(
     descriptor: AbstractDescriptor, fields: Array, mask: Array | None, periodic: bool
 ) -> Array:

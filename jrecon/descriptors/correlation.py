@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._base.errors import InputError, check_choice
-from . import lags, spectral
+from . import host_counts, lags, spectral
 from .base import AbstractDescriptor, Slice, Tally, without_padding
 from .counting import is_crisp, pair_counts, placements
 from .incremental import AbstractIncrementalDescriptor
@@ -23,6 +23,8 @@ from .phases import AbstractLagged, as_phases, rarer_phases
 
 _FEW_LAGS = 4
 """From this many lags on, an FFT is the quicker way to correlate a relaxed image."""
+_HOST_PAIRS = 10**9
+"""NumPy counts about this many pairs in the time that compiling takes."""
 _LINES = ("axes", "diagonals")
 
 
@@ -112,6 +114,20 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
         )
         trials = jnp.asarray(closed_form(shape, self.max_lag, periodic))
         return Tally(sums(self.select(indicators)), trials)
+
+    def _tally_on_host(
+        self, indicators: np.ndarray, mask: np.ndarray | None, periodic: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        if self.directions not in _LINES:
+            return None
+        fields = indicators if self.phases is None else indicators[list(self.phases)]
+        offsets = self.lag_vectors(fields.ndim - 1)[0][..., 0, :]
+        if len(fields) * fields.size * offsets[..., 0].size > _HOST_PAIRS:
+            return None
+        hits = np.where(self.used, host_counts.pair_counts(fields, offsets, periodic), 0)
+        if mask is None:
+            return hits, self.trials(fields.shape[1:], periodic)
+        return hits, host_counts.pair_counts(mask[None], offsets, periodic)[0, 0]
 
     def counts(self, indicators: Array, periodic: bool) -> Array:
         return jnp.where(self.used, self._count(self.select(indicators), periodic), 0)

@@ -2,13 +2,13 @@
 
 import warnings
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from .._base.compiling import Kernel
 from .._base.errors import JreconWarning
 from .base import AbstractDescriptor
 
@@ -49,10 +49,10 @@ def is_mostly_nan(
 ) -> bool:
     """Whether its gradient at random probabilities fails to be finite at most voxels."""
     odds = np.random.default_rng(0).random((phases, *shape), np.float32) + np.float32(0.1)
-    return bool(_undefined_share(descriptor, odds / odds.sum(0), periodic) > 0.5)
+    return bool(_undefined_share.on(odds[0].size)(descriptor, odds / odds.sum(0), periodic) > 0.5)
 
 
-@eqx.filter_jit
+@Kernel
 def _undefined_share(descriptor: AbstractDescriptor, shares: np.ndarray, periodic: bool) -> Array:
     slope = jax.grad(lambda shares: descriptor(shares, periodic=periodic).sum())(shares)
     return jnp.mean(~jnp.isfinite(slope).all(0))

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from .._base.bits import pad_last
 from .._base.errors import InputError, check_choice, check_integer, format_shape
 from .._base.tracing import plain_number
-from . import lags
+from . import host_counts, lags
 from .base import AbstractDescriptor, Slice, Tally
 from .counting import is_crisp, placements, stored
 from .incremental import AbstractIncrementalDescriptor, BinMoves
@@ -24,6 +24,8 @@ from .panels import Curve, Spacing
 from .phases import AbstractPhaseCurves, as_phases, rarer_phases
 
 _RUN = 2048
+_HOST_PATTERNS = 3 * 10**7
+"""NumPy counts about this many in the time that compiling takes."""
 
 
 def _as_strides(strides: Sequence[int]) -> tuple[int, ...]:
@@ -120,11 +122,26 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
         down, across = self._steps(ndim).reshape(-1, 2, ndim).swapaxes(0, 1)
         return places[:, None, None, None] * down + places[:, None, None] * across
 
+    def _corners(self, ndim: int) -> np.ndarray:
+        """The voxels of each pattern, at offsets from zero up: (planes * strides, bits, ndim)."""
+        corners = self._grid(ndim, np.arange(self.size)).reshape(self.size**2, -1, ndim)
+        return (corners - corners.min(0)).swapaxes(0, 1)
+
+    def _tally_on_host(
+        self, indicators: np.ndarray, mask: np.ndarray | None, periodic: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        fields = indicators if self.phases is None else indicators[list(self.phases)]
+        corners = self._corners(fields.ndim - 1)
+        if fields.size * len(corners) > _HOST_PATTERNS:
+            return None
+        hits = host_counts.pattern_counts(fields, mask, corners, periodic)
+        hits = hits.reshape(len(fields), -1, len(self.strides), hits.shape[-1])
+        return hits, hits[0].sum(-1, keepdims=True)
+
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         shape, bins = indicators.shape[1:], 2 ** (self.size**2)
-        corners = self._grid(len(shape), np.arange(self.size)).reshape(self.size**2, -1, len(shape))
-        corners -= corners.min(0)
-        fields, placed = self.select(indicators), jnp.asarray(corners.swapaxes(0, 1))
+        corners = self._corners(len(shape))
+        fields, placed = self.select(indicators), jnp.asarray(corners)
         # Unknown voxels are -1.
         histogram = _crisp_histogram if is_crisp(fields) else _relaxed_histogram
         fields = fields.astype(jnp.int8) if is_crisp(fields) else fields

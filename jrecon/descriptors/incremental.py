@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.compiling import Kernel
 from .._base.errors import InputError
 from . import lags
 from .base import AbstractDescriptor, OnSlices, Slice, Tally
@@ -96,10 +97,11 @@ class AbstractIncrementalDescriptor(AbstractDescriptor):
         return _on_slices(*super().from_slices(measured, fractions))
 
 
+@Kernel
 def flat_change(
     descriptor: AbstractIncrementalDescriptor, window: Array, old: Array, new: Array, ndim: int
 ) -> Array | BinMoves:
-    """`change`, flat and as `int32`."""
+    """`change`, flat and as `int32`. As a kernel, it is traced once for all levels."""
     change = descriptor.change(window, old, new, ndim)
     if isinstance(change, BinMoves):
         return BinMoves(*(jnp.asarray(bins, jnp.int32).ravel() for bins in change))

@@ -1,5 +1,6 @@
 """Samplers in a row: what `build` returns, and how pipelines and hierarchies are put together."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.compiling import Kernel
 from .._base.errors import InputError, checked_key, format_shape
 from .._base.labels import check_labels
 from .._base.tracing import is_traced
@@ -73,6 +75,11 @@ class Sampler(AbstractSampler):
         if not is_traced(made):
             check_labels(made, self.phases, f"{name} must make labels, and not pixel values.")
 
+    def voxels_at(self, number: int) -> int:
+        """The size of the level that a stage belongs to."""
+        chains = (stage for stage in self.stages[number:] if isinstance(stage, AbstractChain))
+        return next((chain.problem.size for chain in chains), math.prod(self.shape))
+
     def _up_to(self, end: int, key: Array, labels: Array | None) -> Any:
         """The labels that stage `end` gets."""
         first = 0
@@ -89,7 +96,8 @@ class Sampler(AbstractSampler):
                     f"{type(stage).__name__} runs on the host, so this sampler cannot be traced. "
                     "Call its `sample` outside jit and vmap, or use jrecon.reconstruct."
                 )
-            made = _sample(stage, own, labels) if stage.traceable else stage.sample(own, labels)
+            kernel = _sample.on(self.voxels_at(number))
+            made = kernel(stage, own, labels) if stage.traceable else stage.sample(own, labels)
             labels = as_labels(stage, made)
         return labels
 
@@ -135,16 +143,20 @@ class Chain(AbstractChain):
     def check_sample(self, made: Any) -> None:
         self._whole.check_sample(made)
 
+    def voxels_at(self, number: int) -> int:
+        return self._whole.voxels_at(number)
+
     def init(self, key: Array, labels: Array | None = None) -> Any:
         key, number = checked_key(key), len(self.stages) - 1
-        return _init(self._last, stage_key(key, number), self._whole._up_to(number, key, labels))
+        labels = self._whole._up_to(number, key, labels)
+        return _init.on(self.problem.size)(self._last, stage_key(key, number), labels)
 
     def step(self, state: Any, temperature: float | Array | None = None) -> tuple[Any, Info]:
         check_shape(state.labels, self._whole.shape, "Outside jax.vmap, the labels of a state")
-        return _step(self._last, state, checked_temperature(temperature))
+        return _step.on(self.problem.size)(self._last, state, checked_temperature(temperature))
 
     def info(self, state: Any) -> Info:
-        return _info(self._last, state)
+        return _info.on(self.problem.size)(self._last, state)
 
     def inspect(self, info: Info) -> None:
         self._last.inspect(info)
@@ -170,21 +182,21 @@ def checked_temperature(temperature: Any) -> Any:
 
 
 # Compiled, so that a call outside `jit` is quick too. Inside, these are inlined.
-@eqx.filter_jit
+@Kernel
 def _sample(stage: AbstractSampler, key: Array, labels: Array | None) -> Array:
     return stage.sample(key, labels)
 
 
-@eqx.filter_jit
+@Kernel
 def _init(chain: AbstractChain, key: Array, labels: Array | None) -> Any:
     return jax.tree.map(jnp.asarray, chain.init(key, labels))
 
 
-@eqx.filter_jit
+@Kernel
 def _step(chain: AbstractChain, state: Any, temperature: Array | None) -> tuple[Any, Info]:
     return chain.step(state, temperature)
 
 
-@eqx.filter_jit
+@Kernel
 def _info(chain: AbstractChain, state: Any) -> Info:
     return chain.info(state)

@@ -1,4 +1,3 @@
-import functools
 import os
 import socket
 import subprocess
@@ -18,20 +17,18 @@ from jrecon.physics import conduction, minres, stokes
 
 SHARDED = """
 import jax, jrecon, manual, numpy as np
-from jrecon._run import kernels
+from jrecon._run.driver import Driver
 
 key, used = jax.random.key(0), set()
 disks = jrecon.synthetic.overlapping_spheres((96, 96), radius=4, fraction=0.3, key=key)
 target = jrecon.Target.measure(disks, [jrecon.TwoPoint(10)])
 
-def watched(kernel):
-    def call(*arguments):
-        made = kernel(*arguments)
-        used.add(len(jax.tree.leaves(made)[0].sharding.device_set))
-        return made
-    return call
+def watched(*arguments):
+    made = call(*arguments)
+    used.add(len(jax.tree.leaves(made)[0].sharding.device_set))
+    return made
 
-kernels.sample, kernels.init = watched(kernels.sample), watched(kernels.init)
+call, Driver._call = Driver._call, watched
 own = manual.classes("extending.md")
 kinds = [jrecon.TwoPoint(4, directions="map", phases=1), own["FullSquares"]()]
 methods = jrecon.Gaussian(), jrecon.Gradient(max_steps=2), jrecon.Annealing(max_steps=5)
@@ -151,7 +148,7 @@ def test_every_other_kernel_lowers_for_cuda_and_tpu(disks, key, monkeypatch, as_
         for term in stored.terms:
             lower(lambda d, fields: d.tally(fields, None, True), term.descriptor, volume)
     for spectrum in SPECTRA.values():
-        lower(functools.partial(spectrum, grid=(16, 16)), np.ones((5, 5), "f4"), np.float32(0.3))
+        lower(spectrum, np.ones((5, 5), "f4"), np.float32(0.3), (16, 16))
     layers = np.ones((4, 26), "f4"), np.ones((1, 5), "f4")
     lower(training._fit, layers, np.ones((2, 3, 25, 8), "f4"), np.arange(3))
     image, nothing = jrecon.read(disks), np.zeros(0, "f4")

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -108,3 +109,12 @@ for spectrum in ("clip", "iterative"):
 def test_bad_input(disks, key, options, message):
     with pytest.raises(InputError, match=message):
         reconstruct(**{"reference": disks, "key": key, **options})
+
+
+def test_a_kernel_that_is_compiled_ahead_is_not_compiled_again(disks, key, caplog):
+    method = jrecon.Pipeline(Gaussian(), jrecon.Gradient(max_steps=2))
+    target = jrecon.Target.measure(disks, [jrecon.TwoPoint(3)])
+    with caplog.at_level("DEBUG", "jax._src.dispatch"):
+        reconstruct(target, (10, 11), method=method, count=2, key=key)
+    compiled = re.findall(r"Finished XLA compilation of jit\((sample|init|step)\)", caplog.text)
+    assert sorted(compiled) == ["init", "sample", "step"]

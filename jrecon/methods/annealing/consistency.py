@@ -1,11 +1,11 @@
 """Try a user's incremental descriptor on a few flips, before a chain relies on it."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.compiling import Kernel
 from ..._base.errors import InputError, format_shape
 from ..._base.labels import one_hot
 from ...descriptors.counting import ratio
@@ -38,7 +38,9 @@ def check_consistency(descriptor: AbstractIncrementalDescriptor, problem: Proble
     random = np.random.default_rng(0)
     labels = random.integers(problem.phases, size=shape)
     flips = random.integers(shape, size=(_FLIPS, ndim)), random.integers(1, problem.phases, _FLIPS)
-    wrong, agree = _trial(descriptor, labels, flips, problem.phases, problem.periodic)
+    wrong, agree = _trial.on(labels.size)(
+        descriptor, labels, flips, problem.phases, problem.periodic
+    )
     if not agree:
         raise InputError(
             f"On a crisp image, the `counts` of {name} must be whole numbers, and over its "
@@ -52,7 +54,7 @@ def check_consistency(descriptor: AbstractIncrementalDescriptor, problem: Proble
         )
 
 
-@eqx.filter_jit
+@Kernel
 def _trial(
     descriptor: AbstractIncrementalDescriptor,
     labels: np.ndarray,

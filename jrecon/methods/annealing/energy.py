@@ -135,7 +135,7 @@ class TrackedEnergy(eqx.Module):
             if not self.periodic:
                 windows = jnp.where(windows == phases, -1, windows)
             windows = windows.reshape(len(old), *np.shape(descriptor.stencil(ndim))[:-1])
-            per_voxel = jax.vmap(partial(flat_change, descriptor, ndim=ndim))
+            per_voxel = jax.vmap(lambda *voxel, d=descriptor: flat_change(d, *voxel, ndim))
             changes.append(_combine(jax.vmap(per_voxel, (None, None, 0))(windows, old, new)))
         return Move(old, new, allowed, tuple(changes))
 

@@ -60,7 +60,7 @@ class Gaussian(AbstractMethod):
         grid = problem.shape
         if not problem.periodic:
             grid = tuple(map(fast_side, np.add(grid, reach(problem.target)).tolist()))
-        spectrum = SPECTRA[self.spectrum]
+        spectrum = SPECTRA[self.spectrum].on(math.prod(grid))
         amplitudes = tuple(
             _amplitude(spectrum(correlation.astype(np.float32), np.float32(fraction), grid), grid)
             for correlation, fraction in model.fields

@@ -4,7 +4,6 @@ Each takes the binary autocorrelation R_I as a centred table, and returns the sp
 Gaussian field of unit variance on the half grid of `rfftn`.
 """
 
-import functools
 import math
 
 import jax
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from ..._base.compiling import Kernel
 from ...descriptors.spectral import fast_side
 from .relation import binary_correlation, gaussian_correlation
 
@@ -53,14 +53,14 @@ def unit_variance(spectrum: Array, grid: tuple[int, ...]) -> Array:
     return spectrum * (float(math.prod(grid)) / jnp.sum(spectrum * _multiplicity(grid)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@Kernel
 def clipped(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
     """Set the negative part of the spectrum to zero (Feng, section 3.3)."""
     gaussian = wrap(gaussian_correlation(binary, fraction), grid)
     return unit_variance(jnp.maximum(_power(gaussian), 0), grid)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@Kernel
 def iterated(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
     """Scale the spectrum by wanted over obtained binary spectrum, as in Feng's section 5.1.
 
@@ -85,7 +85,7 @@ def iterated(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
     return lax.while_loop(improving, update, start)[0]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@Kernel
 def fitted(binary: Array, fraction: Array, grid: tuple[int, ...]) -> Array:
     """The non-negative spectrum nearest to the correlation, with most weight on short lags.
 

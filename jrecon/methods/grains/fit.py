@@ -1,16 +1,14 @@
 """Find the grains whose plane cuts have patterns nearest to a target's."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize import minimize
-from scipy.stats import qmc
 
+from ..._base.compiling import Kernel
 from ..._base.errors import InputError
 from ..._targets.target import Target, values_of
 from ...descriptors import Patterns, lags
@@ -23,6 +21,9 @@ _SCOUTS = 64
 _REFINEMENTS = 110
 _SIDE = {2: 288, 3: 128}
 _CELLS = {2: (64, 64), 3: (24, 24, 24)}
+
+
+_draw_seeds = Kernel(draw_seeds)
 
 
 class Packing(NamedTuple):
@@ -42,6 +43,10 @@ def usable_term(target: Target) -> tuple[Patterns, np.ndarray] | None:
 
 def fit_packing(target: Target) -> Packing:
     """Try each phase as the grains. The result depends on the target alone, and on no key."""
+    # These take over a second to import, which no other method should wait for.
+    from scipy.optimize import minimize
+    from scipy.stats import qmc
+
     term = usable_term(target)
     if term is None:
         raise InputError(
@@ -73,7 +78,7 @@ def fit_packing(target: Target) -> Packing:
             found.append(distances[0] / (distances[1] + 1e-9))
         return found
 
-    seeds = jax.jit(draw_seeds, static_argnums=1)(jax.random.key(0), _CELLS[target.ndim])
+    seeds = _draw_seeds.on(math.prod(_CELLS[target.ndim]))(jax.random.key(0), _CELLS[target.ndim])
     scouts = qmc.Sobol(len(_LOWEST), seed=0).random(_SCOUTS)  # pyright: ignore[reportCallIssue]
     scores = np.array([misfits(point, list(wanted)) for point in scouts])
     best, column = np.unravel_index(scores.argmin(), scores.shape)
@@ -89,8 +94,8 @@ def fit_packing(target: Target) -> Packing:
     return Packing(phase, *settings(result.x), float(result.fun))
 
 
-def _distance(first: np.ndarray, second: np.ndarray | Array) -> float:
-    return float(np.sum((np.sqrt(np.maximum(first, 0)) - np.sqrt(np.asarray(second))) ** 2))
+def _distance(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.sum((np.sqrt(np.maximum(first, 0)) - np.sqrt(second)) ** 2))
 
 
 def _stretch(value: np.ndarray, descriptor: Patterns, ndim: int) -> np.ndarray:
@@ -103,7 +108,7 @@ def _stretch(value: np.ndarray, descriptor: Patterns, ndim: int) -> np.ndarray:
     return chords.astype(np.float32)
 
 
-@jax.jit
+@Kernel
 def _plane_cuts(seeds: Array, sizes: Array, grain_shape: GrainShape) -> Array:
     """The field on each coordinate plane. The planes tilt a little, to meet seeds at all depths."""
     ndim, cuts = len(sizes), []
@@ -115,7 +120,8 @@ def _plane_cuts(seeds: Array, sizes: Array, grain_shape: GrainShape) -> Array:
     return grain_field(seeds, list(np.stack(cuts, 1) / sizes[:, None, None, None]), grain_shape)
 
 
-@eqx.filter_jit
-def _histograms(descriptor: Patterns, planes: np.ndarray) -> Array:
-    hits = descriptor.tally(jnp.asarray(planes), None, False).hits[:, 0]
+def _histograms(descriptor: Patterns, planes: np.ndarray) -> np.ndarray:
+    tally = descriptor._tally_on_host(planes, None, False)
+    assert tally is not None, "the planes are small"
+    hits = tally[0][:, 0].astype(np.float32)
     return hits / hits.sum(-1, keepdims=True)

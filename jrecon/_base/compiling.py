@@ -1,0 +1,42 @@
+"""`jit` with the compiler settings that get to a first result soonest."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from .tracing import is_tracing, join_arrays, split_arrays
+
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
+"""In JAX 0.10 the CPU's older code generator takes about half the time. Its code is as fast in the
+annealing loop, and up to twice as slow in passes over a whole image."""
+_SMALL = 2**18
+"""Voxels, up to which a run waits longer for the compiler than for its code."""
+
+
+class Kernel:
+    """A jitted function whose arguments are traced where they are arrays, and else static."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        def flat(arrays: tuple[Any, ...], static: Any) -> Any:
+            return function(*join_arrays(arrays, static))
+
+        flat.__name__ = flat.__qualname__ = function.__name__
+        functools.update_wrapper(self, function)
+        self._jitted = jax.jit(flat, static_argnums=1)
+        self._quick = copy.copy(self)
+        self._quick._jitted = jax.jit(flat, static_argnums=1, compiler_options=_QUICK)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._jitted(*split_arrays(arguments))
+
+    def trace(self, *arguments: Any) -> Any:
+        """Ahead of a call, which finds this work done. Arrays may be `jax.ShapeDtypeStruct`."""
+        return self._jitted.trace(*split_arrays(arguments))
+
+    def on(self, voxels: int) -> "Kernel":
+        """The kernel for images of this size. Inside a user's `jit`, the settings are of that."""
+        suits = jax.default_backend() == "cpu" and jax.__version__.startswith("0.10.")
+        return self._quick if suits and voxels <= _SMALL and not is_tracing() else self
