@@ -7,8 +7,10 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 _A_WEEK = 7 * 24 * 3600
+_CACHE_BYTES = 256 * 10**6
 
 
 def use_compilation_cache() -> None:
@@ -18,8 +20,27 @@ def use_compilation_cache() -> None:
     if "jax" not in sys.modules:
         from platformdirs import user_cache_dir
 
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", user_cache_dir("jrecon"))
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = user_cache_dir("jrecon")
+            trim_cache(Path(folder), _CACHE_BYTES)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
+
+
+def trim_cache(folder: Path, limit: int) -> None:
+    """Remove the kernels that were used longest ago, until the rest take at most `limit` bytes.
+
+    JAX's own limit needs file locks, and stops all writing to a folder that was filled without it.
+    """
+    entries = []
+    for path in folder.glob("*-cache"):
+        with contextlib.suppress(OSError):  # Another run may be trimming too.
+            status = path.stat()
+            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    for _, size, path in sorted(entries, reverse=True):
+        limit -= size
+        if limit < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def join_processes() -> bool:

@@ -1,4 +1,6 @@
 import itertools
+import sys
+import types
 
 import jax
 import numpy as np
@@ -11,8 +13,9 @@ from scipy import stats
 
 import jrecon
 from jrecon import Annealing, InputError, Target, TwoPoint, reconstruct, schedules
-from jrecon.descriptors import two_point
-from jrecon.methods.annealing.blocked import apply_in_blocks, decide
+from jrecon.descriptors import BinMoves, two_point
+from jrecon.methods.annealing.blocked import apply_in_blocks
+from jrecon.methods.annealing.coupling import coupled, decide
 from jrecon.methods.annealing.proposals import Candidates, unlike_neighbours
 from jrecon.methods.annealing.serial import apply_serially
 
@@ -129,7 +132,7 @@ def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
 
 @pytest.mark.parametrize(("moves", "phases"), [("swap", 2), ("flip", 3)])
 def test_both_kernels_take_the_same_decisions(key, moves, phases):
-    """The serial kernel prices histograms sparsely and with a shortcut; the blocked one densely."""
+    """The serial kernel makes a change to find its cost; the blocked one sorts and sums."""
     reference = random_labels((40, 40), phases, 0, block=3)
     target = Target.measure(reference, [TwoPoint(4), jrecon.Patterns((1, 2), size=2)])
     energy = Annealing().build(target, (20, 21)).stages[-1].energy
@@ -139,7 +142,7 @@ def test_both_kernels_take_the_same_decisions(key, moves, phases):
     work = energy, start.ravel(), energy.recount(start), places, limits
     serial, blocked = (
         jax.jit(apply_serially)(*work),
-        jax.jit(apply_in_blocks, static_argnums=5)(*work, 1),
+        jax.jit(apply_in_blocks, static_argnums=5)(*work, 1)[:4],
     )
     jax.tree.map(np.testing.assert_array_equal, serial, blocked)
     assert 100 < serial[3] < 0.5 * serial[2]
@@ -185,17 +188,60 @@ def test_default_weights_let_every_term_converge(key):
         assert np.linalg.norm(after) < 0.03 * np.linalg.norm(before)
 
 
+@jax.jit
+def decided(limits, weight, rounding, residual, moves):
+    """With the moves as they are, and as dense changes."""
+    term = types.SimpleNamespace(weight=weight, rounding=rounding)
+    term.cost = lambda x, step: (weight * step * (2 * (x - rounding) + step)).sum(-1)
+    dense = (jax.nn.one_hot(moves[1], 6, dtype=int) - jax.nn.one_hot(moves[0], 6, dtype=int)).sum(2)
+    found = []
+    for changes in (coupled(term, residual, one) for one in (BinMoves(*moves), dense)):
+        chosen, _ = decide(limits, [changes])
+        found.append((chosen, changes.residual_after(chosen)))
+    return found
+
+
 @given(seed=st.integers(0, 999))
 def test_a_block_is_decided_as_if_in_turn(seed):
     random = np.random.default_rng(seed)
-    margin, change = random.normal(0, 9, (40, 2)), random.integers(-2, 3, (40, 2, 6))
-    expected, moved = np.zeros((40, 2), bool), np.zeros(6)
+    limits, moves = random.normal(3, 9, (40, 2)), random.integers(0, 6, (2, 40, 2, 5))
+    weight, rounding, first = random.random(6), random.random(6), random.integers(-4, 5, 6)
+    expected, residual = np.zeros((40, 2), bool), first
     for k in range(40):
-        left = margin[k] - 2 * change[k] @ moved
-        expected[k, left.argmax()] = left.max() >= 0
-        moved += expected[k] @ change[k]
-    found = jax.jit(decide)(margin, change.astype(np.float32), np.ones(6, np.float32))
-    np.testing.assert_array_equal(found, expected)
+        after = [
+            residual + np.bincount(to, None, 6) - np.bincount(by, None, 6)
+            for by, to in moves[:, k].swapaxes(0, 1)
+        ]
+        left = limits[k] - ((np.array(after) - rounding) ** 2 - (residual - rounding) ** 2) @ weight
+        if left.max() >= 0:
+            expected[k, left.argmax()], residual = True, after[left.argmax()]
+    for found in decided(limits, weight, rounding, first, moves):
+        np.testing.assert_equal(jax.device_get(found), (expected, residual))
+
+
+def test_the_blocked_kernel_spends_little_on_a_proposal(disks):
+    """By the compiler's count, which takes each loop once: so for one block and one round."""
+    target = Target.measure(disks, jrecon.Auto().default_descriptors(16))
+    energy = Annealing().build(target, (96, 96, 96)).stages[-1].energy
+    image = jax.ShapeDtypeStruct((96**3,), "u1")
+    residuals = tuple(term.wanted for term in energy.terms)
+    work = energy, image, residuals, np.zeros((512, 2, 3), "u4"), np.zeros((512, 1), "f4")
+    compiled = jax.jit(apply_in_blocks, static_argnums=5).lower(*work, 512).compile()
+    assert 1e3 < compiled.cost_analysis()["flops"] / 512 < 2e5
+
+
+@pytest.mark.parametrize("change", ["version", "module"])
+def test_a_jax_without_the_attribute_takes_the_same_steps(disks, key, monkeypatch, change):
+    chain = Annealing(temperature=1e-5).build(Target.measure(disks, [TwoPoint(3)]), (12, 14))
+    state = chain.init(key)
+    expected = chain.step(state)[0].labels
+    if change == "version":
+        monkeypatch.setattr(jax, "__version__", "9.0.0")
+    else:
+        monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+    lowered = jax.jit(lambda state: chain.stages[-1].step(state)).lower(state)
+    assert "xla_cpu_small_call" not in lowered.as_text()
+    np.testing.assert_array_equal(lowered.compile()(state)[0].labels, expected)
 
 
 def test_interface_candidates_follow_the_unlike_neighbours():

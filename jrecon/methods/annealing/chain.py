@@ -72,13 +72,15 @@ class AnnealingChain(AbstractChain):
         limits = jnp.where(proposals.valid[:, None], temperature * proposals.allowance, -jnp.inf)
         # Decisions have no derivative, and the kernels' loops would not pass one.
         work = jax.lax.stop_gradient((self.energy, image, state.residuals, places, limits))
+        details = {}
         if self.block_size == 1 and self.energy.incremental:
             image, residuals, evaluated, accepted = apply_serially(*work)
         else:
-            image, residuals, evaluated, accepted = apply_in_blocks(*work, self.block_size)
+            applied = apply_in_blocks(*work, self.block_size)
+            image, residuals, evaluated, accepted, details["rounds"] = applied
         state = state._replace(labels=canvas.crop(image), residuals=residuals, step=state.step + 1)
         now = self.info(state)
-        return state, Info(now.energy, now.error, evaluated, accepted)
+        return state, Info(now.energy, now.error, evaluated, accepted, details)
 
     def info(self, state: AnnealingState) -> Info:
         return Info(self.energy.total(state.residuals), self.energy.error(state.residuals))

@@ -86,9 +86,13 @@ class TrackedEnergy(eqx.Module):
         pairs = zip(self.terms, residuals, strict=True)
         return reduce(jnp.maximum, (jnp.max(t.unit * jnp.abs(t.exact(x))) for t, x in pairs))
 
-    def cost(self, residuals: Residuals, changes: tuple[Array, ...]) -> Array:
-        parts = zip(self.terms, residuals, changes, strict=True)
-        return reduce(jnp.add, (term.cost(x, change) for term, x, change in parts))
+    def cost(self, residuals: Residuals, changes: tuple[Any, ...]) -> Array:
+        """Of each outcome of one move."""
+        costs = (
+            term.cost(x, jax.vmap(partial(as_dense, size=len(x)))(change))
+            for term, x, change in zip(self.terms, residuals, changes, strict=True)
+        )
+        return reduce(jnp.add, costs)
 
     def footprint(self, places: Array) -> Footprint:
         """Where a proposal at `places` (voxels, ndim) writes and reads."""
@@ -140,20 +144,18 @@ class TrackedEnergy(eqx.Module):
         return Move(old, new, allowed, tuple(changes))
 
     def propose_on(self, image: Array, residuals: Residuals, footprint: Footprint) -> Move:
-        """`propose` on a whole painted image, with a dense change for every term."""
+        """`propose` on a whole painted image, with a change for every term."""
         move = self.propose(lambda at: image[at].astype(jnp.int32), footprint)
 
-        def dense(term: TrackedTerm, now: Array, change: Any) -> Array:
+        def known(term: TrackedTerm, now: Array, change: Any) -> Any:
             def recomputed(new: Array) -> Array:
                 moved = image.at[footprint.positions].set(new.astype(image.dtype))
                 indicators = one_hot(self.canvas.crop(moved), self.canvas.phases)
                 return term.recount(indicators, self.periodic) - now
 
-            if change is None:
-                return jnp.stack([recomputed(new) for new in move.new])
-            return jax.vmap(partial(as_dense, size=len(now)))(change)
+            return jnp.stack([recomputed(new) for new in move.new]) if change is None else change
 
-        return move._replace(changes=tuple(map(dense, self.terms, residuals, move.changes)))
+        return move._replace(changes=tuple(map(known, self.terms, residuals, move.changes)))
 
 
 def _combine(change: Any) -> Any:

@@ -7,28 +7,17 @@ is compiled as one function rather than dispatched operation by operation.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ..._base.bits import pack, pad_last, take, unpack
 from .acceptance import accept_or_reject, bump
 from .energy import Footprint, Residuals, TrackedEnergy
+from .one_kernel import as_one_kernel
 
 _State = tuple[Array, Residuals, Array, Footprint]
-_SAFE_OPERATIONS = """
-    abs add and broadcast_in_dim clamp concatenate convert_element_type div dynamic_slice
-    dynamic_update_slice eq gather ge gt integer_pow iota jit le lt max min mul ne neg not
-    optimization_barrier or pad population_count reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign slice split squeeze stack sub tile transpose unstack while xor
-"""
-"""What XLA's CPU compiler can emit inside one function."""
 
 
 def apply_serially(
@@ -73,7 +62,7 @@ def apply_serially(
             energy.footprint(next_places),
         ), None
 
-    @_as_one_kernel
+    @as_one_kernel
     def loop(
         energy: TrackedEnergy, state: _State, upcoming: tuple[Array, Array]
     ) -> tuple[Any, ...]:
@@ -86,27 +75,3 @@ def apply_serially(
         energy, start, (jnp.roll(places, -1, 0), limits)
     )
     return unpack(packed, bits).ravel()[: image.size], residuals, evaluated, accepted
-
-
-def _as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:
-    """Ask XLA's CPU compiler to emit a function whole, as it does by itself for tiny loops.
-
-    That compiler aborts on such a function if an argument is unused, so every argument is also
-    returned. It lacks some operations there, such as scatter. So under `vmap` the chains take
-    turns, and a loop in which a user's descriptor needs one is left unmarked, and runs more slowly.
-    """
-    whole = jax.jit(lambda *arguments: (function(*arguments), arguments))
-
-    @jax.custom_batching.sequential_vmap
-    def marked(*arguments: Any) -> tuple[Any, ...]:
-        (first, *rest), _ = whole(*arguments)
-        if _operations(whole.trace(*arguments).jaxpr.jaxpr) <= set(_SAFE_OPERATIONS.split()):
-            first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return first, *rest
-
-    return marked
-
-
-def _operations(jaxpr: Jaxpr) -> set[str]:
-    inner = (_operations(one) for step in jaxpr.eqns for one in jaxprs_in_params(step.params))
-    return {step.primitive.name for step in jaxpr.eqns}.union(*inner)

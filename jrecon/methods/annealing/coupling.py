@@ -1,0 +1,106 @@
+"""What each proposal of a block costs, given which of the earlier ones are taken.
+
+Proposals share the residual, so each must see it as the earlier ones leave it. That is a running
+sum over the block, and its cost per proposal does not grow with the block. Changes have leading
+axes (proposals, outcomes), and so has `chosen`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._base.bits import take
+from ...descriptors.incremental import BinMoves
+from .terms import TrackedTerm
+
+
+class DenseChanges:
+    def __init__(self, term: TrackedTerm, residual: Array, change: Array) -> None:
+        self._term, self._residual, self._change = term, residual, change
+
+    def costs(self, chosen: Array) -> Array:
+        taken = self._taken(chosen)
+        earlier = jnp.cumsum(taken, 0, taken.dtype) - taken
+        return self._term.cost(self._residual + earlier[:, None], self._change)
+
+    def residual_after(self, chosen: Array) -> Array:
+        return self._residual + self._taken(chosen).sum(0, dtype=self._change.dtype)
+
+    def _taken(self, chosen: Array) -> Array:
+        return jnp.sum(self._change, 1, self._change.dtype, where=chosen[..., None])
+
+
+class SparseChanges:
+    """Each move between bins is two entries of one count. Sorted by bin, they need one sum."""
+
+    def __init__(self, term: TrackedTerm, residual: Array, change: BinMoves) -> None:
+        self._residual, self._bins = residual, jnp.concatenate(change, -1)
+        moved = jnp.where(change.sources == change.destinations, 0, jnp.int32(1))
+        self._steps = jnp.concatenate([-moved, moved], -1)
+        shape = _, outcomes, entries = self._bins.shape
+        places = jnp.arange(self._bins.size, dtype=jnp.int32)
+        bins, order = lax.sort((self._bins.ravel(), places), is_stable=True)
+        rank = jnp.zeros_like(order).at[order].set(places, unique_indices=True)
+        rank = rank.reshape(shape)
+
+        def first_alike(group: Array) -> Array:
+            """For each entry, the rank of the first that has its bin and its group."""
+            begins = (bins != jnp.roll(bins, 1)) | (group != jnp.roll(group, 1))
+            return take(lax.cummax(jnp.where(begins, places, 0)), rank)
+
+        self._sorted_steps = take(self._steps.ravel(), order)
+        self._outcome = lax.div(order, jnp.int32(entries))
+        self._first_of_bin = jnp.searchsorted(bins, jnp.arange(len(residual), dtype=jnp.int32))
+        self._first_of_proposal = first_of_outcome = first_alike(self._outcome)
+        if outcomes > 1:
+            self._first_of_proposal = first_alike(lax.div(self._outcome, jnp.int32(outcomes)))
+        # An outcome may visit one bin several times.
+        every = _sums_before(self._sorted_steps)
+        self._own = take(every, rank) - take(every, first_of_outcome)
+        self._weights = take(jnp.asarray(term.weight), self._bins)
+        self._rounding = take(jnp.asarray(term.rounding), self._bins)
+
+    def costs(self, chosen: Array) -> Array:
+        sums = _sums_before(jnp.where(take(chosen.ravel(), self._outcome), self._sorted_steps, 0))
+        # The sum runs on through all bins, so each takes off what came before it.
+        bases = self._residual - sums.at[self._first_of_bin].get(mode="clip")
+        found = take(bases, self._bins) + take(sums, self._first_of_proposal) + self._own
+        exact, steps = found.astype(jnp.float32) - self._rounding, self._steps.astype(jnp.float32)
+        return jnp.sum(self._weights * steps * (2 * exact + steps), -1)
+
+    def residual_after(self, chosen: Array) -> Array:
+        return self._residual.at[self._bins].add(jnp.where(chosen[..., None], self._steps, 0))
+
+
+Changes = DenseChanges | SparseChanges
+
+
+def coupled(term: TrackedTerm, residual: Array, change: Any) -> Changes:
+    kind = SparseChanges if isinstance(change, BinMoves) else DenseChanges
+    return kind(term, residual, change)
+
+
+def _sums_before(steps: Array) -> Array:
+    return jnp.cumsum(steps, dtype=jnp.int32) - steps
+
+
+def decide(limits: Array, changes: Sequence[Changes]) -> tuple[Array, Array]:
+    """Which outcomes would be taken if the proposals came in turn, and the rounds that it took.
+
+    Each decision depends on earlier ones alone. So deciding all at once, again and again, settles
+    at least one more each round and ends on the serial answer.
+    """
+
+    def revise(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        chosen, _, rounds = state
+        left = limits - sum(term.costs(chosen) for term in changes)
+        best = jnp.arange(limits.shape[1]) == left.argmax(-1, keepdims=True)
+        revised = (left >= 0) & best
+        # The bound holds even if rounding should make two answers take turns.
+        return revised, jnp.any(revised != chosen) & (rounds + 1 < len(limits)), rounds + 1
+
+    start = jnp.zeros(limits.shape, bool), jnp.array(True), jnp.int32(0)
+    chosen, _, rounds = lax.while_loop(lambda state: state[1], revise, start)
+    return chosen, rounds

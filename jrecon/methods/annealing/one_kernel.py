@@ -1,0 +1,51 @@
+"""Ask XLA's CPU compiler to emit a loop whole, as it does by itself for tiny ones.
+
+That rests on an internal attribute, and the compiler aborts the process where it does not suit. So
+a loop is marked only where that is known to work. Any other runs the same, but more slowly.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+_KNOWN_VERSIONS = ("0.10.", "0.11.", "0.12.")
+_SAFE_OPERATIONS = """
+    abs add and broadcast_in_dim clamp concatenate convert_element_type div dynamic_slice
+    dynamic_update_slice eq gather ge gt integer_pow iota jit le lt max min mul ne neg not
+    optimization_barrier or pad population_count reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign slice split squeeze stack sub tile transpose unstack while xor
+"""
+"""What XLA's CPU compiler can emit inside one function."""
+
+
+def as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:
+    """Under `vmap` its calls take turns, since a batched write would be a scatter."""
+    # The compiler aborts if an argument is unused, so every argument is also returned.
+    whole = jax.jit(lambda *arguments: (function(*arguments), arguments))
+
+    @jax.custom_batching.sequential_vmap
+    def marked(*arguments: Any) -> tuple[Any, ...]:
+        (first, *rest), _ = whole(*arguments)
+        return _mark(first, whole, arguments), *rest
+
+    return marked
+
+
+def _mark(result: Any, whole: Any, arguments: tuple[Any, ...]) -> Any:
+    if not jax.__version__.startswith(_KNOWN_VERSIONS):
+        return result
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+        from jax.extend.core import jaxprs_in_params
+    except ImportError:
+        return result
+
+    def operations(jaxpr: Any) -> set[str]:
+        inner = (operations(one) for step in jaxpr.eqns for one in jaxprs_in_params(step.params))
+        return {step.primitive.name for step in jaxpr.eqns}.union(*inner)
+
+    if not operations(whole.trace(*arguments).jaxpr.jaxpr) <= set(_SAFE_OPERATIONS.split()):
+        return result
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
