@@ -113,18 +113,18 @@ def race(functions, rounds):
     }
 
 
-def command(*arguments):
+def command(*arguments, python=None, folder=None, cache=None):
     """Run the command line in a new process. Returns seconds, peak GB and standard output.
 
-    It compiles from scratch, unless JAX_COMPILATION_CACHE_DIR names a cache.
+    It compiles from scratch, unless `cache` or JAX_COMPILATION_CACHE_DIR names a cache.
     """
-    cached = str("JAX_COMPILATION_CACHE_DIR" in os.environ)
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": cached}
+    environment = os.environ | ({"JAX_COMPILATION_CACHE_DIR": str(cache)} if cache else {})
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = str("JAX_COMPILATION_CACHE_DIR" in environment)
     began = time.perf_counter()
-    line = [sys.executable, "-m", "jrecon", *map(str, arguments)]
+    line = [python or sys.executable, "-m", "jrecon", *map(str, arguments)]
     peak = 0
     with tempfile.TemporaryFile() as printed, tempfile.TemporaryFile() as messages:
-        process = psutil.Popen(line, stdout=printed, stderr=messages, env=environment)
+        process = psutil.Popen(line, stdout=printed, stderr=messages, env=environment, cwd=folder)
         while process.poll() is None:
             peak = max(peak, _peak_memory(process))
             time.sleep(0.02)

@@ -8,7 +8,6 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from .._base.errors import check_integer
 from .._base.memory import device_memory, require_memory
 from .threads import cores
 
@@ -35,12 +34,11 @@ def place(wanted: int | None, count: int, needed: int) -> Placement:
         most = len(devices) * (1 if on_cpu else min(room, _MAX_BATCH))
         size = math.ceil(count / math.ceil(count / most))
     else:
-        check_integer("batch_size", wanted, 1)
         size = min(wanted, count)
     devices = devices[:size]
     each = math.ceil(size / len(devices))
     size = each * len(devices)
-    advice = "Use a smaller batch_size."
+    advice = "Use a smaller batch_size." if each > 1 else "Use a smaller shape."
     require_memory(needed * (size if on_cpu else each), available, f"A batch of {size}", advice)
     threads = min(cores() // len(devices), room // size, math.ceil(count / size)) if on_cpu else 1
     mesh = Mesh(np.array(devices), ("chains",)) if len(devices) > 1 else None

@@ -7,15 +7,17 @@ at any moment.
 
 import contextlib
 from concurrent.futures import Future, ThreadPoolExecutor
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from .._base.compiling import Kernel
-from .._base.errors import InputError
+from .._base.errors import InputError, warn
 from ..methods.samplers import AbstractChain
 from ..methods.stages import Stages, as_labels
 from ..methods.stopping import REASONS, Convergence
@@ -56,6 +58,7 @@ class Driver:
         # A chain's arrays are sent to the devices once, and not at every step.
         self._placed = {n: kernels.replicated(chain, mesh) for n, chain in self.chains.items()}
         self._compiling: dict[tuple[Kernel, int], Future[Any]] = {}
+        self._most_at_once: int | None = None
 
     def compile_ahead(
         self, pool: ThreadPoolExecutor, indices: np.ndarray, position: Position
@@ -67,23 +70,21 @@ class Driver:
         if self.mesh is not None or self._compiling:
             return
 
-        def start(kernel: Kernel, number: int, *arguments: Any) -> Any:
-            traced = kernel.on(self._sampler.voxels_at(number)).trace(*arguments)
+        def start(kernel: Kernel, number: int, *batched: Any) -> Any:
+            traced = self._trace(kernel, number, *batched)
             self._compiling[kernel, number] = submit(pool, lambda: traced.lower().compile())
             return traced.out_info
 
         labels = None if position.carried is None else position.labels
         with contextlib.suppress(Exception):
             for number in range(position.stage, len(self.stages)):
-                stage, arguments = self.stages[number], self._arguments(indices, number, labels)
                 if number in self.chains:
-                    states, _ = start(kernels.init, number, self._placed[number], *arguments)
+                    states, _ = start(kernels.init, number, indices, labels)
                     if self.chains[number].stopping.max_steps > 0:
-                        running = np.ones(len(indices), bool)
-                        start(kernels.step, number, self._placed[number], states, running, None)
+                        start(kernels.step, number, states, np.ones(len(indices), bool))
                     labels = jax.ShapeDtypeStruct(states.labels.shape, np.uint8)
-                elif stage.traceable:
-                    labels = start(kernels.sample, number, stage, *arguments)
+                elif self.stages[number].traceable:
+                    labels = start(kernels.sample, number, indices, labels)
                 else:
                     break
 
@@ -103,20 +104,17 @@ class Driver:
     def advance(self, indices: np.ndarray, position: Position) -> Position:
         """Make one call of a kernel."""
         number, carried, convergence = position[:3]
-        arguments = self._arguments(indices, number, carried)
+        if not self.stages[number].traceable:
+            arguments = self._arguments(kernels.sample, number, indices, carried)
+            return self._after(position, kernels.sample_on_host(*arguments))
         if number not in self.chains:
-            stage = self.stages[number]
-            if not stage.traceable:
-                return self._after(position, kernels.sample_on_host(stage, *arguments))
-            return self._after(position, self._call(kernels.sample, number, stage, *arguments))
-        chain, placed = self.chains[number], self._placed[number]
+            return self._after(position, self._call(kernels.sample, number, indices, carried))
+        chain = self.chains[number]
         if convergence is None:
-            carried, info = self._call(kernels.init, number, placed, *arguments)
+            carried, info = self._call(kernels.init, number, indices, carried)
             convergence = Convergence.before_start(indices.shape)
         else:
-            carried, info = self._call(
-                kernels.step, number, placed, carried, convergence.running, self.mesh
-            )
+            carried, info = self._call(kernels.step, number, carried, convergence.running)
         info, running = jax.device_get(info), convergence.running
         chain.inspect(info)
         convergence = convergence.after(info, chain.stopping)
@@ -136,25 +134,48 @@ class Driver:
 
     def blank_states(self, indices: np.ndarray, number: int) -> Any:
         """The shapes and types of what a chain carries."""
-        chain = self._placed[number]
-        labels = jax.ShapeDtypeStruct((len(indices), *chain.problem.shape), np.uint8)
-        arguments = self._arguments(indices, number, labels if number else None)
-        return kernels.init.on(chain.problem.size).trace(chain, *arguments).out_info[0]
+        labels = jax.ShapeDtypeStruct((len(indices), *self.chains[number].problem.shape), np.uint8)
+        return self._trace(kernels.init, number, indices, labels if number else None).out_info[0]
 
-    def _call(self, kernel: Kernel, number: int, *arguments: Any) -> Any:
+    def _trace(self, kernel: Kernel, number: int, *batched: Any) -> Any:
+        sized = kernel.on(self._sampler.voxels_at(number))
+        return sized.trace(*self._arguments(kernel, number, *batched))
+
+    def _call(self, kernel: Kernel, number: int, *batched: Any) -> Any:
+        """A kernel on the `batched` arguments, in parts if the devices lack room for all."""
         if (compiling := self._compiling.get((kernel, number))) and not compiling.cancelled():
             compiling.exception()
-        return kernel.on(self._sampler.voxels_at(number))(*arguments)
+        sized, count = kernel.on(self._sampler.voxels_at(number)), len(jax.tree.leaves(batched)[0])
+        devices = self.mesh.size if self.mesh else 1
+        while True:
+            size = min(self._most_at_once or count, count)
+            try:
+                if size == count:
+                    return jax.block_until_ready(sized(*self._arguments(kernel, number, *batched)))
+                parts = (
+                    jax.tree.map(itemgetter(slice(first, first + size)), batched)
+                    for first in range(0, count, size)
+                )
+                made = [sized(*self._arguments(kernel, number, *part)) for part in parts]
+                return jax.block_until_ready(jax.tree.map(lambda *x: jnp.concatenate(x), *made))
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) or size <= devices:
+                    raise
+            self._most_at_once = -(-size // (2 * devices)) * devices
+            warn(f"{size} samples at once ran out of memory. Going on with {self._most_at_once}.")
 
-    def _arguments(self, indices: np.ndarray, number: int, labels: Any) -> tuple[Any, ...]:
-        return self.key, indices.astype("u4"), np.array(number, "u4"), labels, self.mesh
+    def _arguments(self, kernel: Kernel, number: int, first: Any, second: Any) -> tuple[Any, ...]:
+        """A step takes the states and which are running; any other, the indices and the labels."""
+        stage = self._placed.get(number, self.stages[number])
+        if kernel is kernels.step:
+            return stage, first, second, self.mesh
+        return stage, self.key, first.astype("u4"), np.array(number, "u4"), second, self.mesh
 
     def _after(self, position: Position, labels: Any) -> Position:
         following = position.stage + 1
         if following == len(self.stages):
             labels = np.asarray(labels)
             self._sampler.check_sample(labels[0])
-        labels = jax.block_until_ready(labels)
         return position._replace(stage=following, carried=labels, convergence=None)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Generator, Iterator
 import jax
 import numpy as np
 
+from .._base.errors import check_integer
 from ..methods.stopping import REASONS
 from . import devices
 from .batching import run_batches
@@ -36,8 +37,11 @@ class Job:
             self._checkpoint = Checkpoint(folder, interval, request, vouched)
         if batch_size is None and self._checkpoint:
             batch_size = self._checkpoint.batch_size
-        self._placement = devices.place(batch_size, max(len(self._own), 1), request.memory)
-        self._driver = Driver(request.build(), request.key, self._placement.mesh)
+        if batch_size is not None:
+            check_integer("batch_size", batch_size, 1)
+        sampler = request.build()
+        self._placement = devices.place(batch_size, max(len(self._own), 1), request.memory(sampler))
+        self._driver = Driver(sampler, request.key, self._placement.mesh)
         chains = self._driver.chains.values()
         self.levels = tuple(Level(chain.problem.shape, chain.visited) for chain in chains)
 

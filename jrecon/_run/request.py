@@ -57,11 +57,11 @@ class Request:
         problem, start = pose(method, reference, shape, periodic, start, fixed)
         return cls(problem, method, start, key, count, not isinstance(reference, Target))
 
-    @property
-    def memory(self) -> int:
+    def memory(self, sampler: Stages) -> int:
         """About how many bytes one sample needs while it is being made."""
         methods = [each for each in (self.method, self.start) if isinstance(each, AbstractMethod)]
-        return max(each.memory(self.problem.shape, self.problem.phases) for each in methods)
+        claims = [each.memory(self.problem.shape, self.problem.phases) for each in methods]
+        return max(*claims, *(stage._memory() for stage in sampler.stages))
 
     @property
     def digest(self) -> str:

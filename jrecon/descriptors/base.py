@@ -92,6 +92,10 @@ class AbstractDescriptor(eqx.Module):
         """`tally` of a crisp image in NumPy, where that is quicker than compiling; else None."""
         return None
 
+    def _gradient_bytes(self, phases: int) -> float:
+        """About how many its gradient needs for each voxel."""
+        return 75 * phases
+
     def __call__(
         self, indicators: ArrayLike, *, periodic: bool = False, mask: ArrayLike | None = None
     ) -> Array:

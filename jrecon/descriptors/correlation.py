@@ -129,6 +129,9 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
             return hits, self.trials(fields.shape[1:], periodic)
         return hits, host_counts.pair_counts(mask[None], offsets, periodic)[0, 0]
 
+    def _gradient_bytes(self, phases: int) -> float:
+        return 35 * len(self.phases or range(phases)) ** 2
+
     def counts(self, indicators: Array, periodic: bool) -> Array:
         return jnp.where(self.used, self._count(self.select(indicators), periodic), 0)
 

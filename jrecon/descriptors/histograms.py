@@ -161,6 +161,9 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
         hits = hits.reshape(len(fields), -1, len(self.strides), bins)
         return Tally(hits, lax.stop_gradient(hits[0]).astype(float).sum(-1, keepdims=True))
 
+    def _gradient_bytes(self, phases: int) -> float:
+        return 7 * self.size**2 * len(self.phases or range(phases))
+
     def counts(self, indicators: Array, periodic: bool) -> Array:
         return self.tally(indicators, None, periodic).hits
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -43,6 +44,9 @@ class _AbstractRuns(AbstractLagged, AbstractIncrementalDescriptor):
 
     def _padded(self, counts: Array) -> Array:
         return counts if self.used.all() else jnp.where(self.used, counts, 0)
+
+    def _gradient_bytes(self, phases: int) -> float:
+        return 40 * math.sqrt(lags.longest(self.max_lag) + 1) + 10 * phases
 
     def counts(self, indicators: Array, periodic: bool) -> Array:
         return self.tally(indicators, None, periodic).hits

@@ -37,6 +37,10 @@ class AbstractSampler(eqx.Module):
         """The samplers that this one runs in turn, each from the labels of the one before."""
         return (self,)
 
+    def _memory(self) -> int:
+        """Bytes for one sample, where the target makes that more than its method could know."""
+        return 0
+
     # By identity, since `jax.jit(sampler.sample)` hashes the sampler, and arrays have no hash.
     __hash__ = object.__hash__
     __eq__ = object.__eq__  # pyright: ignore[reportAssignmentType]

@@ -1,5 +1,6 @@
 """One annealing chain, as pure `init` and `step` functions."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._base.bits import take
+from ...descriptors.incremental import flat_change
 from ..problem import Problem
 from ..samplers import AbstractChain
 from ..stopping import Info, Stopping
@@ -19,6 +21,8 @@ from .energy import Residuals, TrackedEnergy
 from .serial import apply_serially
 
 _PROBES = 64
+_BYTES_PER_ENTRY = 64
+"""Of a change, in the blocked kernel."""
 _HEAT = 0.01
 """The first temperature over the typical change in energy. Hotter starts only cost time."""
 
@@ -84,6 +88,20 @@ class AnnealingChain(AbstractChain):
 
     def info(self, state: AnnealingState) -> Info:
         return Info(self.energy.total(state.residuals), self.energy.error(state.residuals))
+
+    def _memory(self) -> int:
+        if self.block_size == 1:
+            return 0
+        canvas, entries = self.energy.canvas, len(self.energy.stencil(len(self.problem.shape)))
+        label = jax.ShapeDtypeStruct((), jnp.int32)
+        for descriptor in filter(None, (term.incremental for term in self.energy.terms)):
+            *sides, ndim = np.shape(descriptor.stencil(len(canvas.shape)))
+            window = jax.ShapeDtypeStruct(sides, jnp.int32)
+            change = flat_change.trace(descriptor, window, label, label, ndim).out_info
+            entries += sum(leaf.size for leaf in jax.tree.leaves(change))
+        flips = 2 if self.swaps else canvas.phases - 1
+        block = self.block_size * flips * entries * _BYTES_PER_ENTRY
+        return math.prod(canvas.padded) * (18 + 3 * canvas.phases) + block
 
     def _draw(self, key: Array, state: AnnealingState, image: Array) -> draw.Proposals:
         canvas, sites = self.energy.canvas, state.sites

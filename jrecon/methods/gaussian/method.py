@@ -78,6 +78,10 @@ class GaussianSampler(AbstractStart):
     grid: tuple[int, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    def _memory(self) -> int:
+        # A sample that is not periodic is cut from a larger grid.
+        return math.prod(self.grid) * (4 + 6 * len(self.cuts.order))
+
     def sample(self, key: Array, labels: Array | None = None) -> Array:
         window = tuple(slice(side) for side in self.shape)
         fields = [

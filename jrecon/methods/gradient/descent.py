@@ -107,6 +107,11 @@ class Descent(AbstractChain):
                 "poorly. Guard its roots, logarithms and divisions, as in sqrt(x + 1e-12)."
             )
 
+    def _memory(self) -> int:
+        phases = self.problem.phases
+        terms = sum(term.descriptor._gradient_bytes(phases) for term in self.problem.target.terms)
+        return int(self.problem.size * (50 * phases + terms))
+
     def _round(self, logits: Array) -> tuple[Array, Array, Array]:
         """The labels, their energy and their error."""
         labels = rounded(self.problem, lax.stop_gradient(logits))

@@ -1,0 +1,82 @@
+"""Time whole commands beside an earlier release, which is installed apart.
+
+    python experiments/release.py PYTHON [WORK ...] [--output FOLDER]
+
+PYTHON is the interpreter that has that release. Every command starts with an empty cache, but for
+those that repeat the one before.
+"""
+
+import argparse
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import berea, command, machine, reference, table
+
+import jrecon
+
+MAKE = "reconstruct slice.png -o out.tif --force --json --shape"
+WORK = {
+    "plane": [f"{MAKE} 256x256", f"{MAKE} 256x256", f"{MAKE} 250x260"],
+    "volume": [f"{MAKE} 256x256x256"],
+    "gaussian": [f"{MAKE} 128x128x128 --method gaussian"],
+    "gradient": [f"{MAKE} 256x256 --method gradient"],
+    "properties": ["properties rock.npy --pore 1 --json"],
+    "hierarchical": [f"{MAKE} 8192x8192 --method hierarchical"],
+    "stable-phase": [f"{MAKE} 256x256x256 --method stable-phase"],
+    "patches": ["reconstruct rock.npy -o out.tif --json --shape 208x208x208 --method patches"],
+    "demo": ["demo"],
+}
+
+
+def write_inputs(folder):
+    jrecon.write(folder / "slice.png", berea())
+    scan = {"file": "berea_icl_200.npz", "synthetic": "sandstone", "shape": (150,) * 3}
+    rock = reference(scan)
+    np.save(folder / "rock.npy", (rock.labels == rock.fractions.argmin())[:150, :150, :150])
+
+
+def quality(printed):
+    """The last energy, or the formation factor, where the command reports one."""
+    if not printed.startswith(b"{"):
+        return ""
+    report = json.loads(printed)
+    found = report.get("formation_factor") or report["samples"][0].get("energy")
+    return "" if found is None else f"{found:.3g}"
+
+
+def run(lines, python):
+    with tempfile.TemporaryDirectory() as name:
+        write_inputs(folder := Path(name))
+        settings = {"python": python, "folder": folder, "cache": folder / "cache"}
+        return [command(*line.split(), **settings) for line in lines]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("python", help="the interpreter that has the release")
+    parser.add_argument("work", nargs="*", help=f"any of {', '.join(WORK)}; default all")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
+    options = parser.parse_args()
+    if unknown := set(options.work) - set(WORK):
+        parser.error(f"no such work: {', '.join(unknown)}")
+    print(machine())
+    rows = []
+    for lines in map(WORK.get, options.work or WORK):
+        for line, then, now in zip(
+            lines, run(lines, options.python), run(lines, None), strict=True
+        ):
+            seconds = f"{then[0]:.1f}", f"{now[0]:.1f}", f"{then[0] / now[0]:.2f}"
+            shown = line.replace(MAKE, "--shape")
+            rows.append([f"`{shown}`", *seconds, quality(then[2]), quality(now[2])])
+            print(*rows[-1], flush=True)
+    header = ["Command", "Release (s)", "Now (s)", "Ratio", "Release's energy or F", "Now"]
+    text = table("Whole commands beside the release", header, rows)
+    options.output.mkdir(parents=True, exist_ok=True)
+    (options.output / "release.md").write_text(text, encoding="utf-8")
+    print(text)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""What a sample claims to need, beside what its compiled kernels need; and running out."""
+
+import jax
+import numpy as np
+import pytest
+
+import jrecon
+from jrecon import Annealing, Auto, Gaussian, Target, TwoPoint
+from jrecon._base.compiling import Kernel
+from jrecon._run import kernels
+from jrecon._run.request import Request
+
+RUNS = [jrecon.LinealPath(16), jrecon.ChordLength(16)]
+CASES = {
+    "gaussian": (Gaussian(), 3, None, False),
+    "grains": (jrecon.Grains(), 2, None, True),
+    "blocked": (Annealing(block_size=256), 3, Auto().default_descriptors(8), True),
+    "serial": (jrecon.Hierarchical(Annealing(moves="flip"), levels=1), 3, RUNS, False),
+    "stable-phase": (jrecon.StablePhase(levels=2), 2, [TwoPoint(4)], True),
+    "gradient": (jrecon.Gradient(), 3, None, True),
+    "fallback": (Auto(), 2, [*RUNS, jrecon.Minkowski()], True),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Cut Gaussian fields cannot")
+@pytest.mark.parametrize(("method", "phases", "kinds", "periodic"), CASES.values(), ids=CASES)
+def test_a_claim_covers_the_compiled_kernels(
+    disks, three_phases, key, method, phases, kinds, periodic
+):
+    reference = disks if phases == 2 else three_phases
+    target = Target.measure(reference, kinds or method.default_descriptors(8))
+    request = Request.check(target, (48, 48, 48), key, method, 1, periodic, None, None)
+    sampler = request.build()
+    needs, labels, indices = [], None, np.zeros(1, "u4")
+
+    def compiled(kernel, *arguments):
+        traced = kernel.trace(*arguments, None)
+        # Buffers are laid out before the code is optimised.
+        found = traced.lower().compile({"xla_backend_optimization_level": 0}).memory_analysis()
+        needs.append(
+            found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes
+        )
+        return traced.out_info
+
+    for stage in sampler.stages:
+        if isinstance(stage, jrecon.AbstractChain):
+            states, _ = compiled(kernels.init, stage, key, indices, indices[0], labels)
+            labels = compiled(kernels.step, stage, states, indices > 0)[0].labels
+        else:
+            labels = compiled(kernels.sample, stage, key, indices, indices[0], labels)
+    assert max(needs) <= request.memory(sampler) <= 4 * max(needs)
+
+
+def test_a_batch_that_runs_out_of_memory_is_halved(disks, key, monkeypatch):
+    options = {"method": Annealing(max_steps=8), "count": 3, "key": key}
+    expected, call = jrecon.reconstruct(disks, (24, 30), **options), Kernel.__call__
+
+    def with_room_for(most):
+        def limited(kernel, *arguments):
+            if kernel.__name__ == "step" and len(arguments[2]) > most:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            return call(kernel, *arguments)
+
+        monkeypatch.setattr(Kernel, "__call__", limited)
+        with pytest.warns(jrecon.JreconWarning, match="at once ran out of memory"):
+            return jrecon.reconstruct(disks, (24, 30), batch_size=3, **options)
+
+    np.testing.assert_array_equal(with_room_for(1).samples, expected.samples)
+    with pytest.raises(jax.errors.JaxRuntimeError):
+        with_room_for(0)
