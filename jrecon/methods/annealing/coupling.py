@@ -78,8 +78,9 @@ Changes = DenseChanges | SparseChanges
 
 
 def coupled(term: TrackedTerm, residual: Array, change: Any) -> Changes:
-    kind = SparseChanges if isinstance(change, BinMoves) else DenseChanges
-    return kind(term, residual, change)
+    if isinstance(change, BinMoves):
+        return SparseChanges(term, residual, change)
+    return DenseChanges(term, residual, change)
 
 
 def _sums_before(steps: Array) -> Array:

@@ -1,6 +1,7 @@
 """Find the grains whose plane cuts have patterns nearest to a target's."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -43,10 +44,6 @@ def usable_term(target: Target) -> tuple[Patterns, np.ndarray] | None:
 
 def fit_packing(target: Target) -> Packing:
     """Try each phase as the grains. The result depends on the target alone, and on no key."""
-    # These take over a second to import, which no other method should wait for.
-    from scipy.optimize import minimize
-    from scipy.stats import qmc
-
     term = usable_term(target)
     if term is None:
         raise InputError(
@@ -55,11 +52,29 @@ def fit_packing(target: Target) -> Packing:
         )
     descriptor = term[0].within(_SIDE[target.ndim] // 2)
     value = term[1][:, :, [term[0].strides.index(stride) for stride in descriptor.strides]]
+    histograms = np.asarray(value, float).tobytes(), value.shape
+    return _fitted(descriptor, *histograms, tuple(target.fractions.tolist()), target.ndim)
+
+
+@functools.lru_cache(maxsize=8)
+def _fitted(
+    descriptor: Patterns,
+    data: bytes,
+    shape: tuple[int, ...],
+    fractions: tuple[float, ...],
+    ndim: int,
+) -> Packing:
+    """The fit takes seconds, so a call with another key or count finds it done."""
+    # These take over a second to import, which no other method should wait for.
+    from scipy.optimize import minimize
+    from scipy.stats import qmc
+
+    value = np.frombuffer(data).reshape(shape)
     wanted = dict(zip(descriptor.phases or (), value, strict=True))
-    if len(target.fractions) == 2:
+    if len(fractions) == 2:
         phase, histograms = next(iter(wanted.items()))
         wanted = {phase: histograms, 1 - phase: histograms[..., ::-1]}
-    stretch = _stretch(value, descriptor, target.ndim)
+    stretch = _stretch(value, descriptor, ndim)
     probe = dataclasses.replace(descriptor, phases=None)
     filled = np.bitwise_count(np.arange(value.shape[-1])).astype(int)
 
@@ -71,14 +86,14 @@ def fit_packing(target: Target) -> Packing:
         cuts = np.asarray(_plane_cuts(seeds, *settings(point)))
         found = []
         for phase in phases:
-            share = target.fractions[phase]
+            share = np.float64(fractions[phase])
             inside = cuts < np.quantile(cuts, share, method="lower")
             white = share**filled * (1 - share) ** (descriptor.size**2 - filled)
             distances = [_distance(wanted[phase], h) for h in (_histograms(probe, inside), white)]
             found.append(distances[0] / (distances[1] + 1e-9))
         return found
 
-    seeds = _draw_seeds.on(math.prod(_CELLS[target.ndim]))(jax.random.key(0), _CELLS[target.ndim])
+    seeds = _draw_seeds.on(math.prod(_CELLS[ndim]))(jax.random.key(0), _CELLS[ndim])
     scouts = qmc.Sobol(len(_LOWEST), seed=0).random(_SCOUTS)  # pyright: ignore[reportCallIssue]
     scores = np.array([misfits(point, list(wanted)) for point in scouts])
     best, column = np.unravel_index(scores.argmin(), scores.shape)
