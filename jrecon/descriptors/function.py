@@ -64,7 +64,7 @@ def _asks_for(function: Callable[..., Array], name: str, default: type) -> bool:
         return False
     try:
         _, *others = inspect.signature(function).parameters.values()
-    except ValueError:  # It has no signature, or no parameter.
+    except (TypeError, ValueError):  # It has no signature, or no parameter.
         return False
     return any(
         one.name == name
