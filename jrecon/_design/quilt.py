@@ -180,7 +180,7 @@ class _Canvas:
             for end, inside in ((0, at > 0), (-1, at + size < shape[axis])):
                 if inside or self._periodic:
                     np.moveaxis(exits, axis, 0)[end] += beyond[end]
-                    np.moveaxis(inner, axis, 0)[:: 1 + 2 * end][: self._overlap // 2] &= ~beyond[
-                        end
-                    ]
+                    layers = np.moveaxis(inner, axis, 0)
+                    inwards = layers if end == 0 else layers[::-1]
+                    inwards[: self._overlap // 2] &= ~beyond[end]
         return exits, inner

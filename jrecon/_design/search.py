@@ -172,7 +172,8 @@ def search(library: Library, query: Query) -> Array:
     places = jnp.indices(cost.shape, jnp.int32, sparse=True)
     for corner in query.avoided:
         gaps = (jnp.abs(place - at) for place, at in zip(places, corner, strict=True))
-        cost += functools.reduce(jnp.maximum, gaps) <= library.patch // 2
+        near = functools.reduce(jnp.maximum, gaps) <= library.patch // 2
+        cost += jnp.where(near, np.float32(1), 0)
     best = cost.min()
     numbers = lax.iota(jnp.uint32, cost.size).reshape(cost.shape)
     tickets = ((numbers ^ query.dice[0]) * (query.dice[1] | 1) & _LOW_BITS).astype(jnp.int32)

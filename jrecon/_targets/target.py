@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import GetAttrKey
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, warn
@@ -23,7 +20,7 @@ from ..descriptors import TwoPoint
 from ..descriptors.base import AbstractDescriptor, Slice
 from ..descriptors.function import Descriptor
 from .measurement import Source, common_spacing, pooled_fractions, pooled_value
-from .origin import Origin
+from .origin import pytree_with_origin
 from .slices import anisotropy, check_agreement, volume_spacing
 from .terms import Term, Weights, bind_all, blend, given_value, make_terms
 
@@ -33,6 +30,7 @@ _MERGE_TOLERANCE = 0.05
 _USE_LOSS = "For probabilities, and for gradients, use target.loss."
 
 
+@pytree_with_origin
 @dataclasses.dataclass(frozen=True, eq=False)
 class Target:
     """The statistics wanted of a sample. Build one with the class methods.
@@ -352,28 +350,6 @@ class Target:
             raise InputError(
                 f"This is a stack of {len(self.fractions)} targets. Map over it with jax.vmap."
             )
-
-    @functools.cached_property
-    def _static(self) -> tuple[Origin, int]:
-        return Origin(self.values, self.spacing, self.shape, self.source), len(self.fractions)
-
-    @functools.cached_property
-    def _checksum(self) -> Any:
-        return self._static[0].checksum
-
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
-        children = [(GetAttrKey(n), getattr(self, n)) for n in ("terms", "fractions", "_checksum")]
-        return children, (self.ndim, self._static)
-
-    @classmethod
-    def _unflatten(cls, static: Any, children: Any) -> Target:
-        (ndim, (origin, phases)), (terms, fractions, checksum) = static, children
-        target = cls(terms, fractions, ndim=ndim, **origin.fields_for(checksum, phases))
-        vars(target).update(_static=(origin, phases), _checksum=checksum)
-        return target
-
-
-jax.tree_util.register_pytree_with_keys(Target, Target._flatten, Target._unflatten)
 
 
 def values_of(target: Target, kind: type[_Kind]) -> list[tuple[_Kind, np.ndarray]]:

@@ -95,8 +95,9 @@ def test_a_rescaled_value_is_that_of_every_third_voxel(key, descriptor, toleranc
     np.testing.assert_allclose(np.where(coarse.used, value, 0), measured, atol=tolerance)
 
 
-@pytest.mark.parametrize("kind", [Hierarchical, StablePhase])
-def test_a_target_with_no_images_runs_from_coarse_to_fine(key, kind):
+@pytest.mark.parametrize(("kind", "error"), [(Hierarchical, 0.003), (StablePhase, 0.007)])
+def test_a_target_with_no_images_runs_from_coarse_to_fine(key, kind, error):
+    """In 2D, the specks of stable phase add to the error at lag 1."""
     target = Target.from_formula(
         lambda r: 0.09 + 0.21 * np.exp(-r / 8), ndim=2, descriptors=[TwoPoint(24)]
     )
@@ -104,7 +105,7 @@ def test_a_target_with_no_images_runs_from_coarse_to_fine(key, kind):
     assert [level.shape for level in result.levels] == [(48, 48), (96, 96)]
     coarse, fine = (result.energy[0, result.level[0] == level] for level in (0, 1))
     assert fine[0] < coarse[0] / 10
-    assert np.abs(target.residuals(result.samples[0])[0]).max() < 0.003
+    assert np.abs(target.residuals(result.samples[0])[0]).max() < error
 
 
 def test_what_does_not_rescale_is_matched_on_the_finest_level_alone(disks):
