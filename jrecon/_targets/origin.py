@@ -48,7 +48,7 @@ class Origin:
 
     def fields_for(self, checksum: Any) -> dict[str, Any]:
         """The fields of a target that has this leaf."""
-        fields = dict.fromkeys(("values", "spacing", "shape", "source"))
+        fields: dict[str, Any] = dict.fromkeys(("values", "spacing", "shape", "source"))
         concrete = isinstance(checksum, np.ndarray | np.generic | jax.Array)
         if not concrete or is_traced(checksum) or checksum.shape or checksum.dtype.kind != "f":
             return fields
