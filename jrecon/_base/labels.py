@@ -1,11 +1,13 @@
 """Arrays of phase labels, and their indicators."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .errors import InputError
+from .errors import InputError, format_shape
 from .tracing import numpy_for
 
 
@@ -21,6 +23,14 @@ def are_labels(array: Array | np.ndarray, phases: int) -> Array | np.bool_:
     whole = xp.all(array % 1 == 0) if jnp.issubdtype(array.dtype, jnp.floating) else True
     # As floats, since a byte cannot hold every number of phases.
     return whole & (array.min() >= 0) & (array.max().astype(float) < phases)
+
+
+def check_shape(labels: Any, shape: tuple[int, ...], what: str) -> None:
+    if labels.shape != shape:
+        raise InputError(
+            f"{what} must have the shape of the samples, {format_shape(shape)}; "
+            f"got {format_shape(labels.shape)}."
+        )
 
 
 def check_labels(array: Array | np.ndarray, phases: int, advice: str) -> None:

@@ -1,6 +1,7 @@
 """A request for samples, checked once on the host."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -63,7 +64,7 @@ class Request:
         claims = [each.memory(self.problem.shape, self.problem.phases) for each in methods]
         return max(*claims, *(stage._memory() for stage in sampler.stages))
 
-    @property
+    @functools.cached_property
     def digest(self) -> str:
         """Of what the user gave, and of nothing that a later release might work out otherwise."""
         problem, target = self.problem, self.problem.target

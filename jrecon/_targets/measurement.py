@@ -93,10 +93,7 @@ def pooled_value(
     for image in images:
         descriptor.check(image.shape, phases)
         check_mask(descriptor, image.mask)
-    tallies = [_measured(descriptor, image, periodic) for image in images]
-    hits, trials = (
-        sum(np.asarray(x, np.float64) for x in part) for part in zip(*tallies, strict=True)
-    )
+    hits, trials = _pooled_tally(descriptor, images, periodic)
     if np.any(trials == 0):
         raise InputError(
             f"The mask leaves no place to measure {descriptor.name} at some lags. "
@@ -116,8 +113,7 @@ def autocorrelations(images: Sequence[Image], max_lag: lags.MaxLag) -> list[np.n
     """
     fractions = pooled_fractions(images)
     probe = TwoPoint(max_lag).bind(fractions)
-    tallies = [_measured(probe, image, False) for image in images]
-    hits, trials = (np.array(part, np.float64).sum(0) for part in zip(*tallies, strict=True))
+    hits, trials = _pooled_tally(probe, images, False)
     known = np.logical_and.accumulate((trials > 0) & probe.used, -1).sum(-1)
     ends = known if isinstance(max_lag, tuple) else np.full_like(known, known.min())
     p = fractions[np.array(probe.phases), None]
@@ -189,6 +185,18 @@ def default_max_lag(
 def _spanning_lag(curves: Sequence[np.ndarray]) -> int:
     length = max(np.apply_along_axis(decay_length, -1, some, 0.1).max() for some in curves)
     return max(32, 8 * round(1.5 * length / 8))
+
+
+def _pooled_tally(
+    descriptor: AbstractDescriptor, images: Sequence[Image], periodic: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The hits and the trials of all images together, in double precision."""
+    tallies = [_measured(descriptor, image, periodic) for image in images]
+    hits, trials = (
+        np.asarray(sum(np.asarray(x, np.float64) for x in part))
+        for part in zip(*tallies, strict=True)
+    )
+    return hits, trials
 
 
 def _measured(descriptor: AbstractDescriptor, image: Image, periodic: bool) -> tuple[Any, Any]:

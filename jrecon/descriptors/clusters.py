@@ -61,8 +61,7 @@ class TwoPointCluster(AbstractLagged):
         return isotropic.from_slices([plane] * 3, measured.fractions)
 
     def _curves(self, value: np.ndarray, ndim: int, spacing: Spacing) -> tuple[str, list[Curve]]:
-        steps = lags.unit_steps("axes", ndim)
-        return along_lines(steps, lags.trimmed(value, steps, self.max_lag), spacing)
+        return along_lines(value, "axes", self.max_lag, ndim, spacing)
 
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         shape = indicators.shape[1:]

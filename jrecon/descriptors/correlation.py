@@ -212,8 +212,7 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
         if self.directions == "map":
             distance, mean = radial_profile(value)
             return f"distance ({unit})", [Curve("mean over directions", distance * size, mean)]
-        steps = lags.unit_steps(self.directions, ndim)
-        return along_lines(steps, lags.trimmed(value, steps, self.max_lag), spacing)
+        return along_lines(value, self.directions, self.max_lag, ndim, spacing)
 
     def from_slice(self, measured: Slice) -> tuple[AbstractDescriptor, np.ndarray]:
         value = (measured.value + measured.value.swapaxes(0, 1)) / 2

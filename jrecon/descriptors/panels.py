@@ -1,9 +1,10 @@
 """What a descriptor hands to plots and tables: labelled curves, in micrometres where known."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from . import lags
 
 Spacing = tuple[float, ...] | None
 
@@ -48,9 +49,11 @@ def voxel_length(spacing: Spacing) -> tuple[float, str]:
 
 
 def along_lines(
-    steps: np.ndarray, lines: Sequence[np.ndarray], spacing: Spacing
+    value: np.ndarray, directions: str, max_lag: lags.MaxLag, ndim: int, spacing: Spacing
 ) -> tuple[str, list[Curve]]:
-    """The x label and the curves of values at lags 0, 1, ... along each step."""
+    """The x label and the curves of values at lags 0, 1, ... along each direction."""
+    steps = lags.unit_steps(directions, ndim)
+    lines = lags.trimmed(value, steps, max_lag)
     sizes, unit = (np.array(spacing) * _MICRONS, "um") if spacing else (1.0, "voxel")
     return f"length ({unit})", [
         Curve(

@@ -72,8 +72,7 @@ class _AbstractRuns(AbstractLagged, AbstractIncrementalDescriptor):
         return self, np.stack([lines[:, axes == axis].mean(1) for axis in range(3)], 1)
 
     def _curves(self, value: np.ndarray, ndim: int, spacing: Spacing) -> tuple[str, list[Curve]]:
-        steps = lags.unit_steps(self.directions, ndim)
-        return along_lines(steps, lags.trimmed(value, steps, self.max_lag), spacing)
+        return along_lines(value, self.directions, self.max_lag, ndim, spacing)
 
 
 class LinealPath(_AbstractRuns):

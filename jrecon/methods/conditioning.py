@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError, format_shape, warn
+from .._base.errors import InputError, warn
 from .._base.image import Image, match_values
+from .._base.labels import check_shape
 from .._base.tracing import is_traced
 from .._targets.target import Target
 from .problem import Problem
@@ -77,11 +78,7 @@ def _labels(
             )
     else:
         labels = np.asarray(given)
-    if labels.shape != shape:
-        raise InputError(
-            f"{name} must have the shape of the samples, {format_shape(shape)}; "
-            f"got {format_shape(labels.shape)}."
-        )
+    check_shape(labels, shape, name)
     highest = len(target.fractions) - 1
     if labels.dtype.kind not in "bui" or labels.min() < lowest or labels.max() > highest:
         raise InputError(

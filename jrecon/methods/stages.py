@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from .._base.compiling import Kernel
-from .._base.errors import InputError, checked_key, format_shape
-from .._base.labels import check_labels
+from .._base.errors import InputError, checked_key
+from .._base.labels import check_labels, check_shape
 from .._base.tracing import is_traced
 from .problem import Problem
 from .samplers import AbstractChain, AbstractSampler, AbstractStart
@@ -42,14 +42,6 @@ def as_labels(stage: AbstractSampler, made: Any) -> Any:
             "problem.round makes them from probabilities."
         )
     return made.astype(np.uint8)
-
-
-def check_shape(labels: Any, shape: tuple[int, ...], what: str) -> None:
-    if labels.shape != shape:
-        raise InputError(
-            f"{what} must have the shape of the samples, {format_shape(shape)}; "
-            f"got {format_shape(labels.shape)}."
-        )
 
 
 class Sampler(AbstractSampler):

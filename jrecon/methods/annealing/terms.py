@@ -1,5 +1,6 @@
 """One term of the energy, in the units in which a chain tracks it."""
 
+import math
 from typing import cast
 
 import equinox as eqx
@@ -94,9 +95,8 @@ def _checked_trials(descriptor: AbstractIncrementalDescriptor, problem: Problem)
         )
     if not (descriptor._built_in or is_traced(problem)):
         check_consistency(descriptor, problem)
-    if (
-        reads := np.size(descriptor.stencil(len(problem.shape))) // len(problem.shape)
-    ) > _MANY_READS:
+    reads = math.prod(np.shape(descriptor.stencil(len(problem.shape)))[:-1])
+    if reads > _MANY_READS:
         warn(
             f"{descriptor.name} reads {reads:,} voxels for every flip. This is slow: use "
             "shorter lags, or axes and diagonals."

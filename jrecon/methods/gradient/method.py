@@ -61,11 +61,10 @@ class Gradient(AbstractMethod):
 
     def make_sampler(self, problem: Problem) -> AbstractSampler:
         for term in problem.target.terms:
-            image = term.descriptor, problem.shape, problem.phases
-            reason = why_no_gradient(*image)
-            if not (reason or term.descriptor._built_in or is_traced(problem)) and is_mostly_nan(
-                *image, problem.periodic
-            ):
+            descriptor, shape, phases = term.descriptor, problem.shape, problem.phases
+            reason = why_no_gradient(descriptor, shape, phases)
+            to_try = not (reason or descriptor._built_in or is_traced(problem))
+            if to_try and is_mostly_nan(descriptor, shape, phases, problem.periodic):
                 reason = "it is NaN or infinite at most voxels, as after the root of a zero"
             if reason:
                 raise InputError(
