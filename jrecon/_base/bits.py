@@ -1,5 +1,8 @@
 """Pack images into words, count their bits, and find the k-th one that is set."""
 
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,22 +12,30 @@ WORD = 32
 _WORDS_PER_INT32 = 2**26 - 1
 
 
-def pack(values: Array, axis: int, bits: int = 1, word: DTypeLike = jnp.uint32) -> Array:
+def pack(values: Any, axis: int, bits: int = 1, word: DTypeLike = jnp.uint32) -> Any:
     """Join the entries along `axis` into one word, `bits` to each, the first in the lowest."""
     shifts = (bits * np.arange(values.shape[axis])).astype(word)
+    if isinstance(values, np.ndarray):
+        entries = np.moveaxis(values, axis, 0).astype(word, copy=False)
+        return functools.reduce(np.bitwise_or, map(np.multiply, entries, 1 << shifts))
     others = [other for other in range(values.ndim) if other != axis % values.ndim]
     return (values.astype(word) << np.expand_dims(shifts, others)).sum(axis, dtype=word)
 
 
-def unpack(words: Array, bits: int) -> Array:
+def unpack(words: Any, bits: int) -> Any:
     """The entries of each word, on a new last axis."""
     shifts = np.arange(0, 8 * words.dtype.itemsize, bits, dtype=words.dtype)
+    if isinstance(words, np.ndarray) and words.dtype == np.uint8:
+        table = (np.arange(256, dtype=np.uint8)[:, None] >> shifts) & (2**bits - 1)
+        return table.take(words, 0)
     return (words[..., None] >> shifts) & (2**bits - 1)
 
 
-def pad_last(array: Array, length: int, value: float = 0) -> Array:
+def pad_last(array: Any, length: int, value: float = 0) -> Any:
+    if length == array.shape[-1]:
+        return array
     widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
-    return jnp.pad(array, widths, constant_values=value)
+    return (np if isinstance(array, np.ndarray) else jnp).pad(array, widths, constant_values=value)
 
 
 def columns(flat: Array, fill: float) -> Array:

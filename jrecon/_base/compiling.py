@@ -25,6 +25,7 @@ class Kernel:
 
         flat.__name__ = flat.__qualname__ = function.__name__
         functools.update_wrapper(self, function)
+        self.function = function
         self._jitted = jax.jit(flat, static_argnums=1)
         self._quick = copy.copy(self)
         self._quick._jitted = jax.jit(flat, static_argnums=1, compiler_options=_QUICK)
@@ -40,3 +41,10 @@ class Kernel:
         """The kernel for images of this size. Inside a user's `jit`, the settings are of that."""
         suits = jax.default_backend() == "cpu" and jax.__version__.startswith("0.10.")
         return self._quick if suits and voxels <= _SMALL and not is_tracing() else self
+
+
+def size_class(length: int, least: int) -> int:
+    """What to pad an array to, so that few lengths are ever compiled."""
+    while least < length:
+        least *= 8
+    return least

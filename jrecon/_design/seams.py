@@ -3,8 +3,7 @@
 import functools
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+import scipy
 
 
 @functools.lru_cache(maxsize=8)
@@ -44,13 +43,13 @@ def minimum_cut(
         [unit * costs[links]] * 2
         + [2 * unit * entries[differing] + prefers, 2 * unit * exits.ravel()[differing] + ~prefers]
     )
-    graph = sparse.csr_array(
+    graph = scipy.sparse.csr_array(
         (capacities.astype(np.int32), (tails.astype(np.int32), heads.astype(np.int32))),
         (size + 2,) * 2,
     )
-    spare = graph - maximum_flow(graph, size, size + 1).flow
+    spare = graph - scipy.sparse.csgraph.maximum_flow(graph, size, size + 1).flow
     taken = np.zeros(size + 2, bool)
-    taken[breadth_first_order(spare, size, return_predecessors=False)] = True
+    taken[scipy.sparse.csgraph.breadth_first_order(spare, size, return_predecessors=False)] = True
     return taken[:size].reshape(differs.shape) & differs
 
 
@@ -62,14 +61,14 @@ def bend(patch: np.ndarray, held: np.ndarray, fixed: np.ndarray, reach: float) -
     """
     if np.array_equal(patch[fixed], held[fixed]):
         return patch
-    away, nearest = ndimage.distance_transform_edt(~fixed, return_indices=True)  # pyright: ignore
+    away, nearest = scipy.ndimage.distance_transform_edt(~fixed, return_indices=True)  # pyright: ignore
     share = np.clip(1 - (away - 1) / reach, 0, 1)
     own, wanted = patch[tuple(nearest)], held[tuple(nearest)]
 
     def depth(inside: np.ndarray) -> np.ndarray:
         if inside.all() or not inside.any():
             return np.where(inside, reach, -reach)
-        within, without = (ndimage.distance_transform_edt(side) for side in (inside, ~inside))
+        within, without = (scipy.ndimage.distance_transform_edt(side) for side in (inside, ~inside))
         return np.where(inside, within - 0.5, 0.5 - without).clip(-reach, reach)  # pyright: ignore
 
     phases = np.union1d(patch, wanted)

@@ -9,9 +9,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
 import numpy as np
 
+from .._base.threads import cores, submit
 from .checkpoints import Checkpoint
 from .driver import Driver, Position
-from .threads import cores, submit
 
 _SLICE = 0.1
 """Seconds that a thread runs a batch before it reports back."""

@@ -29,12 +29,20 @@ _KIND = "checkpoint"
 
 class Checkpoint:
     def __init__(
-        self, folder: str | os.PathLike[str], interval: float, request: Request, vouched: bool
+        self,
+        folder: str | os.PathLike[str],
+        interval: float,
+        request: Request,
+        vouched: bool,
+        writes: bool,
     ) -> None:
-        """Files of another request are refused, unless the caller has `vouched` for them."""
+        """Files of another request are refused, unless the caller has `vouched` for them.
+
+        Of processes that share their samples, only one `writes`.
+        """
         check_non_negative("checkpoint_interval", interval)
         self.folder, self.interval, self._request = Path(folder), interval, request
-        self._digest = request.digest
+        self._digest, self._writes = request.digest, writes
         check_folder(self.folder)
         self.batch_size = None
         """That of the stored batches, if there are any."""
@@ -49,6 +57,8 @@ class Checkpoint:
             self.batch_size = len(contents["indices"])
 
     def store(self, indices: np.ndarray, position: Position, driver: Driver) -> None:
+        if not self._writes:
+            return
         arrays = {"labels": position.labels, "reasons": position.reasons}
         for name in Record._fields:
             arrays[f"history.{name}"] = [getattr(record, name) for record in position.history]
@@ -97,12 +107,14 @@ class Checkpoint:
         return position._replace(carried=states, convergence=convergence)
 
     def drop(self, indices: np.ndarray) -> None:
-        self._path(indices).unlink(missing_ok=True)
+        if self._writes:
+            self._path(indices).unlink(missing_ok=True)
 
     def close(self) -> None:
         """Remove the folder, unless something is left in it."""
         with contextlib.suppress(OSError):
-            self.folder.rmdir()
+            if self._writes:
+                self.folder.rmdir()
 
     @functools.cached_property
     def _old_digests(self) -> list[str]:
@@ -131,7 +143,8 @@ def _states(arrays: dict[str, np.ndarray], blanks: Any, driver: Driver) -> Any:
         if leaf is None or (leaf.shape, leaf.dtype) != (blank.shape, blank.dtype):
             return None
         leaves.append(leaf)
-    return kernels.sharded(jax.tree.unflatten(jax.tree.structure(blanks), leaves), driver.mesh)
+    states = jax.tree.unflatten(jax.tree.structure(blanks), leaves)
+    return states if driver.mesh is None else kernels.sharded(states, driver.mesh)
 
 
 def _on_its_level(position: Position, driver: Driver) -> Position | None:

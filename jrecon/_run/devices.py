@@ -9,7 +9,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from .._base.memory import device_memory, require_memory
-from .threads import cores
+from .._base.threads import cores
 
 _MAX_BATCH = 1024
 
@@ -38,7 +38,7 @@ def place(wanted: int | None, count: int, needed: int) -> Placement:
     devices = devices[:size]
     each = math.ceil(size / len(devices))
     size = each * len(devices)
-    advice = "Use a smaller batch_size." if each > 1 else "Use a smaller shape."
+    advice = "Use a smaller batch_size." if each > 1 else "Use a smaller shape, or slabs."
     require_memory(needed * (size if on_cpu else each), available, f"A batch of {size}", advice)
     threads = min(cores() // len(devices), room // size, math.ceil(count / size)) if on_cpu else 1
     mesh = Mesh(np.array(devices), ("chains",)) if len(devices) > 1 else None

@@ -6,6 +6,8 @@ at any moment.
 """
 
 import contextlib
+import functools
+import math
 from concurrent.futures import Future, ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -18,11 +20,12 @@ from jax.sharding import Mesh
 
 from .._base.compiling import Kernel
 from .._base.errors import InputError, warn
-from ..methods.samplers import AbstractChain
+from .._base.threads import submit
+from ..methods.samplers import AbstractChain, runs_eagerly
 from ..methods.stages import Stages, as_labels
 from ..methods.stopping import REASONS, Convergence
 from . import kernels
-from .threads import submit
+from .slabs import on_host
 
 
 class Record(NamedTuple):
@@ -52,11 +55,15 @@ class Position(NamedTuple):
 class Driver:
     """Sample i depends on the key and i alone."""
 
-    def __init__(self, sampler: Stages, key: Array, mesh: Mesh | None = None) -> None:
+    def __init__(
+        self, sampler: Stages, key: Array, mesh: Mesh | None = None, slabs: Mesh | None = None
+    ) -> None:
+        """The devices of `mesh` share a batch, or those of `slabs` each sample."""
+        self._slabs = slabs
         self.stages, self.mesh, self.key, self._sampler = sampler.stages, mesh, key, sampler
         self.chains = {n: s for n, s in enumerate(self.stages) if isinstance(s, AbstractChain)}
         # A chain's arrays are sent to the devices once, and not at every step.
-        self._placed = {n: kernels.replicated(chain, mesh) for n, chain in self.chains.items()}
+        self._placed = functools.cache(lambda number: kernels.replicated(self.chains[number], mesh))
         self._compiling: dict[tuple[Kernel, int], Future[Any]] = {}
         self._most_at_once: int | None = None
 
@@ -67,7 +74,7 @@ class Driver:
 
         A kernel is left to its first call if it fails here, so that the error comes from there.
         """
-        if self.mesh is not None or self._compiling:
+        if self.mesh or self._slabs or self._compiling:
             return
 
         def start(kernel: Kernel, number: int, *batched: Any) -> Any:
@@ -78,7 +85,9 @@ class Driver:
         labels = None if position.carried is None else position.labels
         with contextlib.suppress(Exception):
             for number in range(position.stage, len(self.stages)):
-                if number in self.chains:
+                if self._eager(number, len(indices)):
+                    labels = jax.ShapeDtypeStruct((1, *self._sampler.shape_at(number)), np.uint8)
+                elif number in self.chains:
                     states, _ = start(kernels.init, number, indices, labels)
                     if self.chains[number].stopping.max_steps > 0:
                         start(kernels.step, number, states, np.ones(len(indices), bool))
@@ -137,15 +146,28 @@ class Driver:
         labels = jax.ShapeDtypeStruct((len(indices), *self.chains[number].problem.shape), np.uint8)
         return self._trace(kernels.init, number, indices, labels if number else None).out_info[0]
 
+    def _eager(self, number: int, count: int) -> bool:
+        return count == 1 and not (self.mesh or self._slabs) and runs_eagerly(self.stages[number])
+
     def _trace(self, kernel: Kernel, number: int, *batched: Any) -> Any:
-        sized = kernel.on(self._sampler.voxels_at(number))
+        sized = kernel.on(math.prod(self._sampler.shape_at(number)))
         return sized.trace(*self._arguments(kernel, number, *batched))
 
     def _call(self, kernel: Kernel, number: int, *batched: Any) -> Any:
         """A kernel on the `batched` arguments, in parts if the devices lack room for all."""
         if (compiling := self._compiling.get((kernel, number))) and not compiling.cancelled():
             compiling.exception()
-        sized, count = kernel.on(self._sampler.voxels_at(number)), len(jax.tree.leaves(batched)[0])
+        sized, count = (
+            kernel.on(math.prod(self._sampler.shape_at(number))),
+            len(jax.tree.leaves(batched)[0]),
+        )
+        if self._eager(number, count):
+            return kernel.function(*self._arguments(kernel, number, *batched))
+        if self._slabs:
+            with jax.set_mesh(self._slabs):
+                made = sized(*self._arguments(kernel, number, *batched))
+            # Every process then holds the whole position, and any may be cut off and store it.
+            return on_host(made) if self._slabs.is_multi_process else jax.block_until_ready(made)
         devices = self.mesh.size if self.mesh else 1
         while True:
             size = min(self._most_at_once or count, count)
@@ -166,7 +188,9 @@ class Driver:
 
     def _arguments(self, kernel: Kernel, number: int, first: Any, second: Any) -> tuple[Any, ...]:
         """A step takes the states and which are running; any other, the indices and the labels."""
-        stage = self._placed.get(number, self.stages[number])
+        eager = self._eager(number, len(jax.tree.leaves(first)[0]))
+        placed = number in self.chains and not (eager or self._slabs)
+        stage = self._placed(number) if placed else self.stages[number]
         if kernel is kernels.step:
             return stage, first, second, self.mesh
         return stage, self.key, first.astype("u4"), np.array(number, "u4"), second, self.mesh

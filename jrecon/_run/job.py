@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Generator, Iterator
 import jax
 import numpy as np
 
-from .._base.errors import check_integer
+from .._base.errors import InputError, check_integer
 from ..methods.stopping import REASONS
 from . import devices
 from .batching import run_batches
@@ -15,6 +15,7 @@ from .checkpoints import Checkpoint
 from .driver import Driver, Position, Record
 from .request import Request
 from .result import Level, Result
+from .slabs import build_in_slabs, place_in_slabs
 
 
 class Job:
@@ -25,23 +26,38 @@ class Job:
         folder: str | os.PathLike[str] | None,
         interval: float,
         distributed: bool,
+        slabs: bool | None,
         vouched: bool = False,
     ) -> None:
         """With `vouched`, the caller knows that what `folder` holds is of this request."""
-        together = distributed and request.count > 1 and jax.process_count() > 1
-        self.shared = together and devices.all_agree(request.digest)
+        if slabs not in (None, True, False):
+            raise InputError(f"slabs is True, False or None; got {slabs!r}.")
+        if batch_size is not None:
+            check_integer("batch_size", batch_size, 1)
+        together = distributed and (request.count > 1 or slabs) and jax.process_count() > 1
+        together = bool(together) and devices.all_agree(request.digest)
+        self.shared = together and not slabs
+        """Whether each process makes some of the samples, and not a slab of each."""
         first, stride = (jax.process_index(), jax.process_count()) if self.shared else (0, 1)
         self._own, self._target = range(first, request.count, stride), request.problem.target
         self._checkpoint = None
         if folder is not None:
-            self._checkpoint = Checkpoint(folder, interval, request, vouched)
+            writes = not (together and slabs) or jax.process_index() == 0
+            self._checkpoint = Checkpoint(folder, interval, request, vouched, writes)
         if batch_size is None and self._checkpoint:
             batch_size = self._checkpoint.batch_size
-        if batch_size is not None:
-            check_integer("batch_size", batch_size, 1)
-        sampler = request.build()
-        self._placement = devices.place(batch_size, max(len(self._own), 1), request.memory(sampler))
-        self._driver = Driver(sampler, request.key, self._placement.mesh)
+        if min(batch_size or 1, request.count) > 1:
+            if slabs:
+                raise InputError("Samples in slabs are made one at a time. Leave batch_size out.")
+            slabs = False
+        sampler, mesh = build_in_slabs(request, slabs, together and not self.shared)
+        if mesh is None:
+            self._placement = devices.place(
+                batch_size, max(len(self._own), 1), request.memory(sampler)
+            )
+        else:
+            self._placement = place_in_slabs(mesh, request.memory(sampler))
+        self._driver = Driver(sampler, request.key, self._placement.mesh, mesh)
         chains = self._driver.chains.values()
         self.levels = tuple(Level(chain.problem.shape, chain.visited) for chain in chains)
 

@@ -1,4 +1,7 @@
-"""The compiled forms of a stage, each over a batch of samples that a mesh spreads over devices."""
+"""The compiled forms of a stage, each over a batch of samples that a mesh spreads over devices.
+
+For one sample of a stage that runs eagerly, each is called as a plain function.
+"""
 
 import functools
 from collections.abc import Callable
@@ -13,13 +16,15 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._base.compiling import Kernel
+from .._base.tracing import array_module
 from ..methods.samplers import AbstractChain, AbstractSampler
 from ..methods.stages import as_labels, stage_key
 from ..methods.stopping import Info
 
 
-def _keys(key: Array, indices: np.ndarray, number: np.ndarray) -> Array:
-    return jax.vmap(lambda index: stage_key(jax.random.fold_in(key, index), number))(indices)
+@Kernel
+def _key(key: Array, index: Array, number: Array) -> Array:
+    return stage_key(jax.random.fold_in(key, index), number)
 
 
 @Kernel
@@ -33,10 +38,10 @@ def sample(
 ) -> Array:
     """The labels that stage `number` makes for each of the samples `indices`."""
 
-    def one(stage: AbstractSampler, key: Array, labels: Array | None) -> Array:
-        return as_labels(stage, stage.sample(key, labels))
+    def one(stage: AbstractSampler, index: Array, labels: Array | None) -> Array:
+        return as_labels(stage, stage.sample(_key.on(0)(key, index, number), labels))
 
-    return _over_samples(one, mesh, stage, _keys(key, indices, number), previous)
+    return _over_samples(one, mesh, stage, indices, previous)
 
 
 @Kernel
@@ -50,11 +55,12 @@ def init(
 ) -> tuple[Any, Info]:
     """As `sample`, the first states of a chain."""
 
-    def one(chain: AbstractChain, key: Array, labels: Array | None) -> tuple[Any, Info]:
-        state = jax.tree.map(jnp.asarray, chain.init(key, labels))
+    def one(chain: AbstractChain, index: Array, labels: Array | None) -> tuple[Any, Info]:
+        state = chain.init(_key.on(0)(key, index, number), labels)
+        state = jax.tree.map(array_module().asarray, state)
         return state, chain.info(state)
 
-    return _over_samples(one, mesh, chain, _keys(key, indices, number), previous)
+    return _over_samples(one, mesh, chain, indices, previous)
 
 
 @Kernel
@@ -81,7 +87,7 @@ def sample_on_host(
     mesh: Mesh | None,
 ) -> np.ndarray:
     """As `sample`, for a stage that cannot be traced, with a thread to drive each device."""
-    keys = _keys(key, indices, number)
+    keys = [_key.on(0)(key, index, number) for index in indices]
 
     def one(place: int) -> np.ndarray:
         labels = None if previous is None else previous[place]
@@ -117,19 +123,24 @@ def _over_samples(
     function: Callable[..., Any], mesh: Mesh | None, stage: AbstractSampler, *batched: Any
 ) -> Any:
     """`vmap`; a lone sample goes without, as batched loops and gathers compile to slower code."""
-    arrays, rest = eqx.partition(stage, eqx.is_array)
+    xp = array_module()
 
-    def local(arrays: Any, parts: tuple[Any, ...]) -> Any:
-        one = functools.partial(function, eqx.combine(arrays, rest))
+    def local(stage: AbstractSampler, parts: tuple[Any, ...]) -> Any:
+        one = functools.partial(function, stage)
         if len(jax.tree.leaves(parts)[0]) > 1:
             return jax.vmap(one)(*parts)
-        made = one(*jax.tree.map(lambda x: x[0], parts))
-        return jax.tree.map(lambda x: jnp.asarray(x)[None], made)
+        made = one(*jax.tree.map(lambda x: xp.asarray(x)[0], parts))
+        return jax.tree.map(lambda x: xp.asarray(x)[None], made)
 
     if mesh is None:
-        return local(arrays, batched)
+        return local(stage, batched)
+    arrays, rest = eqx.partition(stage, eqx.is_array)
     whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
     spread = jax.shard_map(
-        local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        lambda arrays, parts: local(eqx.combine(arrays, rest), parts),
+        mesh=mesh,
+        in_specs=(whole, split),
+        out_specs=split,
+        check_vma=False,
     )
     return spread(arrays, batched)

@@ -38,6 +38,7 @@ def reconstruct(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 30,
     distributed: bool = True,
+    slabs: bool | None = None,
 ) -> Result:
     """Make `count` samples with the statistics of `reference`.
 
@@ -61,6 +62,9 @@ def reconstruct(
         checkpoint_interval: the seconds between checkpoints.
         distributed: under `jax.distributed`, share out an ensemble that all processes ask for.
             Each must then make this call, and gets all samples.
+        slabs: whether devices share each sample, in slabs along its first axis. By default those
+            of this process do, for a large sample that is alone or too large for one. True takes
+            those of all processes, each of which must then make this call.
     """
     request = Request.check(reference, shape, key, method, count, periodic, start, fixed)
     count = request.count
@@ -70,7 +74,7 @@ def reconstruct(
         f"A set of {count} samples",
         "Use jrecon.stream, which yields them one at a time.",
     )
-    job = Job(request, batch_size, checkpoint, checkpoint_interval, distributed)
+    job = Job(request, batch_size, checkpoint, checkpoint_interval, distributed, slabs)
     samples = np.zeros((count, *request.problem.shape), np.uint8)
     traces: dict[int, list] = {}
     for one in job.run(progress, (), keep=True):
@@ -101,6 +105,7 @@ def stream(
     checkpoint_interval: float = 30,
     distributed: bool = True,
     skip: Collection[int] = (),
+    slabs: bool | None = None,
 ) -> Generator[Result, None, None]:
     """As `reconstruct`, but yield one `Result` per sample, so that memory does not grow.
 
@@ -108,12 +113,12 @@ def stream(
 
     Args:
         reference, shape, key, method, count, periodic, start, fixed: as for `reconstruct`.
-        batch_size, progress, checkpoint, checkpoint_interval, distributed: likewise.
+        batch_size, progress, checkpoint, checkpoint_interval, distributed, slabs: likewise.
         skip: the numbers of samples not to make. A checkpoint does not keep samples that have been
             yielded, so name them here to go on without them.
     """
     request = Request.check(reference, shape, key, method, count, periodic, start, fixed)
-    job = Job(request, batch_size, checkpoint, checkpoint_interval, distributed)
+    job = Job(request, batch_size, checkpoint, checkpoint_interval, distributed, slabs)
     return job.run(progress, skip, keep=False)
 
 

@@ -58,10 +58,13 @@ class Request:
         problem, start = pose(method, reference, shape, periodic, start, fixed)
         return cls(problem, method, start, key, count, not isinstance(reference, Target))
 
+    @property
+    def methods(self) -> list[AbstractMethod]:
+        return [each for each in (self.method, self.start) if isinstance(each, AbstractMethod)]
+
     def memory(self, sampler: Stages) -> int:
         """About how many bytes one sample needs while it is being made."""
-        methods = [each for each in (self.method, self.start) if isinstance(each, AbstractMethod)]
-        claims = [each.memory(self.problem.shape, self.problem.phases) for each in methods]
+        claims = [each.memory(self.problem.shape, self.problem.phases) for each in self.methods]
         return max(*claims, *(stage._memory() for stage in sampler.stages))
 
     @functools.cached_property

@@ -17,6 +17,7 @@ from .._base.labels import one_hot
 from .._base.tracing import eagerly
 from ..descriptors import TwoPoint, lags
 from ..descriptors.base import AbstractDescriptor, Slice, Tally, check_mask
+from ..descriptors.host_counts import UNKNOWN
 from ..descriptors.interpolation import decay_length
 
 _LONGEST_LAG = {2: 256, 3: 64}
@@ -202,10 +203,11 @@ def _pooled_tally(
 def _measured(descriptor: AbstractDescriptor, image: Image, periodic: bool) -> tuple[Any, Any]:
     """The hits and the trials."""
     if image.labels.size <= _HOST_VOXELS:
-        indicators = np.equal.outer(np.arange(len(image.values), dtype=np.uint8), image.labels)
-        indicators = indicators if image.mask is None else indicators & image.mask
-        if tally := descriptor._tally_on_host(indicators, image.mask, periodic):
-            return tally
+        known, labels = image.mask, image.labels
+        labels = labels if known is None else np.where(known, labels, np.uint8(UNKNOWN))
+        hits = descriptor._counts_on_host(labels, len(image.values), periodic)
+        if hits is not None:
+            return hits, descriptor._trials_on_host(hits, known, image.shape, periodic)
     with eagerly(descriptor):
         return _tally.on(image.labels.size)(
             descriptor, image.labels, image.mask, len(image.values), periodic

@@ -48,7 +48,7 @@ def choosing(command: Callable[..., None]) -> Callable[..., None]:
             option("--effort", type=float, help="Auto: a factor on the work. [default: 1]"),
             option("--spectrum", type=among(["fit", "clip", "iterative"]), help="Gaussian."),
             option("--exact-fraction/--no-exact-fraction", default=None, help="Gaussian."),
-            option("--moves", type=among(["swap", "flip"]), help="Annealing."),
+            option("--moves", type=among(["swap", "flip", "balanced"]), help="Annealing."),
             option("--proposals", type=among(["interface", "uniform"]), help="Annealing."),
             option("--temperature", type=float, help="Annealing: the first temperature."),
             option(

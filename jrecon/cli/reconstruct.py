@@ -46,6 +46,11 @@ if TYPE_CHECKING:
     default=True,
     help="Share an ensemble out among the tasks of a SLURM step. [default: yes]",
 )
+@click.option(
+    "--slabs/--no-slabs",
+    default=None,
+    help="Share each sample among the devices of all tasks. [default: a large one, in one task]",
+)
 @options.forcing
 @options.printing
 def reconstruct(
@@ -66,6 +71,7 @@ def reconstruct(
     resume: bool,
     checkpoint_interval: float,
     distributed: bool,
+    slabs: bool | None,
     force: bool,
     as_json: bool,
     **settings: Any,
@@ -81,7 +87,7 @@ def reconstruct(
       jrecon reconstruct s2.csv -o rock.tif --shape 128x128x128 --voxel-size 2um
     """
     began = time.monotonic()
-    together = distributed and count > 1 and runtime.join_processes()
+    together = distributed and bool(count > 1 or slabs) and runtime.join_processes()
     from .._base.image import as_images
     from .._files import read
 
@@ -124,9 +130,8 @@ def reconstruct(
         key = jax.random.key(seed)
         request = Request.check(target, shape, key, solver, count, periodic, begin, pins)
         # The record has shown that the settings and the inputs are those of the checkpoint.
-        job = Job(
-            request, batch_size, outputs.checkpoint, checkpoint_interval, together, outputs.resumed
-        )
+        where = outputs.checkpoint, checkpoint_interval, together, slabs
+        job = Job(request, batch_size, *where, vouched=outputs.resumed)
         results = job.run(progress, outputs.finished, keep=False)
         leader = not together or jax.process_index() == 0
         try:
@@ -136,15 +141,18 @@ def reconstruct(
                 devices.exchange(b"begun")
             with contextlib.closing(results):
                 for result in results:
-                    samples[result.indices[0]] = _summary(outputs.write(result, leader), result)
+                    if leader or job.shared:
+                        samples[result.indices[0]] = _summary(outputs.write(result, leader), result)
         except BaseException:
             if outputs.end(alone=not together):
                 say("Stopped. Finished samples are kept; to go on, add --resume to the command.")
             raise
+        if not (leader or job.shared):
+            return
         outputs.end(alone=not together)
     paths, seconds = outputs.paths, time.monotonic() - began
     names = str(paths[0]) if count == 1 else f"{paths[0]} to {paths[-1].name}"
-    share = f"{len(samples)} of " if together else ""
+    share = f"{len(samples)} of " if job.shared else ""
     say(f"Wrote {share}{names} ({format_shape(shape)}, {method}) in {seconds:.1f} s.")
     if as_json:
         listed = [samples[index] for index in sorted(samples)]

@@ -14,7 +14,7 @@ from .._base.errors import InputError
 from .options import Assignment
 
 VERSION = 1
-_UNRECORDED = ("force", "as_json", "resume", "checkpoint_interval", "distributed")
+_UNRECORDED = ("force", "as_json", "resume", "checkpoint_interval", "distributed", "slabs")
 _PACKAGES = ("jrecon", "jax", "jaxlib", "numpy", "scipy", "optax")
 
 

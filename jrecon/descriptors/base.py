@@ -86,10 +86,14 @@ class AbstractDescriptor(eqx.Module):
             periodic: whether the image wraps round at its borders.
         """
 
-    def _tally_on_host(
-        self, indicators: np.ndarray, mask: np.ndarray | None, periodic: bool
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """`tally` of a crisp image in NumPy, where that is quicker than compiling; else None."""
+    def _counts_on_host(self, labels: np.ndarray, phases: int, periodic: bool) -> np.ndarray | None:
+        """The hits of `tally` in NumPy, if it knows them. Labels may be `host_counts.UNKNOWN`."""
+        return None
+
+    def _trials_on_host(
+        self, hits: np.ndarray, known: np.ndarray | None, shape: tuple[int, ...], periodic: bool
+    ) -> np.ndarray | None:
+        """The trials that go with those."""
         return None
 
     def _gradient_bytes(self, phases: int) -> float:

@@ -23,8 +23,8 @@ from .phases import AbstractLagged, as_phases, rarer_phases
 
 _FEW_LAGS = 4
 """From this many lags on, an FFT is the quicker way to correlate a relaxed image."""
-_HOST_PAIRS = 10**9
-"""NumPy counts about this many pairs in the time that compiling takes."""
+_HOST_MAP = 2**18
+"""Voxels, up to which a device too rounds the sums of its FFT to the exact counts."""
 _LINES = ("axes", "diagonals")
 
 
@@ -115,19 +115,24 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
         trials = jnp.asarray(closed_form(shape, self.max_lag, periodic))
         return Tally(sums(self.select(indicators)), trials)
 
-    def _tally_on_host(
-        self, indicators: np.ndarray, mask: np.ndarray | None, periodic: bool
-    ) -> tuple[np.ndarray, np.ndarray] | None:
+    def _counts_on_host(self, labels: np.ndarray, phases: int, periodic: bool) -> np.ndarray | None:
+        chosen = self.phases or range(phases)
+        if self.directions == "map" and labels.size <= _HOST_MAP:
+            return host_counts.pair_map(labels, chosen, self.max_lag, periodic)
         if self.directions not in _LINES:
             return None
-        fields = indicators if self.phases is None else indicators[list(self.phases)]
-        offsets = self.lag_vectors(fields.ndim - 1)[0][..., 0, :]
-        if len(fields) * fields.size * offsets[..., 0].size > _HOST_PAIRS:
-            return None
-        hits = np.where(self.used, host_counts.pair_counts(fields, offsets, periodic), 0)
-        if mask is None:
-            return hits, self.trials(fields.shape[1:], periodic)
-        return hits, host_counts.pair_counts(mask[None], offsets, periodic)[0, 0]
+        offsets = self.lag_vectors(labels.ndim)[0][..., 0, :]
+        return np.where(self.used, host_counts.pair_counts(labels, chosen, offsets, periodic), 0)
+
+    def _trials_on_host(
+        self, hits: np.ndarray, known: np.ndarray | None, shape: tuple[int, ...], periodic: bool
+    ) -> np.ndarray | None:
+        if known is None:
+            return self.trials(shape, periodic)
+        inside = dataclasses.replace(self, phases=1)._counts_on_host(
+            known.astype("u1"), 2, periodic
+        )
+        return None if inside is None else inside[0, 0]
 
     def _gradient_bytes(self, phases: int) -> float:
         return 35 * len(self.phases or range(phases)) ** 2

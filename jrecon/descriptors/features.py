@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.ndimage import gaussian_filter
 
 from .._base.errors import InputError, check_integer, format_shape
 from .._base.keys import host_generator
@@ -127,7 +127,7 @@ class RandomFeatures(AbstractFeatures):
         check_integer("channels", channels, 1)
         random = host_generator(key)
         noise = random.standard_normal((scales, channels, SIDE, SIDE))
-        smooth = gaussian_filter(noise, _SMOOTHING, mode="constant", axes=(2, 3))
+        smooth = scipy.ndimage.gaussian_filter(noise, _SMOOTHING, mode="constant", axes=(2, 3))
         weights = smooth.reshape(scales, channels, -1)
         # Filters that sum to zero see interfaces only, and those are what S2 says least about.
         weights -= weights.mean(-1, keepdims=True)

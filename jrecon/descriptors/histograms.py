@@ -24,8 +24,6 @@ from .panels import Curve, Spacing
 from .phases import AbstractPhaseCurves, as_phases, rarer_phases
 
 _RUN = 2048
-_HOST_PATTERNS = 3 * 10**7
-"""NumPy counts about this many in the time that compiling takes."""
 
 
 def _as_strides(strides: Sequence[int]) -> tuple[int, ...]:
@@ -127,16 +125,15 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
         corners = self._grid(ndim, np.arange(self.size)).reshape(self.size**2, -1, ndim)
         return (corners - corners.min(0)).swapaxes(0, 1)
 
-    def _tally_on_host(
-        self, indicators: np.ndarray, mask: np.ndarray | None, periodic: bool
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        fields = indicators if self.phases is None else indicators[list(self.phases)]
-        corners = self._corners(fields.ndim - 1)
-        if fields.size * len(corners) > _HOST_PATTERNS:
-            return None
-        hits = host_counts.pattern_counts(fields, mask, corners, periodic)
-        hits = hits.reshape(len(fields), -1, len(self.strides), hits.shape[-1])
-        return hits, hits[0].sum(-1, keepdims=True)
+    def _counts_on_host(self, labels: np.ndarray, phases: int, periodic: bool) -> np.ndarray | None:
+        chosen, corners = self.phases or range(phases), self._corners(labels.ndim)
+        hits = host_counts.pattern_counts(labels, chosen, corners, periodic)
+        return hits.reshape(len(hits), -1, len(self.strides), hits.shape[-1])
+
+    def _trials_on_host(
+        self, hits: np.ndarray, known: np.ndarray | None, shape: tuple[int, ...], periodic: bool
+    ) -> np.ndarray | None:
+        return hits[0].sum(-1, keepdims=True)
 
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         shape, bins = indicators.shape[1:], 2 ** (self.size**2)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+import scipy
 
 from . import lags
 
@@ -53,7 +53,9 @@ def interpolate(sections: Sequence[Section], queries: np.ndarray, far: float) ->
         steps /= np.sqrt(cos2)[:, None]
         inside = np.all(np.abs(steps) <= reach + 0.5, -1)
         weight = inside * cos2 / (1 - cos2 + 1e-9) ** 2
-        total += weight * map_coordinates(table, (steps + reach).T, order=1, mode="nearest")
+        total += weight * scipy.ndimage.map_coordinates(
+            table, (steps + reach).T, order=1, mode="nearest"
+        )
         norm += weight
     return (total / norm).reshape(queries.shape[:-1])
 

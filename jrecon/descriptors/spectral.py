@@ -5,8 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.fft import next_fast_len
 
 from .counting import is_crisp
 from .lags import MaxLag, longest, per_axis
@@ -14,7 +14,7 @@ from .lags import MaxLag, longest, per_axis
 
 def fast_side(least: int) -> int:
     """The shortest side of at least this length on which a real FFT is fast."""
-    return next_fast_len(least, real=True) or least
+    return scipy.fft.next_fast_len(least, real=True) or least
 
 
 def _wrapped_sums(fields: Array, max_lag: MaxLag, periodic: bool) -> Array:

@@ -28,8 +28,8 @@ from .pipeline import Pipeline
 from .problem import Problem
 from .samplers import AbstractSampler
 
-_PROPOSALS = 1_500_000
-_FEWEST_STEPS = 6
+_PROPOSALS = 600_000
+_FEWEST_STEPS = 4
 _MOST_STEPS = 60
 _COOLING_RANGE = 1e-2
 _COARSEST_LENGTH = 1.4
@@ -63,8 +63,11 @@ class Auto(AbstractMethod):
         fitting = [one.within(max_lag) for one in patterns if one.span(1) <= lags.shortest(max_lag)]
         return [TwoPoint(max_lag), *fitting]
 
+    def _splits(self) -> bool:
+        return True
+
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
-        return max(Gaussian().memory(shape, phases), Annealing().memory(shape, phases) * 3 // 2)
+        return max(Gaussian().memory(shape, phases), Grains().memory(shape, phases))
 
     def make_sampler(self, problem: Problem) -> AbstractSampler:
         descriptors = [term.descriptor for term in problem.target.terms]
@@ -82,7 +85,9 @@ class Auto(AbstractMethod):
     def _level_sampler(self, problem: Problem) -> AbstractSampler:
         steps = min(max(_PROPOSALS / proposals_per_step(problem.free), _FEWEST_STEPS), _MOST_STEPS)
         steps = math.ceil(self.effort * steps)
-        annealing = Annealing(max_steps=steps, schedule=geometric(_COOLING_RANGE ** (1 / steps)))
+        annealing = Annealing(
+            moves="balanced", max_steps=steps, schedule=geometric(_COOLING_RANGE ** (1 / steps))
+        )
         return (annealing if problem.started else Pipeline(Grains(), annealing)).make_sampler(
             problem
         )

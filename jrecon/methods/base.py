@@ -115,6 +115,10 @@ class AbstractMethod(eqx.Module):
         """
         return math.prod(shape) * 32 * phases
 
+    def _splits(self) -> bool:
+        """Whether devices can share one of its samples, in slabs."""
+        return False
+
     def check_inputs(self, started: bool, fixed: bool) -> None:
         """Raise `InputError` if the method cannot use what it is given.
 
@@ -177,6 +181,10 @@ def assemble(
 def require_room(method: AbstractMethod, shape: tuple[int, ...], phases: int) -> None:
     """Refuse a shape that cannot be made."""
     what = f"A sample of shape {format_shape(shape)}"
-    require_memory(method.memory(shape, phases), device_memory(), what, "Use a smaller shape.")
+    sharing = jax.device_count() if method._splits() else 1
+    # The devices of a CPU share one memory.
+    sharing = min(sharing, jax.process_count()) if jax.default_backend() == "cpu" else sharing
+    needed = method.memory(shape, phases) // sharing
+    require_memory(needed, device_memory(), what, "Use a smaller shape.")
     if math.prod(shape) >= 2**31:
         raise InputError(f"{what} is too large: the limit is 2**31 voxels. Use a smaller shape.")

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.errors import InputError, check_integer
-from .._base.tracing import is_traced, plain_number
+from .._base.tracing import array_module, is_traced, plain_number
 from .._targets.scales import coarse_target, shortest_side
 from ..descriptors.function import Descriptor
 from . import noise
@@ -26,7 +25,6 @@ from .threshold import Cuts
 
 _COARSEST_SIDE = 32
 _SMALLEST_SIDE = 6
-_JITTER = 0.02
 
 
 class Hierarchical(AbstractMethod):
@@ -66,6 +64,9 @@ class Hierarchical(AbstractMethod):
     def check_inputs(self, started: bool, fixed: bool) -> None:
         super().check_inputs(started, fixed)
         self.method.check_inputs(False, fixed)
+
+    def _splits(self) -> bool:
+        return self.method._splits()
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return 3 * self.method.memory(shape, phases) // 2
@@ -155,6 +156,7 @@ def _at_level(problem: Problem, level: int, rows: np.ndarray) -> Problem | None:
 class Projection(AbstractStart):
     """To the next finer level: interpolate each phase, and cut at its exact number of voxels."""
 
+    _eager: ClassVar[bool] = True
     cuts: Cuts
     shape: tuple[int, ...] = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
@@ -164,10 +166,16 @@ class Projection(AbstractStart):
         self.shape, self.periodic = problem.shape, problem.periodic
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
-        jitter = _JITTER * noise.uniform(noise.bit_pairs(key, self.shape)[0])
+        assert labels is not None
+        xp = array_module()
+        coarse, order = xp.asarray(labels), xp.asarray(self.cuts.order)
+        jitter = noise.integers(noise.secret_of(key), self.shape, np.uint8)
 
-        def field(cut: int) -> Array:
-            inside = jnp.asarray(labels == self.cuts.order[cut], jnp.float32)
-            return jitter - upsample(inside, self.shape, self.periodic)
+        def field(cut: int) -> Any:
+            outside = upsample((coarse != order[cut]).astype(np.uint8), self.shape, self.periodic)
+            ranks = outside.astype(np.uint16)
+            ranks <<= 8
+            ranks |= jitter
+            return ranks
 
         return self.cuts(field)

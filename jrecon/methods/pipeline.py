@@ -48,6 +48,9 @@ class Pipeline(AbstractMethod):
     def default_descriptors(self, max_lag: int | tuple[int, ...]) -> Sequence[Descriptor]:
         return self.methods[-1].default_descriptors(max_lag)
 
+    def _splits(self) -> bool:
+        return all(method._splits() for method in self.methods)
+
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return max(method.memory(shape, phases) for method in self.methods)
 

@@ -94,7 +94,7 @@ class Problem(eqx.Module):
             )
         cuts = cuts_of(self)
         ranked = [scores[phase] for phase in jnp.asarray(cuts.order)]
-        return cuts(lambda k: jnp.stack(ranked[k + 1 :]).max(0) - ranked[k])
+        return jnp.asarray(cuts(lambda k: jnp.stack(ranked[k + 1 :]).max(0) - ranked[k]))
 
 
 def cuts_of(problem: Problem, order: Sequence[int] | None = None) -> Cuts:

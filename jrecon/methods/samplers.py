@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.labels import one_hot
+from .._base.tracing import is_tracing
 from .problem import Problem
 from .stopping import Convergence, Info, Stopping
 
@@ -22,6 +23,9 @@ class AbstractSampler(eqx.Module):
 
     traceable: ClassVar[bool] = True
     """False if `sample` cannot be traced, as one in NumPy. It is then called once per sample."""
+
+    _eager: ClassVar[bool] = False
+    """Whether its functions also run outside `jit`, in NumPy round a few compiled kernels."""
 
     @abc.abstractmethod
     def sample(self, key: Array, labels: Array | None = None) -> Array:
@@ -40,6 +44,10 @@ class AbstractSampler(eqx.Module):
     def _memory(self) -> int:
         """Bytes for one sample, where the target makes that more than its method could know."""
         return 0
+
+    def _can_share(self, devices: int) -> bool:
+        """Whether so many devices can each take a slab, if its method `_splits` at all."""
+        return True
 
     # By identity, since `jax.jit(sampler.sample)` hashes the sampler, and arrays have no hash.
     __hash__ = object.__hash__
@@ -108,8 +116,18 @@ class AbstractChain(AbstractSampler):
             return state, carry[1].after(info, self.stopping)
 
         state = self.init(key, labels)
-        first = Convergence.before_start().after(self.info(state), self.stopping)
-        return jax.lax.while_loop(lambda carry: carry[1].running, advance, (state, first))[0].labels
+        carry = state, Convergence.before_start().after(self.info(state), self.stopping)
+        if not runs_eagerly(self):
+            return jax.lax.while_loop(lambda carry: carry[1].running, advance, carry)[0].labels
+        while carry[1].running:
+            carry = advance(carry)
+        return carry[0].labels
+
+
+def runs_eagerly(stage: AbstractSampler) -> bool:
+    """Whether to call a stage without `jit`. That pays where NumPy and JAX share one memory."""
+    alone = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+    return stage._eager and alone and not is_tracing()
 
 
 def score(problem: Problem, indicators: Array) -> tuple[Array, Array]:

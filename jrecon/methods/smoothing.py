@@ -1,18 +1,29 @@
 """Smooth fields: interpolation to a finer grid, and blur."""
 
+from typing import Any
+
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from .._base.tracing import array_module
 
-def upsample(field: Array, shape: tuple[int, ...], periodic: bool) -> Array:
-    """Linear interpolation to twice the resolution, cut to `shape`."""
-    for axis, side in enumerate(shape):
-        index = np.arange(side)
-        near, far = index // 2, index // 2 + 2 * (index % 2) - 1
-        far = far % field.shape[axis] if periodic else far.clip(0, field.shape[axis] - 1)
-        near, far = (jnp.take(field, at, axis, mode="clip") for at in (near, far))
-        field = lax.optimization_barrier(0.75 * near + 0.25 * far)
+
+def upsample(field: Any, shape: tuple[int, ...], periodic: bool) -> Any:
+    """Linear interpolation to twice the resolution, cut to `shape`, times 4 for each axis.
+
+    So whole numbers stay whole.
+    """
+    xp = array_module()
+    for axis in reversed(range(len(shape))):
+
+        def part(array: Any, start: int | None, end: int | None, axis: int = axis) -> Any:
+            return array[(slice(None),) * axis + (slice(start, end),)]
+
+        ends = [part(field, None, 1), part(field, -1, None)]
+        padded = xp.concatenate([ends[periodic], field, ends[not periodic]], axis)
+        halves = [3 * field + part(padded, None, -2), 3 * field + part(padded, 2, None)]
+        doubled = (*field.shape[:axis], -1, *field.shape[axis + 1 :])
+        field = part(xp.stack(halves, axis + 1).reshape(doubled), None, shape[axis])
     return field
 
 

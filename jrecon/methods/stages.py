@@ -12,9 +12,9 @@ from jax import Array
 from .._base.compiling import Kernel
 from .._base.errors import InputError, checked_key
 from .._base.labels import check_labels, check_shape
-from .._base.tracing import is_traced
+from .._base.tracing import array_module, is_traced
 from .problem import Problem
-from .samplers import AbstractChain, AbstractSampler, AbstractStart
+from .samplers import AbstractChain, AbstractSampler, AbstractStart, runs_eagerly
 from .stopping import Info, Stopping
 
 
@@ -41,7 +41,7 @@ def as_labels(stage: AbstractSampler, made: Any) -> Any:
             f"{type(stage).__name__} must give whole-number labels; got {made.dtype}. "
             "problem.round makes them from probabilities."
         )
-    return made.astype(np.uint8)
+    return made if made.dtype == np.uint8 else made.astype(np.uint8)
 
 
 class Sampler(AbstractSampler):
@@ -67,10 +67,10 @@ class Sampler(AbstractSampler):
         if not is_traced(made):
             check_labels(made, self.phases, f"{name} must make labels, and not pixel values.")
 
-    def voxels_at(self, number: int) -> int:
-        """The size of the level that a stage belongs to."""
+    def shape_at(self, number: int) -> tuple[int, ...]:
+        """Of the level that a stage belongs to."""
         chains = (stage for stage in self.stages[number:] if isinstance(stage, AbstractChain))
-        return next((chain.problem.size for chain in chains), math.prod(self.shape))
+        return next((chain.problem.shape for chain in chains), self.shape)
 
     def _up_to(self, end: int, key: Array, labels: Array | None) -> Any:
         """The labels that stage `end` gets."""
@@ -88,8 +88,10 @@ class Sampler(AbstractSampler):
                     f"{type(stage).__name__} runs on the host, so this sampler cannot be traced. "
                     "Call its `sample` outside jit and vmap, or use jrecon.reconstruct."
                 )
-            kernel = _sample.on(self.voxels_at(number))
-            made = kernel(stage, own, labels) if stage.traceable else stage.sample(own, labels)
+            if stage.traceable:
+                made = _call(_sample, math.prod(self.shape_at(number)), stage, own, labels)
+            else:
+                made = stage.sample(own, labels)
             labels = as_labels(stage, made)
         return labels
 
@@ -135,20 +137,20 @@ class Chain(AbstractChain):
     def check_sample(self, made: Any) -> None:
         self._whole.check_sample(made)
 
-    def voxels_at(self, number: int) -> int:
-        return self._whole.voxels_at(number)
+    def shape_at(self, number: int) -> tuple[int, ...]:
+        return self._whole.shape_at(number)
 
     def init(self, key: Array, labels: Array | None = None) -> Any:
         key, number = checked_key(key), len(self.stages) - 1
         labels = self._whole._up_to(number, key, labels)
-        return _init.on(self.problem.size)(self._last, stage_key(key, number), labels)
+        return _call(_init, self.problem.size, self._last, stage_key(key, number), labels)
 
     def step(self, state: Any, temperature: float | Array | None = None) -> tuple[Any, Info]:
         check_shape(state.labels, self._whole.shape, "Outside jax.vmap, the labels of a state")
-        return _step.on(self.problem.size)(self._last, state, checked_temperature(temperature))
+        return _call(_step, self.problem.size, self._last, state, checked_temperature(temperature))
 
     def info(self, state: Any) -> Info:
-        return _info.on(self.problem.size)(self._last, state)
+        return _call(_info, self.problem.size, self._last, state)
 
     def inspect(self, info: Info) -> None:
         self._last.inspect(info)
@@ -173,6 +175,12 @@ def checked_temperature(temperature: Any) -> Any:
     return np.asarray(temperature, np.float32)
 
 
+def _call(kernel: Kernel, voxels: int, stage: AbstractSampler, *arguments: Any) -> Any:
+    if runs_eagerly(stage):
+        return jax.device_put(kernel.function(stage, *arguments))
+    return kernel.on(voxels)(stage, *arguments)
+
+
 # Compiled, so that a call outside `jit` is quick too. Inside, these are inlined.
 @Kernel
 def _sample(stage: AbstractSampler, key: Array, labels: Array | None) -> Array:
@@ -181,7 +189,7 @@ def _sample(stage: AbstractSampler, key: Array, labels: Array | None) -> Array:
 
 @Kernel
 def _init(chain: AbstractChain, key: Array, labels: Array | None) -> Any:
-    return jax.tree.map(jnp.asarray, chain.init(key, labels))
+    return jax.tree.map(array_module().asarray, chain.init(key, labels))
 
 
 @Kernel

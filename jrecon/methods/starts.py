@@ -1,10 +1,12 @@
 """Stages that give an iterative method its first image."""
 
+from typing import ClassVar
+
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.tracing import array_module
 from . import noise
 from .problem import Problem, cuts_of
 from .samplers import AbstractStart
@@ -12,15 +14,17 @@ from .threshold import Cuts
 
 
 class GivenStart(AbstractStart):
+    _eager: ClassVar[bool] = True
     image: np.ndarray
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
-        return jnp.asarray(self.image)
+        return array_module().asarray(self.image)
 
 
 class RandomStart(AbstractStart):
     """The target's fractions, scattered at random round the fixed voxels."""
 
+    _eager: ClassVar[bool] = True
     cuts: Cuts
     shape: tuple[int, ...] = eqx.field(static=True)
 
@@ -29,5 +33,5 @@ class RandomStart(AbstractStart):
         self.shape = problem.shape
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
-        field = noise.normal(noise.bit_pairs(key, self.shape)[0])
+        field = noise.integers(noise.secret_of(key), self.shape, np.uint16) >> 1
         return self.cuts(lambda _: field)

@@ -5,13 +5,12 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._base.errors import check_integer, check_non_negative
-from .._base.tracing import is_traced, numpy_for, plain_number
+from .._base.tracing import array_module, is_traced, numpy_for, plain_number
 from .._targets.target import Target
 
 REASONS = ("direct", "tolerance", "stall", "budget", "nan")
@@ -47,8 +46,9 @@ class Info(eqx.Module):
         accepted: ArrayLike = 0,
         details: dict[str, Array] | None = None,
     ) -> None:
-        self.energy, self.error = (jnp.asarray(x, jnp.float32) for x in (energy, error))
-        self.proposals, self.accepted = (jnp.asarray(x, jnp.int32) for x in (proposals, accepted))
+        xp = array_module()
+        self.energy, self.error = (xp.asarray(x, np.float32) for x in (energy, error))
+        self.proposals, self.accepted = (xp.asarray(x, np.int32) for x in (proposals, accepted))
         self.details = details or {}
 
 

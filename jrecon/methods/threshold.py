@@ -1,6 +1,7 @@
 """Cut fields into phases that hold exact numbers of voxels, without sorting the fields."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
+from .._base import sharding
 from .._base.bits import WORD, columns, pack, running_counts, select, set_bits
+from .._base.threads import fetched
+from .._base.tracing import array_module, is_tracing
 
 FREE = -1
 """In an array of fixed voxels, a voxel that is not fixed."""
@@ -66,21 +70,26 @@ def lowest(field: Array, count: Array, guess: Array) -> Array:
 
 
 def lowest_by_bisection(field: Array, count: Array) -> Array:
-    """As `lowest`, in some 25 passes. It compiles in a fifth of the time.
+    """As `lowest`, in some 25 passes. It compiles in a fifth of the time, and splits over devices.
 
     The cut is built bit by bit: first among the values, ordered as integers, and then, if that
     leaves ties, among their positions.
     """
-    bits = lax.bitcast_convert_type(columns(field.ravel().astype("f4"), jnp.inf), jnp.int32)
-    values = bits ^ ((bits >> 31) & np.int32(2**31 - 1))
-    position = lax.iota(jnp.int32, values.shape[1]) * WORD + lax.iota(jnp.int32, WORD)[:, None]
+    whole = sharding.devices_for(len(field)) == 1
+    values = columns(field.ravel().astype("f4"), jnp.inf) if whole else field.astype("f4")
+    bits = lax.bitcast_convert_type(values, jnp.int32)
+    values = jnp.where(bits < 0, np.int32(-(2**31)) - bits, bits)
+    position = _tie_break(lax.iota(jnp.int32, values.size).reshape(values.shape), field.size)
+
+    def below(keys: Array, cut: Array) -> Array:
+        return set_bits(pack(keys < cut, 0)) if whole else jnp.sum(keys < cut, dtype=jnp.int32)
 
     def highest_cut(keys: Array) -> Array:
         """A cut with as many keys below it as are wanted, or else as near as ties allow."""
 
         def raise_cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             cut, taken, bit = state
-            found = set_bits(pack(keys < cut + (1 << bit), 0))
+            found = below(keys, cut + (1 << bit))
             fits = found <= count
             return jnp.where(fits, cut + (1 << bit), cut), jnp.where(fits, found, taken), bit - 1
 
@@ -89,7 +98,25 @@ def lowest_by_bisection(field: Array, count: Array) -> Array:
 
     cut = highest_cut(values)
     keys = jnp.where(values == cut, position, jnp.where(values < cut, -1, np.int32(2**31 - 1)))
-    return (keys < highest_cut(keys)).ravel()[: field.size].reshape(field.shape)
+    chosen = keys < highest_cut(keys)
+    return chosen.ravel()[: field.size].reshape(field.shape) if whole else chosen
+
+
+def lowest_on_host(field: np.ndarray, count: int) -> np.ndarray:
+    """As `lowest`, in NumPy."""
+    if count == 0:
+        return np.zeros(field.shape, bool)
+    cut = np.partition(field, count - 1, None)[count - 1]
+    chosen, tied = np.less(field, cut, order="C"), np.flatnonzero(field == cut)
+    order = np.argsort(_tie_break(tied, field.size))
+    chosen.ravel()[tied[order[: count - np.count_nonzero(chosen)]]] = True
+    return chosen
+
+
+def _tie_break(positions: Any, size: int) -> Any:
+    """The order of `columns`, word by word. It runs through the whole image again and again."""
+    words = -(-size // WORD)
+    return positions % words * WORD + positions // words
 
 
 class Cuts(eqx.Module):
@@ -103,24 +130,37 @@ class Cuts(eqx.Module):
     levels: np.ndarray | None = None
     """For standard normal fields, the threshold of each phase but the last."""
 
-    def __call__(self, field: Callable[[int], Array]) -> Array:
-        """Labels, given the field for the first cut, the second, and so on."""
-        *peeled, labels = jnp.asarray(self.order)
+    def __call__(self, field: Callable[[int], Any]) -> Any:
+        """Labels, given the field for the first cut, the second, and so on.
+
+        A field of whole numbers must stay below the largest of its type.
+        """
+        xp = array_module()
+        *peeled, labels = xp.asarray(self.order)
         left = None if self.fixed is None else self.fixed == FREE
         for cut, phase in enumerate(peeled):
-            values = field(cut) if left is None else jnp.where(left, field(cut), jnp.inf)
-            if self.counts is None:
-                taken = values < jnp.asarray(self.levels)[cut]
-            elif self.levels is None:
-                taken = lowest_by_bisection(values, jnp.asarray(self.counts)[phase])
-            else:
-                taken = lowest(
-                    values, jnp.asarray(self.counts)[phase], jnp.asarray(self.levels[cut])
-                )
-            labels = jnp.where(taken, phase, labels)
-            left = ~taken if left is None else left & ~taken
-        return with_fixed(labels, self.fixed)
+            values = field(cut) if is_tracing() else fetched(field(cut))
+            if left is not None:
+                floats = jnp.issubdtype(values.dtype, jnp.floating)
+                values = xp.where(left, values, np.inf if floats else np.iinfo(values.dtype).max)
+            taken = self._lowest(sharding.in_slabs(values), cut, phase)
+            labels = xp.where(taken, phase, labels)
+            if cut + 1 < len(peeled):
+                left = ~taken if left is None else left & ~taken
+        return sharding.in_slabs(with_fixed(labels, self.fixed))
+
+    def _lowest(self, values: Any, cut: int, phase: Any) -> Any:
+        if self.counts is None:
+            return values < array_module().asarray(self.levels)[cut]
+        if not is_tracing():
+            return lowest_on_host(values, int(self.counts[phase]))
+        count = jnp.asarray(self.counts)[phase]
+        if self.levels is None or sharding.devices_for(len(values)) > 1:
+            return lowest_by_bisection(values, count)
+        return lowest(values, count, jnp.asarray(self.levels[cut]))
 
 
-def with_fixed(labels: Array, fixed: np.ndarray | None) -> Array:
-    return labels if fixed is None else jnp.where(fixed == FREE, labels, fixed.astype(jnp.uint8))
+def with_fixed(labels: Any, fixed: np.ndarray | None) -> Any:
+    if fixed is None:
+        return labels
+    return array_module().where(fixed == FREE, labels, fixed.astype(np.uint8))

@@ -1,4 +1,4 @@
-"""Small references are counted in NumPy, to the same bits as on a device."""
+"""S2 and patterns are counted in NumPy, to the same bits as on a device."""
 
 import jax
 import numpy as np
@@ -7,6 +7,7 @@ from brute import random_labels
 
 import jrecon
 from jrecon import Patterns, Target, TwoPoint
+from jrecon.descriptors import host_counts
 
 
 @pytest.mark.parametrize(
@@ -14,6 +15,7 @@ from jrecon import Patterns, Target, TwoPoint
     [
         TwoPoint(5),
         TwoPoint(3, directions="diagonals", phases=(2, 0)),
+        TwoPoint(4, directions="map", phases=(0, 2)),
         Patterns((1, 2)),
         Patterns(1, size=4, directions="diagonals", phases=1),
     ],
@@ -22,14 +24,18 @@ from jrecon import Patterns, Target, TwoPoint
 @pytest.mark.parametrize(
     ("shape", "periodic", "masked"), [((13, 17), False, True), ((9, 10, 11), True, False)]
 )
-def test_the_host_counts_what_a_device_counts(descriptor, shape, periodic, masked):
+def test_the_host_counts_what_a_device_counts(descriptor, shape, periodic, masked, monkeypatch):
     mask = random_labels(shape, 30, 1) > 0 if masked else None
     labels = random_labels(shape, 3, 0, block=2)
     indicators = np.equal.outer(np.arange(3), labels) & (True if mask is None else mask)
     on_device = jax.jit(lambda fields: descriptor.tally(fields, mask, periodic))(indicators)
-    np.testing.assert_equal(
-        descriptor._tally_on_host(indicators, mask, periodic), tuple(map(np.asarray, on_device))
-    )
+    labels = labels if mask is None else np.where(mask, labels, host_counts.UNKNOWN)
+    for voxels in (50, 250, 10**6):
+        for name in ("_PAIR_VOXELS", "_PATTERN_VOXELS"):
+            monkeypatch.setattr(host_counts, name, voxels)
+        hits = descriptor._counts_on_host(labels, 3, periodic)
+        trials = descriptor._trials_on_host(hits, mask, shape, periodic)
+        np.testing.assert_equal((hits, trials), tuple(map(np.asarray, on_device)))
 
 
 def test_measuring_a_small_reference_for_the_default_compiles_nothing(caplog):

@@ -15,8 +15,10 @@ import jrecon
 from jrecon import Annealing, InputError, Target, TwoPoint, reconstruct, schedules
 from jrecon.descriptors import BinMoves, two_point
 from jrecon.methods.annealing.blocked import apply_in_blocks
+from jrecon.methods.annealing.candidates import candidates, unlike_neighbours
 from jrecon.methods.annealing.coupling import coupled, decide
-from jrecon.methods.annealing.proposals import Candidates, unlike_neighbours
+from jrecon.methods.annealing.heat import Heat, Totals
+from jrecon.methods.annealing.proposals import Proposals
 from jrecon.methods.annealing.serial import apply_serially
 
 
@@ -33,7 +35,7 @@ def run_chain(target, start, key, steps, periodic=True, **settings):
 
 
 def assert_counts_equal_a_recount(chain, state):
-    fresh = chain.init(state.key, state.labels)
+    fresh = chain.init(jax.random.key(0), state.labels)
     for tracked, recounted in zip(state.residuals, fresh.residuals, strict=True):
         np.testing.assert_array_equal(tracked, recounted)
 
@@ -54,7 +56,7 @@ def test_counts_are_exact_after_a_million_moves(disks, key, moves):
     [
         ((7, 9), 2, True, {"proposals": "uniform"}),
         ((6, 7, 9), 2, False, {"moves": "flip", "proposals": "uniform"}),
-        ((9, 10), 4, False, {}),
+        ((9, 10), 4, False, {"moves": "balanced"}),
         ((30, 41), 3, True, {"block_size": 8}),
         ((12, 13, 14), 3, False, {"block_size": 4, "moves": "flip"}),
     ],
@@ -130,22 +132,29 @@ def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
     assert p_value(temperature) > 1e-3 > p_value(1.3 * temperature)
 
 
-@pytest.mark.parametrize(("moves", "phases"), [("swap", 2), ("flip", 3)])
+@pytest.mark.parametrize(("moves", "phases"), [("swap", 2), ("flip", 3), ("balanced", 3)])
 def test_both_kernels_take_the_same_decisions(key, moves, phases):
     """The serial kernel makes a change to find its cost; the blocked one sorts and sums."""
     reference = random_labels((40, 40), phases, 0, block=3)
     target = Target.measure(reference, [TwoPoint(4), jrecon.Patterns((1, 2), size=2)])
     energy = Annealing().build(target, (20, 21)).stages[-1].energy
-    start, random = jax.numpy.asarray(random_labels((20, 21), phases, 1)), np.random.default_rng(0)
-    places = energy.canvas.locate(random.integers(0, 420, (3000, 1 + (moves == "swap"))))
-    limits = random.exponential(1e-4, (3000, phases - 1)).astype(np.float32)
-    work = energy, start.ravel(), energy.recount(start), places, limits
-    serial, blocked = (
-        jax.jit(apply_serially)(*work),
-        jax.jit(apply_in_blocks, static_argnums=5)(*work, 1)[:4],
+    start, random = random_labels((20, 21), phases, 1), np.random.default_rng(0)
+    proposals = Proposals(
+        energy.canvas.locate(random.integers(0, 420, (3000, 1 + (moves == "swap")))),
+        random.random(3000) > 0.1,
+        random.integers(2**32, size=(3000, phases if moves == "flip" else 1), dtype="u4"),
+        random.integers(phases, size=3000, dtype="i4") if moves == "balanced" else None,
     )
-    jax.tree.map(np.testing.assert_array_equal, serial, blocked)
-    assert 100 < serial[3] < 0.5 * serial[2]
+    residuals = energy.recount(start)
+    totals = Totals.zero(residuals, phases)._replace(residuals=residuals)
+    heat = Heat(np.float32(5e-5), np.float32(0.01), np.int32(20))
+    work = energy, start.ravel(), totals, proposals, heat, np.int32(2900)
+    (first, serial), (second, blocked) = apply_serially(*work), apply_in_blocks(*work, 1)
+    np.testing.assert_array_equal(first, second)
+    np.testing.assert_equal(serial[:2], jax.device_get(blocked[:2]))
+    np.testing.assert_array_equal(serial.counts[:2], blocked.counts[:2])
+    assert serial.typical == pytest.approx(float(blocked.typical), rel=1e-4)
+    assert 100 < serial.counts[1] < 0.5 * serial.counts[0]
 
 
 def test_any_descriptor_anneals_by_recomputation(disks, key):
@@ -196,7 +205,7 @@ def decided(limits, weight, rounding, residual, moves):
     dense = (jax.nn.one_hot(moves[1], 6, dtype=int) - jax.nn.one_hot(moves[0], 6, dtype=int)).sum(2)
     found = []
     for changes in (coupled(term, residual, one) for one in (BinMoves(*moves), dense)):
-        chosen, _ = decide(limits, [changes])
+        chosen, *_ = decide(limits, [changes])
         found.append((chosen, changes.residual_after(chosen)))
     return found
 
@@ -225,8 +234,10 @@ def test_the_blocked_kernel_spends_little_on_a_proposal(disks):
     energy = Annealing().build(target, (96, 96, 96)).stages[-1].energy
     image = jax.ShapeDtypeStruct((96**3,), "u1")
     residuals = tuple(term.wanted for term in energy.terms)
-    work = energy, image, residuals, np.zeros((512, 2, 3), "u4"), np.zeros((512, 1), "f4")
-    compiled = jax.jit(apply_in_blocks, static_argnums=5).lower(*work, 512).compile()
+    proposals = Proposals(np.zeros((512, 2, 3), "u4"), np.ones(512, bool), np.zeros((512, 1), "u4"))
+    heat = Heat(np.float32(1), np.float32(0), np.int32(0))
+    work = energy, image, Totals.zero(residuals, 2), proposals, heat, np.int32(512), 512
+    compiled = apply_in_blocks.trace(*work).lower().compile()
     assert 1e3 < compiled.cost_analysis()["flops"] / 512 < 2e5
 
 
@@ -239,19 +250,26 @@ def test_a_jax_without_the_attribute_takes_the_same_steps(disks, key, monkeypatc
         monkeypatch.setattr(jax, "__version__", "9.0.0")
     else:
         monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
-    lowered = jax.jit(lambda state: chain.stages[-1].step(state)).lower(state)
+    jax.clear_caches()
+    lowered = jax.jit(chain.step).lower(state)
+    jax.clear_caches()
     assert "xla_cpu_small_call" not in lowered.as_text()
     np.testing.assert_array_equal(lowered.compile()(state)[0].labels, expected)
 
 
-def test_interface_candidates_follow_the_unlike_neighbours():
+@pytest.mark.parametrize("run", [lambda function: function, jax.jit], ids=["eager", "traced"])
+def test_interface_candidates_follow_the_unlike_neighbours(run):
     labels = random_labels((9, 11), 3, 0, block=3)
     unlike = sum(np.roll(labels, step, axis) != labels for step in (1, -1) for axis in (0, 1))
-    pool = Candidates(
-        jax.numpy.ravel(labels), unlike_neighbours(jax.numpy.asarray(labels), True).ravel(), 3, 2
-    )
-    sites = pool.sites(jax.numpy.arange(pool.bounds[-1]))
-    np.testing.assert_array_equal(np.bincount(sites, None, 99), np.minimum(unlike, 2).ravel())
+    copies = np.minimum(unlike, 2).ravel()
+
+    def every(labels):
+        pool = candidates(labels, unlike_neighbours(labels, 0, 9, None), 3, 2)
+        return pool.sites(np.arange(copies.sum(), dtype="i4")), pool.bounds
+
+    sites, bounds = run(every)(labels)
+    np.testing.assert_array_equal(np.bincount(sites, None, 99), copies)
+    np.testing.assert_array_equal(labels.ravel()[sites], np.repeat(range(3), np.diff(bounds)))
 
 
 @pytest.mark.parametrize("shape", [(256, 256), (72, 72, 72)])
@@ -265,13 +283,20 @@ def test_berea_reaches_its_s2(berea, key, shape):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"moves": "flip"}, {"proposals": "uniform"}, {"block_size": 16}],
+    [
+        {},
+        {"moves": "flip"},
+        {"moves": "balanced"},
+        {"proposals": "uniform"},
+        {"block_size": 16},
+        {"block_size": 16, "moves": "balanced"},
+    ],
 )
 def test_three_phases_converge(three_phases, key, settings):
     target = Target.measure(three_phases, [TwoPoint(10)])
     result = reconstruct(target, method=Annealing(**settings), key=key)
     assert np.abs(target.residuals(result.samples[0])[0]).max() < 0.001
-    if "moves" not in settings:
+    if settings.get("moves") != "flip":
         np.testing.assert_array_equal(
             np.sort(result.samples.ravel()), np.sort(three_phases.ravel())
         )

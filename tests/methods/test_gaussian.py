@@ -16,7 +16,7 @@ from jrecon.descriptors import two_point
 from jrecon.methods import noise
 from jrecon.methods.gaussian import relation
 from jrecon.methods.gaussian.method import gaussian_field
-from jrecon.methods.threshold import lowest, lowest_by_bisection
+from jrecon.methods.threshold import lowest, lowest_by_bisection, lowest_on_host
 
 
 def mean_s2(samples, phase, max_lag, **options):
@@ -74,6 +74,7 @@ def test_selection_is_exact(kind, count, seed):
     for select, guess in [(lowest, [np.float32(0.3)]), (lowest_by_bisection, [])]:
         chosen = np.asarray(jax.jit(select)(field, np.int32(count), *guess))
         np.testing.assert_array_equal(np.sort(field[chosen]), np.sort(field.ravel())[:count])
+        np.testing.assert_array_equal(chosen, lowest_on_host(field, count))
 
 
 @pytest.mark.parametrize("shape", [(400, 400), (128, 128, 128)])

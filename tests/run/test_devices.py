@@ -140,15 +140,16 @@ def test_every_stage_lowers_for_cuda_and_tpu(method, disks, key, as_on_a_gpu):
 
 def test_every_other_kernel_lowers_for_cuda_and_tpu(disks, key, monkeypatch, as_on_a_gpu):
     from jrecon._run import training
-    from jrecon.methods.gaussian.spectrum import SPECTRA
+    from jrecon.methods.gaussian import spectrum
 
     stored = jrecon.load(Path(__file__).parents[1] / "stored" / "target-1.npz")
     for kind in (bool, "f4"):
         volume = np.asarray(one_hot(np.zeros((8, 8, 8), "u1"), 2), kind)
         for term in stored.terms:
             lower(lambda d, fields: d.tally(fields, None, True), term.descriptor, volume)
-    for spectrum in SPECTRA.values():
-        lower(spectrum, np.ones((5, 5), "f4"), np.float32(0.3), (16, 16))
+    for kernel in (spectrum.clipped, spectrum.iterated):
+        lower(kernel, np.ones((5, 5), "f4"), np.float32(0.3), (16, 16))
+    lower(spectrum._of_kernel, np.ones((5, 5), "f4"), (2048, 2048))
     layers = np.ones((4, 26), "f4"), np.ones((1, 5), "f4")
     lower(training._fit, layers, np.ones((2, 3, 25, 8), "f4"), np.arange(3))
     image, nothing = jrecon.read(disks), np.zeros(0, "f4")

@@ -23,24 +23,30 @@ _UNROLL = 9
 
 
 def accept_or_reject(
-    energy: TrackedEnergy, residuals: Residuals, move: Move, limit: Array
-) -> tuple[Residuals, Array, Array]:
-    """The residuals after a proposal, the labels of its best outcome, and whether that is taken."""
+    energy: TrackedEnergy, residuals: Residuals, move: Move, limit: Array, probe: Array
+) -> tuple[Residuals, Array, Array, Array]:
+    """The residuals after a proposal, the labels of its best outcome, and whether that is taken.
+
+    An outcome is taken if its cost is under its limit; of several, the one furthest under. Last
+    comes the mean size of the costs, which is exact for a `probe`.
+    """
     terms, counts = energy.terms, list(residuals)
     sparse = [term for term, change in enumerate(move.changes) if isinstance(change, BinMoves)]
     dense = [term for term in range(len(counts)) if term not in sparse]
     options, alone = [], len(limit) == 1
-    hopeful = jnp.array(True)
+    hopeful, size = jnp.array(True), jnp.float32(0)
     for outcome in range(len(limit)):
         changes = jax.tree.map(itemgetter(outcome), move.changes)
-        margin = limit[outcome] - sum(terms[t].cost(counts[t], changes[t]) for t in dense)
-        hopeful = margin >= sum(_linear_cost(terms[t], counts[t], changes[t]) for t in sparse)
+        cost = sum(terms[t].cost(counts[t], changes[t]) for t in dense)
+        least = cost + sum(_linear_cost(terms[t], counts[t], changes[t]) for t in sparse)
+        hopeful = probe | (limit[outcome] >= least)
         for term in sparse:
-            counts[term], cost = _try(terms[term], counts[term], changes[term], hopeful)
-            margin -= cost
+            counts[term], more = _try(terms[term], counts[term], changes[term], hopeful)
+            cost += more
             if not alone:
                 counts[term] = _apply(counts[term], changes[term], -1, hopeful)
-        options.append((jnp.where(hopeful, margin, -1), move.new[outcome], changes))
+        size += abs(cost) / len(limit)
+        options.append((jnp.where(hopeful, limit[outcome] - cost, -1), move.new[outcome], changes))
     best, new, changes = functools.reduce(_better, options)
     taken = best >= 0
     for term in dense:
@@ -49,26 +55,26 @@ def accept_or_reject(
         # A lone outcome was left in place on trial.
         sign, wanted = (-1, hopeful & ~taken) if alone else (1, taken)
         counts[term] = _apply(counts[term], changes[term], sign, wanted)
-    return tuple(counts), new, taken
+    return tuple(counts), new, taken, size
 
 
 def bump(array: Array, index: Array, step: Array | int) -> Array:
-    value = _at(array, index) + step
+    value = entry(array, index) + step
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def _at(array: Array | np.ndarray, index: Array) -> Array:
+def entry(array: Array | np.ndarray, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def _slope(term: TrackedTerm, counts: Array, at: Array, offset: float) -> Array:
-    residual = _at(counts, at).astype(jnp.float32) - _at(term.rounding, at) + offset
-    return 2 * _at(term.weight, at) * residual
+    residual = entry(counts, at).astype(jnp.float32) - entry(term.rounding, at) + offset
+    return 2 * entry(term.weight, at) * residual
 
 
 def _linear_cost(term: TrackedTerm, counts: Array, change: BinMoves) -> Array:
-    def add(entry: Array, cost: Array) -> Array:
-        source, destination = (_slope(term, counts, _at(bins, entry), 0) for bins in change)
+    def add(move: Array, cost: Array) -> Array:
+        source, destination = (_slope(term, counts, entry(bins, move), 0) for bins in change)
         return cost + (destination - source)
 
     return lax.fori_loop(0, len(change.sources), add, jnp.float32(0), unroll=_UNROLL)
@@ -94,8 +100,8 @@ def _each_bin(
     # One write per turn, and reads only after it: otherwise XLA copies the histogram each turn.
     for bins, step in zip(change, (-1, 1), strict=True):
 
-        def turn(entry: Array, state: Any, bins: Array = bins, step: int = step) -> Any:
-            return visit(_at(bins, entry), step, state)
+        def turn(move: Array, state: Any, bins: Array = bins, step: int = step) -> Any:
+            return visit(entry(bins, move), step, state)
 
         state = lax.fori_loop(0, jnp.where(wanted, len(bins), 0), turn, state)
     return state

@@ -7,47 +7,61 @@ corrected exactly, by `coupling`.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .coupling import coupled, decide
-from .energy import Residuals, TrackedEnergy
+from ..._base.compiling import Kernel
+from ..._base.tracing import without_gradient
+from .coupling import DenseChanges, coupled, decide
+from .energy import TrackedEnergy
+from .heat import Heat, Totals, allowances, gained, imbalance, stiffness
+from .proposals import Proposals
 
 
+@Kernel
 def apply_in_blocks(
     energy: TrackedEnergy,
     image: Array,
-    residuals: Residuals,
-    places: Array,
-    limits: Array,
+    totals: Totals,
+    proposals: Proposals,
+    heat: Heat,
+    count: Array,
     size: int,
-) -> tuple[Array, Residuals, Array, Array, Array]:
-    """As `apply_serially`, and then the rounds of all blocks together.
+) -> tuple[Array, Totals]:
+    """As `apply_serially`. The number of proposals is a multiple of the block `size`."""
+    # Decisions have no derivative, and the loop would not pass one.
+    energy, totals, heat = without_gradient((energy, totals, heat))
+    proposals = proposals._replace(chances=allowances(proposals.chances))
+    blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), proposals)
+    number, probing = jnp.arange(size, dtype=jnp.int32), -(-heat.probes // size)
 
-    The number of proposals is a multiple of the block `size`.
-    """
-    stencil = energy.stencil(len(energy.canvas.shape))
-    number = jnp.arange(size, dtype=jnp.int32)
-
-    def block(state: tuple[Array, Array, Residuals], proposals: tuple[Array, Array]):
-        image, owners, residuals = state
-        place, limit = proposals
-        footprint = jax.vmap(energy.footprint)(place)
-        moves = jax.vmap(lambda one: energy.propose_on(image, residuals, one))(footprint)
-        wanted = limit[:, 0] > -jnp.inf
+    def block(turn: Array, state: tuple[Array, Array, Totals]) -> tuple[Array, Array, Totals]:
+        """Turns below zero are probes."""
+        image, owners, (residuals, surplus, typical, counts) = state
+        places, valid, allowance, labels = jax.tree.map(lambda x: x[lax.max(turn, ~turn)], blocks)
+        left = count - turn * size - number
+        footprint = jax.vmap(energy.footprint)(places)
+        moves = jax.vmap(lambda *one: energy.propose_on(image, residuals, *one))(footprint, labels)
+        wanted = valid & (left > 0) & (turn >= 0)
         owners = owners.at[footprint.positions].min(jnp.where(wanted, number, size)[:, None])
-        seen = jax.vmap(jax.vmap(lambda one: energy.canvas.around(one, stencil)))(place)
-        clear = owners[seen].min((1, 2)) >= number
-        real = wanted & clear & moves.allowed.any(-1)
+        seen = jax.vmap(jax.vmap(lambda one: energy.canvas.around(one, energy.seen)))(places)
+        real = wanted & (owners[seen].min((1, 2)) >= number) & moves.allowed.any(-1)
+        limits = jnp.where(real[:, None] & moves.allowed, heat.at(typical) * allowance, -jnp.inf)
         changes = list(map(coupled, energy.terms, residuals, moves.changes))
-        chosen, rounds = decide(jnp.where(real[:, None] & moves.allowed, limit, -jnp.inf), changes)
-        residuals = tuple(term.residual_after(chosen) for term in changes)
+        if labels is not None:
+            gain = gained(moves.old, labels[:, None], energy.phases)
+            price = jnp.where(turn < 0, 0, typical * stiffness(left)[:, None])
+            changes.append(DenseChanges(lambda *one: price * imbalance(*one), surplus, gain))
+        chosen, costs, rounds = decide(limits, changes)
+        after = [term.residual_after(chosen) for term in changes]
+        surplus = surplus if labels is None else after.pop()
         step = jnp.sum(moves.new - moves.old[:, None], 1, where=chosen[..., None])
         image = image.at[footprint.positions].add(step.astype(jnp.uint8))
-        tally = real.sum(dtype=jnp.int32), chosen.sum(dtype=jnp.int32), rounds
-        return (image, owners.at[footprint.positions].set(size), residuals), tally
+        typical += jnp.where(turn < 0, jnp.abs(costs).mean() / probing, 0)
+        counts += jnp.stack([real.sum(), chosen.sum(), rounds * (turn >= 0)]).astype(jnp.int32)
+        owners = owners.at[footprint.positions].set(size)
+        return image, owners, Totals(tuple(after), surplus, typical, counts)
 
-    blocks = places.reshape(-1, size, *places.shape[1:]), limits.reshape(-1, size, limits.shape[1])
-    start = image, jnp.full(image.shape, size, jnp.int32), residuals
-    (image, _, residuals), tallies = lax.scan(block, start, blocks)
-    evaluated, accepted, rounds = (tally.sum(dtype=jnp.int32) for tally in tallies)
-    return image, residuals, evaluated, accepted, rounds
+    start = image, jnp.full(image.shape, size, jnp.int32), totals
+    image, _, totals = lax.fori_loop(-probing, np.int32(len(blocks.valid)), block, start)
+    return image, totals

@@ -1,49 +1,63 @@
 """Flat addresses on the grid that moves act on."""
 
 import math
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.tracing import array_module
 
-class Canvas(eqx.Module):
-    """The periodic grid that moves act on.
+
+class Canvas(NamedTuple):
+    """The periodic grid that moves act on. Its sides are data, so one kernel serves any shape.
 
     An image that is not periodic gets a margin of a label that no phase has, wide enough that no
     stencil reaches across it. Wrapping round is then the only boundary rule.
+
+    A *place* holds each axis's share of a flat position, and a *step* that of an offset.
     """
 
-    shape: tuple[int, ...] = eqx.field(static=True)
-    padded: tuple[int, ...] = eqx.field(static=True)
-    phases: int = eqx.field(static=True)
+    strides: Any
+    spans: Any
+    """Each side times its stride."""
 
-    @property
-    def label_count(self) -> int:
-        return self.phases if self.padded == self.shape else self.phases + 1
+    @classmethod
+    def of(cls, sides: tuple[int, ...]) -> "Canvas":
+        spans = np.array([math.prod(sides[axis:]) for axis in range(len(sides) + 1)], np.uint32)
+        return cls(spans[1:], spans[:-1])
 
-    @property
-    def strides(self) -> list[int]:
-        return [math.prod(self.padded[axis + 1 :]) for axis in range(len(self.shape))]
+    def steps(self, offsets: np.ndarray) -> np.ndarray:
+        """For `offsets` (..., ndim), flat: shape (ndim, offsets)."""
+        flat = np.reshape(offsets, (-1, len(self.spans))).astype(np.int64)
+        return np.ascontiguousarray((flat * self.strides % self.spans).T, np.uint32)
 
-    def paint(self, labels: Array) -> Array:
-        widths = [(0, full - side) for side, full in zip(self.shape, self.padded, strict=True)]
-        return jnp.pad(labels, widths, constant_values=self.phases).ravel()
+    def locate(self, positions: Any) -> Any:
+        """The places of flat positions, on a new last axis."""
+        left, shares = positions.astype(np.uint32), []
+        for stride in self.strides[:-1]:
+            shares.append(left // stride * stride)
+            left = left - shares[-1]
+        return array_module().stack([*shares, left], -1)
 
-    def crop(self, flat: Array) -> Array:
-        return flat.reshape(self.padded)[tuple(slice(side) for side in self.shape)]
-
-    def locate(self, sites: Array) -> Array:
-        """From flat positions in the image to each axis's share of the flat canvas position."""
-        coordinates = jnp.unravel_index(sites, self.shape)
-        return (jnp.stack(coordinates, -1) * np.array(self.strides)).astype(jnp.uint32)
-
-    def around(self, place: Array, offsets: np.ndarray | Array) -> Array:
-        """Flat canvas positions at `offsets` (..., ndim) from one place."""
+    def around(self, place: Array, steps: Any) -> Array:
+        """Flat positions at `steps` from one place."""
         flat = jnp.zeros((), jnp.uint32)
-        for axis, (side, stride) in enumerate(zip(self.padded, self.strides, strict=True)):
-            moved = place[axis] + (offsets[..., axis] % side * stride).astype(np.uint32)
+        for share, step, span in zip(place, steps, self.spans, strict=True):
+            moved = share + step
             # Unsigned arithmetic makes the subtraction huge unless the position has wrapped.
-            flat += jnp.minimum(moved, moved - np.uint32(side * stride))
+            flat += jnp.minimum(moved, moved - span)
         return flat.astype(jnp.int32)
+
+
+def paint(labels: Any, sides: tuple[int, ...], margin: int) -> Any:
+    """With `margin` from the end of each axis up to its side."""
+    if labels.shape == sides:
+        return labels
+    widths = [(0, full - side) for side, full in zip(labels.shape, sides, strict=True)]
+    return array_module().pad(labels, widths, constant_values=margin)
+
+
+def crop(image: Any, shape: tuple[int, ...]) -> Any:
+    return image[tuple(slice(side) for side in shape)]

@@ -5,7 +5,8 @@ sum over the block, and its cost per proposal does not grow with the block. Chan
 axes (proposals, outcomes), and so has `chosen`.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,13 +18,17 @@ from .terms import TrackedTerm
 
 
 class DenseChanges:
-    def __init__(self, term: TrackedTerm, residual: Array, change: Array) -> None:
-        self._term, self._residual, self._change = term, residual, change
+    """`cost` takes the residuals that the proposals see, and their changes."""
+
+    def __init__(
+        self, cost: Callable[[Array, Array], Array], residual: Array, change: Array
+    ) -> None:
+        self._cost, self._residual, self._change = cost, residual, change
 
     def costs(self, chosen: Array) -> Array:
         taken = self._taken(chosen)
         earlier = jnp.cumsum(taken, 0, taken.dtype) - taken
-        return self._term.cost(self._residual + earlier[:, None], self._change)
+        return self._cost(self._residual + earlier[:, None], self._change)
 
     def residual_after(self, chosen: Array) -> Array:
         return self._residual + self._taken(chosen).sum(0, dtype=self._change.dtype)
@@ -80,28 +85,28 @@ Changes = DenseChanges | SparseChanges
 def coupled(term: TrackedTerm, residual: Array, change: Any) -> Changes:
     if isinstance(change, BinMoves):
         return SparseChanges(term, residual, change)
-    return DenseChanges(term, residual, change)
+    return DenseChanges(term.cost, residual, change)
 
 
 def _sums_before(steps: Array) -> Array:
     return jnp.cumsum(steps, dtype=jnp.int32) - steps
 
 
-def decide(limits: Array, changes: Sequence[Changes]) -> tuple[Array, Array]:
-    """Which outcomes would be taken if the proposals came in turn, and the rounds that it took.
+def decide(limits: Array, changes: Sequence[Changes]) -> tuple[Array, Array, Array]:
+    """Which outcomes would be taken if the proposals came in turn, their costs, and the rounds.
 
     Each decision depends on earlier ones alone. So deciding all at once, again and again, settles
     at least one more each round and ends on the serial answer.
     """
 
-    def revise(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        chosen, _, rounds = state
-        left = limits - sum(term.costs(chosen) for term in changes)
-        best = jnp.arange(limits.shape[1]) == left.argmax(-1, keepdims=True)
-        revised = (left >= 0) & best
+    def revise(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        chosen, _, rounds, _ = state
+        costs = functools.reduce(jnp.add, (term.costs(chosen) for term in changes))
+        left = limits - costs
+        revised = (left >= 0) & (jnp.arange(limits.shape[1]) == left.argmax(-1, keepdims=True))
         # The bound holds even if rounding should make two answers take turns.
-        return revised, jnp.any(revised != chosen) & (rounds + 1 < len(limits)), rounds + 1
+        return revised, costs, rounds + 1, jnp.any(revised != chosen) & (rounds + 1 < len(limits))
 
-    start = jnp.zeros(limits.shape, bool), jnp.array(True), jnp.int32(0)
-    chosen, _, rounds = lax.while_loop(lambda state: state[1], revise, start)
-    return chosen, rounds
+    start = jnp.zeros(limits.shape, bool), jnp.zeros_like(limits), jnp.int32(0), jnp.array(True)
+    chosen, costs, rounds, _ = lax.while_loop(lambda state: state[3], revise, start)
+    return chosen, costs, rounds

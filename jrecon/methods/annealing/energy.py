@@ -1,5 +1,7 @@
 """The energy of a chain, and the change that a move would make to it."""
 
+import dataclasses
+import operator
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -10,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.labels import one_hot
+from ..._base.tracing import array_module
 from ...descriptors import lags
-from ...descriptors.incremental import BinMoves, as_dense, flat_change
+from ...descriptors.incremental import BinMoves, flat_change
 from ..problem import Problem
-from .canvas import Canvas
+from .canvas import Canvas, crop
 from .constraints import AbstractConstraint
 from .terms import TrackedTerm
 
@@ -47,81 +49,87 @@ class Move(NamedTuple):
 
 
 class TrackedEnergy(eqx.Module):
-    """`Target.loss` on crisp images, kept up to date move by move under a constraint."""
+    """`Target.loss` on crisp images, kept up to date move by move on a canvas."""
 
     terms: tuple[TrackedTerm, ...]
-    constraint: AbstractConstraint
+    constraint: AbstractConstraint | None
     canvas: Canvas
+    stencils: tuple[np.ndarray | None, ...]
+    """For each incremental term, the steps of its stencil."""
+    seen: np.ndarray
+    """The steps of `whole_stencil`."""
+    phases: int = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], tuple[int, ...]] | None = eqx.field(static=True)
+    """Of the canvas and of the image, where a term is recomputed."""
 
-    def __init__(self, problem: Problem, constraint: AbstractConstraint) -> None:
-        self.terms = tuple(TrackedTerm(term, problem) for term in problem.target.terms)
-        self.constraint, self.periodic = constraint, problem.periodic
-        reach = np.abs(self.stencil(len(problem.shape))).max(0)
-        margins = np.zeros_like(reach) if problem.periodic else np.maximum(reach, 1)
-        self.canvas = Canvas(
-            problem.shape, tuple((problem.shape + margins).tolist()), problem.phases
+    @classmethod
+    def of(
+        cls,
+        terms: tuple[TrackedTerm, ...],
+        constraint: AbstractConstraint | None,
+        problem: Problem,
+        sides: tuple[int, ...],
+    ) -> "TrackedEnergy":
+        canvas, ndim, kinds = Canvas.of(sides), len(sides), [term.incremental for term in terms]
+        stencils = tuple(None if one is None else canvas.steps(one.stencil(ndim)) for one in kinds)
+        seen = canvas.steps(whole_stencil(terms, constraint, ndim))
+        shapes = None if all(kinds) else (sides, problem.shape)
+        return cls(
+            terms, constraint, canvas, stencils, seen, problem.phases, problem.periodic, shapes
         )
 
     @property
     def incremental(self) -> bool:
-        return all(term.incremental for term in self.terms)
+        return self.shapes is None
 
-    def stencil(self, ndim: int) -> np.ndarray:
-        """Every offset that a move reads, and its opposite: shape (offsets, ndim)."""
-        parts = [one.stencil(ndim) for term in self.terms if (one := term.incremental)]
-        parts.append(lags.box(self.constraint.reach, ndim))
-        offsets = np.concatenate([np.reshape(part, (-1, ndim)) for part in parts])
-        return np.unique(np.concatenate([offsets, -offsets]), axis=0)
+    def recount(self, labels: Any) -> Residuals:
+        return tuple(term.recount(labels, self.phases, self.periodic) for term in self.terms)
 
-    def recount(self, labels: Array) -> Residuals:
-        indicators = one_hot(labels, self.canvas.phases)
-        return tuple(term.recount(indicators, self.periodic) for term in self.terms)
+    def for_part(self, residuals: Residuals, share: Any, inverse: Any) -> "TrackedEnergy":
+        """What one part of the image lowers, from residuals of zero; see `TrackedTerm.for_part`."""
+        pairs = zip(self.terms, residuals, strict=True)
+        return dataclasses.replace(
+            self, terms=tuple(t.for_part(x, share, inverse) for t, x in pairs)
+        )
 
     def total(self, residuals: Residuals) -> Array:
         pairs = zip(self.terms, residuals, strict=True)
-        return reduce(jnp.add, (jnp.sum(term.weight * term.exact(x) ** 2) for term, x in pairs))
+        return reduce(operator.add, ((term.weight * term.exact(x) ** 2).sum() for term, x in pairs))
 
     def error(self, residuals: Residuals) -> Array:
         pairs = zip(self.terms, residuals, strict=True)
-        return reduce(jnp.maximum, (jnp.max(t.unit * jnp.abs(t.exact(x))) for t, x in pairs))
-
-    def cost(self, residuals: Residuals, changes: tuple[Any, ...]) -> Array:
-        """Of each outcome of one move."""
-        costs = (
-            term.cost(x, jax.vmap(partial(as_dense, size=len(x)))(change))
-            for term, x, change in zip(self.terms, residuals, changes, strict=True)
-        )
-        return reduce(jnp.add, costs)
+        return array_module().stack([(t.unit * abs(t.exact(x))).max() for t, x in pairs]).max()
 
     def footprint(self, places: Array) -> Footprint:
         """Where a proposal at `places` (voxels, ndim) writes and reads."""
 
-        def around(term: TrackedTerm) -> Array | None:
-            if not (descriptor := term.incremental):
-                return None
-            stencil = np.reshape(descriptor.stencil(places.shape[1]), (-1, places.shape[1]))
-            return jax.vmap(lambda place: self.canvas.around(place, stencil))(places)
-
-        stencils = list(map(around, self.terms))
-        neighbourhoods = jax.vmap(partial(self.constraint.neighbourhood, self.canvas))(places)
+        around = jax.vmap(self.canvas.around, (0, None))
+        stencils = [None if steps is None else around(places, steps) for steps in self.stencils]
+        neighbourhoods = None
+        if self.constraint is not None:
+            neighbourhoods = jax.vmap(partial(self.constraint.neighbourhood, self.canvas))(places)
         return Footprint(places.sum(-1).astype(jnp.int32), stencils, neighbourhoods)
 
-    def propose(self, read: Callable[[Array], Array], footprint: Footprint) -> Move:
-        """Evaluate a swap of two voxels, or each way to flip one, for the incremental terms.
+    def propose(
+        self, read: Callable[[Array], Array], footprint: Footprint, label: Array | None
+    ) -> Move:
+        """For the incremental terms: a swap of two voxels, or a flip to `label` or to each other.
 
         `read` gives the `int32` labels at flat canvas positions.
         """
-        ndim, phases = len(self.canvas.shape), self.canvas.phases
+        ndim, phases = len(self.canvas.strides), self.phases
         positions, stencils, neighbourhoods = footprint
         old = read(positions)
         swap = len(old) == 2
         if swap:
             new = old[None, ::-1]
+        elif label is not None:
+            new = label.reshape(1, 1)
         else:
             new = (old + jnp.arange(1, phases, dtype=jnp.int32)[:, None]) % phases
         allowed = new[:, 0] != old[0]
-        if neighbourhoods is not None:
+        if self.constraint is not None and neighbourhoods is not None:
             after = read(neighbourhoods)
             for position, labels in zip(positions, new.T, strict=True):
                 after = jnp.where(neighbourhoods == position, labels[:, None, None], after)
@@ -143,19 +151,32 @@ class TrackedEnergy(eqx.Module):
             changes.append(_combine(jax.vmap(per_voxel, (None, None, 0))(windows, old, new)))
         return Move(old, new, allowed, tuple(changes))
 
-    def propose_on(self, image: Array, residuals: Residuals, footprint: Footprint) -> Move:
+    def propose_on(
+        self, image: Array, residuals: Residuals, footprint: Footprint, label: Array | None
+    ) -> Move:
         """`propose` on a whole painted image, with a change for every term."""
-        move = self.propose(lambda at: image[at].astype(jnp.int32), footprint)
+        move = self.propose(lambda at: image[at].astype(jnp.int32), footprint, label)
 
         def known(term: TrackedTerm, now: Array, change: Any) -> Any:
             def recomputed(new: Array) -> Array:
+                assert self.shapes is not None
                 moved = image.at[footprint.positions].set(new.astype(image.dtype))
-                indicators = one_hot(self.canvas.crop(moved), self.canvas.phases)
-                return term.recount(indicators, self.periodic) - now
+                labels = crop(moved.reshape(self.shapes[0]), self.shapes[1])
+                return term.recount(labels, self.phases, self.periodic) - now
 
             return jnp.stack([recomputed(new) for new in move.new]) if change is None else change
 
         return move._replace(changes=tuple(map(known, self.terms, residuals, move.changes)))
+
+
+def whole_stencil(
+    terms: tuple[TrackedTerm, ...], constraint: AbstractConstraint | None, ndim: int
+) -> np.ndarray:
+    """Every offset that a move reads, and its opposite: shape (offsets, ndim)."""
+    parts = [one.stencil(ndim) for term in terms if (one := term.incremental)]
+    parts.append(lags.box(0 if constraint is None else constraint.reach, ndim))
+    offsets = np.concatenate([np.reshape(part, (-1, ndim)) for part in parts])
+    return np.unique(np.concatenate([offsets, -offsets]), axis=0)
 
 
 def _combine(change: Any) -> Any:

@@ -25,11 +25,15 @@ from ..samplers import AbstractSampler
 from ..stages import in_turn
 from ..starts import RandomStart
 from ..stopping import Stopping, default_tolerance
+from ..threshold import FREE
 from .chain import AnnealingChain
-from .constraints import AbstractConstraint, HardData
-from .energy import TrackedEnergy
+from .constraints import AbstractConstraint
+from .energy import TrackedEnergy, whole_stencil
+from .heat import CLOSING
+from .proposals import DRAWS
+from .slabs import Slabs
+from .terms import TrackedTerm
 
-_MAX_VOXELS = 2**29
 _VOXELS_PER_PROPOSAL = 8
 _STEPS = 200
 _FEWEST_STEPS = 12
@@ -44,6 +48,8 @@ class Annealing(AbstractMethod):
     Args:
         moves: "swap" exchanges two voxels by the Metropolis rule and conserves the fractions.
             "flip" redraws one voxel by Gibbs sampling; only the energy holds the fractions.
+            "balanced" flips single voxels, and brings the fractions back at the end of each step.
+            It lowers the energy several times sooner than swaps, but follows no exact law.
         proposals: "interface" picks a voxel in proportion to its neighbours of another phase,
             which converges sooner and leaves fewer specks. "uniform" picks any, and samples the
             Boltzmann distribution exactly.
@@ -77,7 +83,7 @@ class Annealing(AbstractMethod):
     block_size: int | None = eqx.field(default=None, kw_only=True, converter=plain_number)
 
     def __check_init__(self) -> None:
-        check_choice("moves", self.moves, ("swap", "flip"))
+        check_choice("moves", self.moves, tuple(DRAWS))
         check_choice("proposals", self.proposals, ("interface", "uniform"))
         if self.max_steps is not None:
             check_integer("max_steps", self.max_steps, 0)
@@ -93,31 +99,37 @@ class Annealing(AbstractMethod):
                 f"jrecon.schedules.geometric(0.99); got {self.schedule!r}."
             )
 
+    def _splits(self) -> bool:
+        return self.proposals == "interface"
+
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
-        return math.prod(shape) * (14 + 3 * phases)
+        return math.prod(shape) * (8 + phases)
 
     def make_sampler(self, problem: Problem) -> AbstractSampler:
-        chain = constrained_chain(self, problem, HardData(problem))
+        chain = constrained_chain(self, problem, None, problem.free)
         return chain if problem.started else in_turn(problem, RandomStart(problem), chain)
 
 
 def constrained_chain(
-    method: Annealing, problem: Problem, constraint: AbstractConstraint
+    method: Annealing, problem: Problem, constraint: AbstractConstraint | None, free: int
 ) -> AnnealingChain:
-    """A chain that changes only what `constraint` lets it. It needs a start image."""
-    if problem.size > _MAX_VOXELS:
-        raise InputError(
-            f"Annealing takes at most 2**29 voxels; shape {format_shape(problem.shape)} has "
-            f"{problem.size}. Use a smaller shape, or the Gaussian method."
-        )
+    """A chain that changes only the `free` voxels that `constraint` lets it. It needs a start."""
     for term in problem.target.terms:
         term.descriptor.check(problem.shape, problem.phases)
-    energy, per_step = TrackedEnergy(problem, constraint), proposals_per_step(constraint.free)
-    block = min(_block_size(method.block_size, energy, problem), per_step)
+    terms = tuple(TrackedTerm.of(term, problem) for term in problem.target.terms)
+    reach = np.abs(whole_stencil(terms, constraint, len(problem.shape))).max(0)
+    # A recomputed term sees the whole image, and Boltzmann's law holds for one energy alone.
+    local = method.proposals == "interface" and all(term.incremental for term in terms)
+    slabs = Slabs.most(problem.shape, int(reach[0])) if local else Slabs.whole(problem.shape)
+    sides = _canvas_sides(problem, slabs, reach)
+    energy, each = TrackedEnergy.of(terms, constraint, problem, sides), _free(problem, slabs, free)
+    closing = CLOSING if method.moves == "balanced" else 0
+    counts = [part and proposals_per_step(part) + closing for part in each]
+    block = min(_block_size(method.block_size, energy, max(each)), max(counts))
     steps, temperature = method.max_steps, method.temperature
     if steps is None:
         factor = _UNIFORM_FACTOR if method.proposals == "uniform" else 1
-        steps = factor * default_steps(constraint.free, problem.started)
+        steps = factor * default_steps(free, problem.started)
     tolerance = default_tolerance(problem.target) if method.tolerance is None else method.tolerance
     return AnnealingChain(
         problem,
@@ -125,11 +137,35 @@ def constrained_chain(
         energy,
         _cooling(method.schedule, max(steps, 1)),
         None if temperature is None else numpy_for(temperature).asarray(temperature, np.float32),
-        swaps=method.moves == "swap",
+        slabs,
+        sides,
+        free=tuple(each),
+        proposals=tuple(min(count, max(counts) // block * block) for count in counts),
+        moves=method.moves,
         interface=method.proposals == "interface",
-        proposals_per_step=per_step // block * block,
         block_size=block,
     )
+
+
+def _canvas_sides(problem: Problem, slabs: Slabs, reach: np.ndarray) -> tuple[int, ...]:
+    sides = (problem.shape + (0 * reach if problem.periodic else np.maximum(reach, 1))).tolist()
+    if slabs.count > 1:
+        sides[0] = slabs.piece
+    if math.prod(sides) >= 2**31:
+        raise InputError(
+            f"Annealing addresses fewer than 2**31 voxels at once; shape "
+            f"{format_shape(problem.shape)} needs {format_shape(sides)} with its margins. Use a "
+            "smaller shape, or shorter lags."
+        )
+    return tuple(sides)
+
+
+def _free(problem: Problem, slabs: Slabs, free: int) -> list[int]:
+    """In each part. Those that a constraint leaves are taken to be spread evenly."""
+    if problem.fixed is None:
+        return np.diff([edge * free // problem.shape[0] for edge in slabs.edges]).tolist()
+    parts = np.split(problem.fixed, slabs.edges[1:-1])
+    return [int(np.count_nonzero(part == FREE)) for part in parts]
 
 
 def proposals_per_step(free: int) -> int:
@@ -151,8 +187,8 @@ def _cooling(schedule: Schedule | None, steps: int) -> np.ndarray:
     return np.pad(np.array(cooling, np.float32), (0, -steps % 1024), "edge")
 
 
-def _block_size(wanted: int | None, energy: TrackedEnergy, problem: Problem) -> int:
-    recomputed = [one.term.descriptor.name for one in energy.terms if not one.incremental]
+def _block_size(wanted: int | None, energy: TrackedEnergy, voxels: int) -> int:
+    recomputed = [one.descriptor.name for one in energy.terms if not one.incremental]
     if recomputed and wanted not in (None, 1):
         warn(
             f"block_size={wanted} is not used: {recomputed[0]} is recomputed on the whole image, "
@@ -161,5 +197,5 @@ def _block_size(wanted: int | None, energy: TrackedEnergy, problem: Problem) -> 
     if recomputed or (wanted is None and jax.default_backend() == "cpu"):
         return 1
     # At this size, about one swap in five sees an earlier one of its block.
-    apart = problem.size // (8 * len(energy.stencil(len(problem.shape))))
+    apart = voxels // (8 * energy.seen.shape[1])
     return wanted or min(max(apart, 1), 1024)

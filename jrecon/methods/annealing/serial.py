@@ -6,72 +6,120 @@ out one turn ahead, which keeps that arithmetic out of the gathers and so vector
 is compiled as one function rather than dispatched operation by operation.
 """
 
-import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._base.bits import pack, pad_last, take, unpack
-from .acceptance import accept_or_reject, bump
-from .energy import Footprint, Residuals, TrackedEnergy
-from .one_kernel import as_one_kernel
+from ..._base.compiling import Kernel, size_class
+from ..._base.one_kernel import as_one_kernel
+from ..._base.threads import fetched
+from ..._base.tracing import is_tracing, without_gradient
+from .acceptance import accept_or_reject, bump, entry
+from .energy import Footprint, TrackedEnergy
+from .heat import Heat, Totals, allowances, gained, imbalance, stiffness
+from .proposals import Proposals
 
-_State = tuple[Array, Residuals, Array, Footprint]
+_CALL = 2**15
+_FEWEST_BYTES = 2**20
 
 
 def apply_serially(
-    energy: TrackedEnergy, image: Array, residuals: Residuals, places: Array, limits: Array
-) -> tuple[Array, Residuals, Array, Array]:
-    """The new image and residuals, and how many proposals were evaluated and accepted.
+    energy: TrackedEnergy, image: Any, totals: Totals, proposals: Proposals, heat: Heat, count: Any
+) -> tuple[Any, Totals]:
+    """The flat image and the totals after the first `count` proposals.
 
-    An outcome is taken if its cost is under its limit; of several, the one furthest under.
-    A limit of minus infinity marks a proposal to pass over.
+    Outside a trace, the image is padded to one of a few sizes and the proposals come `_CALL` at a
+    time. So one compiled kernel serves all levels and most shapes.
     """
-    needed = (energy.canvas.label_count - 1).bit_length()
-    bits = 1 << (needed - 1).bit_length()
+    bits = _bits(energy)
+    each = 8 // bits
+    rows = pad_last(image, -(-image.size // each) * each).reshape(-1, each)
+    packed = pack(rows, -1, bits, jnp.uint8)
+    if is_tracing():
+        packed, totals = _apply(energy, packed, totals, proposals, heat, count)
+        return unpack(packed, bits).ravel()[: image.size], totals
+    packed = pad_last(packed, size_class(len(packed), _FEWEST_BYTES))
+    for first in range(0, count, _CALL):
+        some = jax.tree.map(lambda x, first=first: _filled(x[first : first + _CALL]), proposals)
+        packed, totals = _apply.on(0)(energy, packed, totals, some, heat, np.int32(count - first))
+        heat = heat._replace(probes=np.int32(0))
+    packed, totals = fetched((packed, totals))
+    return unpack(packed[: len(rows)], bits).ravel()[: image.size], totals
+
+
+def _bits(energy: TrackedEnergy) -> int:
+    needed = (energy.phases - energy.periodic).bit_length()
+    return 1 << (needed - 1).bit_length()
+
+
+def _filled(rows: np.ndarray) -> np.ndarray:
+    filled = np.zeros((_CALL, *rows.shape[1:]), rows.dtype)
+    filled[: len(rows)] = rows
+    return filled
+
+
+@Kernel
+def _apply(
+    energy: TrackedEnergy,
+    packed: Array,
+    totals: Totals,
+    proposals: Proposals,
+    heat: Heat,
+    left: Array,
+) -> tuple[Array, Totals]:
+    """`left` proposals remain in the step, and these are the next."""
+    proposals = proposals._replace(chances=allowances(proposals.chances))
+    first = energy.footprint(entry(proposals.sites, jnp.maximum(heat.probes - 1, 0)))
+    # Decisions have no derivative, and the loop would not pass one.
+    return _loop(*without_gradient((energy, (packed, totals, first), proposals, heat, left)))
+
+
+@as_one_kernel
+def _loop(
+    energy: TrackedEnergy,
+    start: tuple[Array, Totals, Footprint],
+    proposals: Proposals,
+    heat: Heat,
+    left: Array,
+) -> tuple[Any, ...]:
+    bits = _bits(energy)
     each = 8 // bits
 
     def split(positions: Array) -> tuple[Array, Array]:
         return positions >> (each.bit_length() - 1), (positions & (each - 1)) * bits
 
-    def attempt(
-        energy: TrackedEnergy, state: _State, upcoming: tuple[Array, Array]
-    ) -> tuple[_State, None]:
-        packed, residuals, tally, footprint = state
-        next_places, limit = upcoming
+    def attempt(turn: Array, state: tuple[Array, Totals, Footprint]) -> Any:
+        """Turns below zero are probes."""
+        packed, (residuals, surplus, typical, counts), footprint = state
+        number, following = (lax.max(one, ~one) for one in (turn, turn + 1))
+        _, valid, allowance, label = jax.tree.map(lambda x: entry(x, number), proposals)
 
         def read(positions: Array) -> Array:
             byte, shift = split(positions)
             bytes_ = lax.optimization_barrier(take(packed, byte))
             return (bytes_.astype(jnp.int32) >> shift) & (2**bits - 1)
 
-        move = energy.propose(read, footprint)
-        real = (limit[0] > -jnp.inf) & move.allowed.any()
-        residuals, new, taken = accept_or_reject(
-            energy, residuals, move, jnp.where(move.allowed, limit, -jnp.inf)
+        move, limit = energy.propose(read, footprint, label), heat.at(typical) * allowance
+        if label is not None:
+            gain = gained(move.old[0], label, energy.phases)
+            limit -= typical * stiffness(left - number) * imbalance(surplus, gain)
+        wanted = move.allowed & valid & (turn >= 0)
+        residuals, new, taken, size = accept_or_reject(
+            energy, residuals, move, jnp.where(wanted, limit, -jnp.inf), turn < 0
         )
         bytes_, shifts = split(footprint.positions)
         steps = (jnp.where(taken, new - move.old, 0) << shifts).astype(jnp.uint8)
         for byte, step in zip(bytes_, steps, strict=True):
             packed = bump(packed, byte, step)
-        return (
-            packed,
-            residuals,
-            tally + jnp.stack([real, taken]),
-            energy.footprint(next_places),
-        ), None
+        if label is not None:
+            surplus += taken * gained(move.old[0], label, energy.phases)
+        typical += jnp.where(turn < 0, size / heat.probes, 0)
+        counts += jnp.stack([wanted.any(), taken, False])
+        upcoming = energy.footprint(entry(proposals.sites, following))
+        return packed, Totals(residuals, surplus, typical, counts), upcoming
 
-    @as_one_kernel
-    def loop(
-        energy: TrackedEnergy, state: _State, upcoming: tuple[Array, Array]
-    ) -> tuple[Any, ...]:
-        return lax.scan(functools.partial(attempt, energy), state, upcoming)[0][:3]
-
-    rows = pad_last(image, -(-image.size // each) * each).reshape(-1, each)
-    packed = pack(rows, -1, bits, jnp.uint8)
-    start = packed, residuals, jnp.zeros(2, jnp.int32), energy.footprint(places[0])
-    packed, residuals, (evaluated, accepted) = loop(
-        energy, start, (jnp.roll(places, -1, 0), limits)
-    )
-    return unpack(packed, bits).ravel()[: image.size], residuals, evaluated, accepted
+    return lax.fori_loop(-heat.probes, jnp.minimum(left, len(proposals.valid)), attempt, start)[:2]

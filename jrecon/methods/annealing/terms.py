@@ -1,7 +1,7 @@
 """One term of the energy, in the units in which a chain tracks it."""
 
 import math
-from typing import cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ from jax import Array
 from ..._base.errors import InputError, format_shape, warn
 from ..._base.tracing import is_traced, numpy_for
 from ..._targets.terms import Term, value_shape
-from ...descriptors.counting import ratio
+from ...descriptors.base import AbstractDescriptor
 from ...descriptors.incremental import AbstractIncrementalDescriptor
 from ..problem import Problem
 from .consistency import check_consistency
+from .counts import tracked_value
 
 _MANY_READS = 5000
 _MOST_COUNTS = 2**31 - 2**7
@@ -27,7 +28,7 @@ class TrackedTerm(eqx.Module):
     The chain holds the *residual*: that quantity less `wanted`. All arrays are flat.
     """
 
-    term: Term
+    descriptor: AbstractDescriptor
     wanted: np.ndarray
     """For counts, rounded."""
     rounding: np.ndarray
@@ -37,13 +38,14 @@ class TrackedTerm(eqx.Module):
     unit: np.ndarray
     """One unit as a descriptor value; zero where the weight is."""
 
-    def __init__(self, term: Term, problem: Problem) -> None:
-        self.term, xp = term, numpy_for(term)
+    @classmethod
+    def of(cls, term: Term, problem: Problem) -> "TrackedTerm":
+        xp, counted = numpy_for(term), _incremental(term.descriptor)
         shape, trials = term.value.shape, np.array(1.0)
         if not term.descriptor._built_in:
             shape = value_shape(term.descriptor, problem.shape, problem.phases)
             term.check_shape(shape, problem.shape)
-        if counted := self.incremental:
+        if counted:
             trials = _checked_trials(counted, problem)
         else:
             warn(
@@ -56,33 +58,41 @@ class TrackedTerm(eqx.Module):
         )
         if counted:
             nearest = xp.rint(xp.clip(value * trials, -_MOST_COUNTS, _MOST_COUNTS))
-            self.wanted = nearest.astype(np.int32)
+            wanted = nearest.astype(np.int32)
         else:
-            self.wanted = value.astype(np.float32)
-        self.rounding = (value * trials - self.wanted).astype(np.float32)
-        self.weight = (weight / trials**2).astype(np.float32)
-        self.unit = xp.where(weight > 0, 1 / trials, 0).astype(np.float32)
+            wanted = value.astype(np.float32)
+        rest = value * trials - wanted, weight / trials**2, xp.where(weight > 0, 1 / trials, 0)
+        return cls(term.descriptor, wanted, *(array.astype(np.float32) for array in rest))
 
     @property
     def incremental(self) -> AbstractIncrementalDescriptor | None:
-        """The descriptor, if it says that it can be tracked flip by flip."""
-        descriptor = self.term.descriptor
-        return cast(AbstractIncrementalDescriptor, descriptor) if descriptor.incremental else None
+        return _incremental(self.descriptor)
 
-    def recount(self, indicators: Array, periodic: bool) -> Array:
-        if counted := self.incremental:
-            return counted.counts(indicators, periodic).astype(jnp.int32).ravel() - self.wanted
-        value = ratio(*self.term.descriptor.tally(indicators, None, periodic))
-        return value.astype(jnp.float32).ravel() - self.wanted
+    def recount(self, labels: Any, phases: int, periodic: bool) -> Array:
+        return tracked_value(self.descriptor, labels, phases, periodic) - self.wanted
+
+    def for_part(self, residual: Any, share: Any, inverse: Any) -> "TrackedTerm":
+        """The term for a part that is to remove its `share` of the residual, and tracks its change.
+
+        A square is convex, so whatever each part does, the whole energy falls by at least the sum
+        of what these fall by. No part need wait for another, and none gets to use up the residual.
+        """
+        rounding, weight = -share * self.exact(residual), inverse * self.weight
+        return TrackedTerm(self.descriptor, self.wanted + residual, rounding, weight, self.unit)
 
     def exact(self, residual: Array) -> Array:
         """From the target itself, and not from its rounded counts."""
-        return residual.astype(jnp.float32) - self.rounding
+        return residual.astype(np.float32) - self.rounding
 
     def cost(self, residual: Array, change: Array) -> Array:
         """The rise in energy under `change`, free of the cancellation in new minus old."""
         step = change.astype(jnp.float32)
         return jnp.sum(self.weight * step * (2 * self.exact(residual) + step), -1)
+
+
+def _incremental(descriptor: AbstractDescriptor) -> AbstractIncrementalDescriptor | None:
+    """The descriptor, if it says that it can be tracked flip by flip."""
+    return cast(AbstractIncrementalDescriptor, descriptor) if descriptor.incremental else None
 
 
 def _checked_trials(descriptor: AbstractIncrementalDescriptor, problem: Problem) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._base import sharding
+from ..._base.compiling import Kernel
 from ..._base.errors import check_choice
 from ...descriptors import TwoPoint
 from ...descriptors.base import AbstractDescriptor
@@ -22,6 +24,7 @@ from ..base import AbstractMethod
 from ..problem import Problem, cuts_of
 from ..samplers import AbstractSampler, AbstractStart
 from ..threshold import Cuts
+from .fourier import irfftn
 from .model import build_model, reach
 from .spectrum import SPECTRA
 
@@ -51,6 +54,9 @@ class Gaussian(AbstractMethod):
         longer = np.add(max_lag, np.minimum(np.floor_divide(max_lag, 4), 8))
         return [TwoPoint(longer.tolist(), directions="map")]
 
+    def _splits(self) -> bool:
+        return True
+
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         two_phases = 28 if self.spectrum == "iterative" else 16
         return math.prod(shape) * (two_phases + 6 * (phases - 2))
@@ -59,8 +65,8 @@ class Gaussian(AbstractMethod):
         model = build_model(problem.target)
         grid = problem.shape
         if not problem.periodic:
-            grid = tuple(map(fast_side, np.add(grid, reach(problem.target)).tolist()))
-        spectrum = SPECTRA[self.spectrum].on(math.prod(grid))
+            grid = _larger_grid(np.add(grid, reach(problem.target)).tolist())
+        spectrum = SPECTRA[self.spectrum]
         amplitudes = tuple(
             _amplitude(spectrum(correlation.astype(np.float32), np.float32(fraction), grid), grid)
             for correlation, fraction in model.fields
@@ -71,7 +77,15 @@ class Gaussian(AbstractMethod):
         return GaussianSampler(amplitudes, cuts, grid, problem.shape)
 
 
+def _larger_grid(least: list[int]) -> tuple[int, ...]:
+    """Sides on which an FFT is fast. The first of a large grid divides among many devices."""
+    large = math.prod(least) >= sharding.FEWEST_VOXELS
+    unit = 1 << max(least[0].bit_length() - 5, 0) if large else 1
+    return unit * fast_side(-(-least[0] // unit)), *map(fast_side, least[1:])
+
+
 class GaussianSampler(AbstractStart):
+    _eager: ClassVar[bool] = True
     amplitudes: tuple[Array, ...]
     """One per cut, or one that all cuts share."""
     cuts: Cuts
@@ -83,17 +97,32 @@ class GaussianSampler(AbstractStart):
         return math.prod(self.grid) * (4 + 6 * len(self.cuts.order))
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
-        window = tuple(slice(side) for side in self.shape)
-        fields = [
-            gaussian_field(jax.random.fold_in(key, index), amplitude, self.grid)[window]
-            for index, amplitude in enumerate(self.amplitudes)
-        ]
-        return self.cuts(lambda cut: fields[min(cut, len(fields) - 1)])
+        @functools.lru_cache(1)
+        def field(number: int) -> Array:
+            drawn = _cropped_field.on(math.prod(self.grid))
+            return drawn(key, np.uint32(number), self.amplitudes[number], self.grid, self.shape)
+
+        return self.cuts(lambda cut: field(min(cut, len(self.amplitudes) - 1)))
 
 
-@functools.partial(jax.jit, static_argnums=1, donate_argnums=0)
-def _amplitude(spectrum: Array, grid: tuple[int, ...]) -> Array:
-    return jnp.sqrt(spectrum * (math.prod(grid) / 2)).astype(jnp.float32)
+@Kernel
+def _cropped_field(
+    key: Array, number: Array, amplitude: Array, grid: tuple[int, ...], shape: tuple[int, ...]
+) -> Array:
+    return gaussian_field(jax.random.fold_in(key, number), amplitude, grid)[*map(slice, shape)]
+
+
+def _amplitude(spectrum: Any, grid: tuple[int, ...]) -> Array:
+    if isinstance(spectrum, np.ndarray):
+        return jax.device_put(_root(spectrum, math.prod(grid)))
+    return _root_in_place(spectrum, math.prod(grid))
+
+
+def _root(spectrum: Any, size: int) -> Any:
+    return ((spectrum * (size / 2)) ** 0.5).astype(np.float32)
+
+
+_root_in_place = jax.jit(_root, static_argnums=1, donate_argnums=0)
 
 
 def gaussian_field(key: Array, amplitude: Array, grid: tuple[int, ...]) -> Array:
@@ -109,4 +138,4 @@ def gaussian_field(key: Array, amplitude: Array, grid: tuple[int, ...]) -> Array
     real, imaginary = (noise.normal(bits) * amplitude for bits in noise.bits_at(key, counters))
     real *= jnp.where(paired, np.sqrt(np.where(row == mirror, 2, 1), dtype=np.float32), 1)
     imaginary *= jnp.where(paired, np.sign(mirror.astype(int) - row).astype(np.float32), 1)
-    return jnp.fft.irfftn(lax.complex(real, imaginary), grid)
+    return irfftn(lax.complex(real, imaginary), grid)

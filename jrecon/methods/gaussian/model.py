@@ -9,7 +9,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from ..._base.errors import InputError, warn
 from ..._targets.target import Target, values_of
@@ -152,13 +152,13 @@ def _model(
     if layered:
         best = min(cuts, key=lambda k: abs(share[k] - 0.5))
         field = _autocorrelation(left[best], share[best]), 1 - share[best]
-        return Model(order, ndtri(1 - share[1:]), [field])
+        return Model(order, scipy.special.ndtri(1 - share[1:]), [field])
     kept = share[1:] / share[:-1]
     fields = [
         (_autocorrelation(left[k] / np.maximum(left[k - 1], 1e-9), kept[k - 1]), 1 - kept[k - 1])
         for k in cuts
     ]
-    return Model(order, ndtri(1 - kept), fields)
+    return Model(order, scipy.special.ndtri(1 - kept), fields)
 
 
 def _best_order(

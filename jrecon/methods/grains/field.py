@@ -4,18 +4,30 @@ Each cell of a periodic lattice holds one seed, anywhere in it. A grain is a see
 power diagram. Lengths are in lattice cells.
 """
 
+import functools
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._base.bits import take
+from ..._base import sharding
+from ..._base.bits import pad_last, take
+from ..._base.compiling import Kernel, size_class
+from ..._base.one_kernel import as_one_kernel
+from ..._base.threads import fetched, on_all_cores
+from ..._base.tracing import is_tracing
 from .. import noise
 
 _BUMP_RADIUS = 0.9
+_RUN = 2**9
+"""Points whose neighbouring seeds stay in a CPU's cache."""
+_CALL = 2**14
+_FEWEST_CELLS = 2**14
 
 
 class GrainShape(NamedTuple):
@@ -31,47 +43,124 @@ class GrainShape(NamedTuple):
     """The height of smooth random bumps, which open some gaps and close others."""
 
 
-def draw_seeds(key: Array, cells: tuple[int, ...]) -> Array:
+class Grid(NamedTuple):
+    """Voxel i lies at `origin + i @ steps` on the lattice."""
+
+    origin: Any
+    steps: Any
+
+
+def draw_seeds(secret: Any, cells: tuple[int, ...]) -> Any:
     """Per cell, uniform numbers: the seed's place on each axis, its weight, and its bump."""
-    return noise.uniform(noise.bit_pairs(key, (len(cells) + 2, *cells))[0])
+    return noise.uniform(noise.words(secret, (len(cells) + 2, *cells))[0])
 
 
-def grain_field(seeds: Array, points: Sequence[Array], grain_shape: GrainShape) -> Array:
-    """The field at `points`: one array of coordinates per axis, which broadcast together."""
-    cells, ndim = seeds.shape[1:], len(points)
-    seeds = seeds.reshape(len(seeds), -1)
-    shape = jnp.broadcast_shapes(*(axis.shape for axis in points))
-    steps = jnp.array(list(itertools.product((-1, 0, 1), repeat=ndim)), jnp.int32)
+def grain_fields(
+    seeds: Any, grids: list[Grid], shape: tuple[int, ...], grain_shape: GrainShape
+) -> list[Any]:
+    """The field on each of some grids of one shape.
 
-    def seed(step: Sequence[Array]) -> tuple[list[Array], Array, Array]:
+    Outside a trace, cores share the voxels, and one compiled kernel serves all shapes.
+    """
+    size, cells, seeds = math.prod(shape), np.int32(seeds.shape[1:]), seeds.reshape(len(seeds), -1)
+    axes = np.array([(math.prod(shape[n + 1 :]), side) for n, side in enumerate(shape)], np.uint32)
+    if is_tracing():
+        devices = sharding.devices_for(shape[0])
+        each = size // devices
+
+        def slab(grid: Grid, first: Array) -> Array:
+            flat = _field(seeds, cells, grain_shape, grid, axes, first[0], each, each)
+            return flat.reshape(-1, *shape[1:])
+
+        firsts = np.arange(0, size, each, dtype=np.uint32)
+        return [sharding.on_each_device(functools.partial(slab, g), devices)(firsts) for g in grids]
+    seeds = jax.device_put(pad_last(seeds, size_class(seeds.shape[1], _FEWEST_CELLS)))
+    fields = np.empty((len(grids), size), np.float32)
+
+    def fill(call: tuple[int, int]) -> None:
+        part = fields[call[0], call[1] : call[1] + _CALL]
+        where = grids[call[0]], axes, np.uint32(call[1]), np.int32(len(part)), _CALL
+        part[:] = fetched(_field.on(0)(seeds, cells, grain_shape, *where))[: len(part)]
+
+    on_all_cores(fill, list(itertools.product(range(len(grids)), range(0, size, _CALL))))
+    return list(fields.reshape(-1, *shape))
+
+
+@Kernel
+def _field(
+    seeds: Array,
+    cells: Array,
+    grain_shape: GrainShape,
+    grid: Grid,
+    axes: Array,
+    first: Array,
+    count: Array | int,
+    size: int,
+) -> Array:
+    """At `count` flat voxels from the `first`, padded to `size`. `axes` has strides and sides."""
+    length = min(_RUN if jax.default_backend() == "cpu" else 64 * _RUN, size)
+
+    runs = jnp.int32((count + length - 1) // length)
+    empty = jnp.zeros((-(-size // length), length), jnp.float32)
+    return _fill(empty, runs, first, axes, grid, seeds, cells, grain_shape)[0].ravel()[:size]
+
+
+@as_one_kernel
+def _fill(
+    field: Array, runs: Array, first: Array, axes: Array, grid: Grid, *grains: Any
+) -> tuple[Array]:
+    """The inner loops keep divisions and gathers apart from the rest, to be vectorised."""
+    length = field.shape[1]
+
+    def run(number: Array, field: Array) -> Array:
+        flat = first + number.astype(jnp.uint32) * length + lax.iota(jnp.uint32, length)
+        index = lax.map(lambda pair: lax.rem(lax.div(flat, pair[0]), pair[1]).astype("f4"), axes)
+        shares = grid.steps[..., None] * index[:, None]
+        points = functools.reduce(jnp.add, shares, grid.origin[:, None])
+        return lax.dynamic_update_index_in_dim(field, _at_points(points, *grains), number, 0)
+
+    return (lax.fori_loop(0, runs, run, field),)
+
+
+def _at_points(points: Array, seeds: Array, cells: Array, grain_shape: GrainShape) -> Array:
+    """Arrays here have the axes (axis, neighbour, point), or the last few of them."""
+    steps = np.array(list(itertools.product((-1, 0, 1), repeat=len(points))), np.float32).T[
+        ..., None
+    ]
+
+    def wrapped(each: tuple[Array, Array]) -> Array:
+        moved, side = each[0] + np.arange(-1, 2, dtype=np.float32)[:, None], each[1].astype("f4")
+        return (moved - jnp.floor((moved + 0.5) / side) * side).astype(jnp.int32)
+
+    corners, cell = jnp.floor(points), jnp.zeros((1, 1), jnp.int32)
+    for side, three in zip(cells, lax.map(wrapped, (corners, cells)), strict=True):
+        cell = (cell[:, None] * side + three).reshape(-1, points.shape[1])
+    found = lax.map(lambda row: take(row, cell), seeds)
+    within = points - corners
+
+    def seed(number: Array) -> tuple[Array, Array, Array]:
         """The way to the seed of a neighbouring cell, its power distance, and its bump."""
-        corners = [jnp.floor(x).astype(jnp.int32) + s for x, s in zip(points, step, strict=True)]
-        cell = jnp.ravel_multi_index(corners, cells, mode="wrap").astype(jnp.int32)
-        *places, weight, bump = (take(row, cell) for row in seeds)
-        way = [corner - x + place for corner, x, place in zip(corners, points, places, strict=True)]
+        *_, weight, bump = own = lax.dynamic_index_in_dim(found, number, 1, False)
+        way = own[:-2] + lax.dynamic_index_in_dim(steps, number, 1, False) - within
         return way, _square(way) + grain_shape.spread * weight, bump - 0.5
 
-    def nearer(best: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
-        power = seed(list(steps[number]))[1]
-        return (jnp.minimum(power, best[0]), jnp.where(power < best[0], number, best[1])), None
+    def nearer(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        way, power, _ = seed(number)
+        return jnp.minimum(power, best[0]), jnp.where(power < best[0], way, best[1])
 
-    numbers = jnp.arange(len(steps), dtype=jnp.int32)
-    start = jnp.full(shape, jnp.inf, jnp.float32), jnp.zeros(shape, jnp.int32)
-    least, nearest = lax.scan(nearer, start, numbers)[0]
-    own = seed([take(column, nearest) for column in steps.T])[0]
+    zero = jnp.zeros_like(within[0])
+    least, own = lax.fori_loop(0, steps.shape[1], nearer, (zero + jnp.inf, within))
 
-    def add(sums: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
-        way, power, bump = seed(list(steps[number]))
-        apart = _square([a - b for a, b in zip(way, own, strict=True)])
-        to_face = (power - least) * lax.rsqrt(4 * apart + 1e-12)
-        near = jnp.where(number == nearest, 0, jnp.maximum(grain_shape.bevel - to_face, 0))
+    def add(number: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        way, power, bump = seed(number)
+        apart = _square(way - own)
+        near = jnp.maximum(grain_shape.bevel - (power - least) * lax.rsqrt(4 * apart + 1e-12), 0)
         bump *= jnp.maximum(1 - _square(way) / _BUMP_RADIUS**2, 0) ** 3
-        return (sums[0] + near**2, sums[1] + bump), None
+        return sums[0] + jnp.where(apart < 1e-10, 0, near**2), sums[1] + bump
 
-    zero = jnp.zeros(shape, jnp.float32)
-    faces, bumps = lax.scan(add, (zero, zero), numbers)[0]
+    faces, bumps = lax.fori_loop(0, steps.shape[1], add, (zero, zero))
     return jnp.sqrt(faces) + grain_shape.roundness * jnp.sqrt(least) + grain_shape.disorder * bumps
 
 
-def _square(vector: Sequence[Array]) -> Array:
-    return sum((part * part for part in vector[1:]), vector[0] * vector[0])
+def _square(vector: Array) -> Array:
+    return functools.reduce(jnp.add, vector * vector)

@@ -1,19 +1,19 @@
 """Find the grains whose plane cuts have patterns nearest to a target's."""
 
 import dataclasses
-import functools
-import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+import scipy
 
-from ..._base.compiling import Kernel
+from ..._base.cache import remembered
 from ..._base.errors import InputError
+from ..._base.threads import on_all_cores
 from ..._targets.target import Target, values_of
 from ...descriptors import Patterns, lags
-from .field import GrainShape, draw_seeds, grain_field
+from .. import noise
+from .field import GrainShape, Grid, draw_seeds, grain_fields
 
 # The size of a lattice cell in voxels, then the grain shape. The search is logarithmic.
 _LOWEST = np.array([3, 0.05, 0.01, 0.05, 0.01])
@@ -22,9 +22,6 @@ _SCOUTS = 64
 _REFINEMENTS = 110
 _SIDE = {2: 288, 3: 128}
 _CELLS = {2: (64, 64), 3: (24, 24, 24)}
-
-
-_draw_seeds = Kernel(draw_seeds)
 
 
 class Packing(NamedTuple):
@@ -52,30 +49,23 @@ def fit_packing(target: Target) -> Packing:
         )
     descriptor = term[0].within(_SIDE[target.ndim] // 2)
     value = term[1][:, :, [term[0].strides.index(stride) for stride in descriptor.strides]]
-    histograms = np.asarray(value, float).tobytes(), value.shape
-    return _fitted(descriptor, *histograms, tuple(target.fractions.tolist()), target.ndim)
+    phase, misfit, *rest = remembered(
+        _fitted, descriptor, np.asarray(value, float), target.fractions.tolist(), target.ndim
+    )
+    sizes, grain_shape = np.split(np.array(rest, np.float32), [target.ndim])
+    return Packing(int(phase), sizes, GrainShape(*map(np.asarray, grain_shape)), misfit)
 
 
-@functools.lru_cache(maxsize=8)
 def _fitted(
-    descriptor: Patterns,
-    data: bytes,
-    shape: tuple[int, ...],
-    fractions: tuple[float, ...],
-    ndim: int,
-) -> Packing:
-    """The fit takes seconds, so a call with another key or count finds it done."""
-    # These take over a second to import, which no other method should wait for.
-    from scipy.optimize import minimize
-    from scipy.stats import qmc
-
-    value = np.frombuffer(data).reshape(shape)
+    descriptor: Patterns, value: np.ndarray, fractions: list[float], ndim: int
+) -> list[float]:
+    """The phase, the misfit, the sizes and the shape."""
     wanted = dict(zip(descriptor.phases or (), value, strict=True))
     if len(fractions) == 2:
         phase, histograms = next(iter(wanted.items()))
         wanted = {phase: histograms, 1 - phase: histograms[..., ::-1]}
     stretch = _stretch(value, descriptor, ndim)
-    probe = dataclasses.replace(descriptor, phases=None)
+    probe = dataclasses.replace(descriptor, phases=1)
     filled = np.bitwise_count(np.arange(value.shape[-1])).astype(int)
 
     def settings(point: np.ndarray) -> tuple[np.ndarray, GrainShape]:
@@ -83,30 +73,31 @@ def _fitted(
         return size * stretch, GrainShape(*map(np.asarray, grain_shape))
 
     def misfits(point: np.ndarray, phases: list[int]) -> list[float]:
-        cuts = np.asarray(_plane_cuts(seeds, *settings(point)))
+        cuts = _plane_cuts(seeds, *settings(point))
         found = []
         for phase in phases:
             share = np.float64(fractions[phase])
-            inside = cuts < np.quantile(cuts, share, method="lower")
+            rank = int(share * (cuts.size - 1))
+            inside = cuts < np.partition(cuts, rank, None)[rank]
             white = share**filled * (1 - share) ** (descriptor.size**2 - filled)
             distances = [_distance(wanted[phase], h) for h in (_histograms(probe, inside), white)]
             found.append(distances[0] / (distances[1] + 1e-9))
         return found
 
-    seeds = _draw_seeds.on(math.prod(_CELLS[ndim]))(jax.random.key(0), _CELLS[ndim])
-    scouts = qmc.Sobol(len(_LOWEST), seed=0).random(_SCOUTS)  # pyright: ignore[reportCallIssue]
-    scores = np.array([misfits(point, list(wanted)) for point in scouts])
+    seeds = draw_seeds(noise.secret_of(jax.random.key(0)), _CELLS[ndim])
+    scouts = scipy.stats.qmc.Sobol(len(_LOWEST), seed=0).random(_SCOUTS)
+    scores = np.array(on_all_cores(lambda point: misfits(point, list(wanted)), list(scouts)))
     best, column = np.unravel_index(scores.argmin(), scores.shape)
     phase, first = list(wanted)[column], scouts[best]
     simplex = np.vstack([first, first + np.diag(np.where(first < 0.5, 0.15, -0.15))])
-    result = minimize(
+    result = scipy.optimize.minimize(
         lambda point: misfits(point, [phase])[0],
         first,
         method="Nelder-Mead",
         bounds=[(0, 1)] * len(first),
         options={"maxfev": _REFINEMENTS, "initial_simplex": simplex},
     )
-    return Packing(phase, *settings(result.x), float(result.fun))
+    return np.hstack([phase, result.fun, *settings(result.x)]).tolist()
 
 
 def _distance(first: np.ndarray, second: np.ndarray) -> float:
@@ -123,20 +114,19 @@ def _stretch(value: np.ndarray, descriptor: Patterns, ndim: int) -> np.ndarray:
     return chords.astype(np.float32)
 
 
-@Kernel
-def _plane_cuts(seeds: Array, sizes: Array, grain_shape: GrainShape) -> Array:
+def _plane_cuts(seeds: np.ndarray, sizes: np.ndarray, grain_shape: GrainShape) -> np.ndarray:
     """The field on each coordinate plane. The planes tilt a little, to meet seeds at all depths."""
-    ndim, cuts = len(sizes), []
-    run = np.arange(_SIDE[ndim], dtype=np.float32)
+    ndim, grids = len(sizes), []
     for down, across in lags.plane_bases(ndim).astype(np.float32):
         normal = 1 - down - across
-        steps = down + 0.07 * normal, across + 0.11 * normal
-        cuts.append(steps[0][:, None, None] * run[:, None] + steps[1][:, None, None] * run)
-    return grain_field(seeds, list(np.stack(cuts, 1) / sizes[:, None, None, None]), grain_shape)
+        steps = [0 * normal, down + 0.07 * normal, across + 0.11 * normal][-ndim:]
+        grids.append(Grid(0 * normal, np.stack(steps) / sizes))
+    side = _SIDE[ndim]
+    fields = grain_fields(seeds, grids, (1, side, side)[-ndim:], grain_shape)
+    return np.reshape(fields, (-1, side, side))
 
 
 def _histograms(descriptor: Patterns, planes: np.ndarray) -> np.ndarray:
-    tally = descriptor._tally_on_host(planes, None, False)
-    assert tally is not None, "the planes are small"
-    hits = tally[0][:, 0].astype(np.float32)
+    counts = [descriptor._counts_on_host(plane.view(np.uint8), 2, False) for plane in planes]
+    hits = np.array(counts, np.float32)[:, 0, 0]
     return hits / hits.sum(-1, keepdims=True)

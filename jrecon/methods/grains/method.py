@@ -6,11 +6,10 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.tracing import array_module
 from ...descriptors import Patterns
 from ...descriptors.base import AbstractDescriptor
 from .. import noise
@@ -18,7 +17,7 @@ from ..base import AbstractMethod
 from ..problem import Problem, cuts_of
 from ..samplers import AbstractSampler, AbstractStart
 from ..threshold import Cuts
-from .field import GrainShape, draw_seeds, grain_field
+from .field import GrainShape, Grid, draw_seeds, grain_fields
 from .fit import fit_packing
 
 
@@ -36,8 +35,11 @@ class Grains(AbstractMethod):
     def default_descriptors(self, max_lag: int | tuple[int, ...]) -> list[AbstractDescriptor]:
         return [Patterns((1, 2, 4, 8)).within(max_lag)]
 
+    def _splits(self) -> bool:
+        return True
+
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
-        return math.prod(shape) * 48
+        return math.prod(shape) * (11 + 2 * phases)
 
     def make_sampler(self, problem: Problem) -> AbstractSampler:
         packing = fit_packing(problem.target)
@@ -56,6 +58,7 @@ class Grains(AbstractMethod):
 
 
 class GrainSampler(AbstractStart):
+    _eager: ClassVar[bool] = True
     grain_shape: GrainShape
     pitch: np.ndarray
     """Lattice cells per voxel, along each axis."""
@@ -64,12 +67,12 @@ class GrainSampler(AbstractStart):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
-        seed_key, shift_key, mix_key = jax.random.split(key, 3)
+        xp, secret = array_module(), noise.secret_of(key)
+        for_seeds, for_shift, for_mixing = (noise.derived(secret, use, 0) for use in range(3))
         # Without a shift, the same voxels would lie on the lattice's planes in every sample.
-        shifts = noise.uniform(noise.bit_pairs(shift_key, self.pitch.shape)[0])
-        places = jnp.indices(self.shape, jnp.float32, sparse=True)
-        points = [x * p + shift for x, p, shift in zip(places, self.pitch, shifts, strict=True)]
-        field = grain_field(draw_seeds(seed_key, self.lattice), points, self.grain_shape)
+        grid = Grid(noise.uniform(noise.words(for_shift, self.pitch.shape)[0]), xp.diag(self.pitch))
+        seeds = draw_seeds(for_seeds, self.lattice)
+        (field,) = grain_fields(seeds, [grid], self.shape, self.grain_shape)
         return self.cuts(
-            lambda cut: noise.normal(noise.bit_pairs(mix_key, self.shape)[0]) if cut else field
+            lambda cut: noise.integers(for_mixing, self.shape, np.uint16) >> 1 if cut else field
         )

@@ -9,7 +9,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from scipy.ndimage import maximum_filter, minimum_filter
+import scipy
 
 from ..._base.errors import InputError, check_integer, format_shape, warn
 from ..._base.image import Image
@@ -80,9 +80,9 @@ class StablePhase(AbstractMethod):
         levels = [problem, *(_at_level(problem, one, n) for n, one in enumerate(sources, 1))]
         samplers, counts = [self.method.make_sampler(levels[-1])], levels[-1].counts
         for level in reversed(levels[:-1]):
-            constraint = MixedBlocks(int(counts[GRAY]), len(level.shape))
+            free = int(counts[GRAY]) * 2 ** len(level.shape)
             refinement, counts = refinement_to(level, counts)
-            chain = constrained_chain(self.method, level.replace(started=True), constraint)
+            chain = constrained_chain(self.method, level.replace(started=True), MixedBlocks(), free)
             samplers += [refinement, chain]
         if np.abs(counts - problem.counts).max() > 1e-3 * problem.counts.min():
             forced = (counts / problem.size).round(4).tolist()
@@ -144,9 +144,10 @@ def _sliding_blocks(image: Image, step: int, ndim: int, periodic: bool) -> Image
         size = [step + step // 2, step + (step - 1) // 2]
     mode = "wrap" if periodic else "mirror"
     least, most = (
-        extreme(image.labels, size, mode=mode) for extreme in (minimum_filter, maximum_filter)
+        extreme(image.labels, size, mode=mode)
+        for extreme in (scipy.ndimage.minimum_filter, scipy.ndimage.maximum_filter)
     )
-    mask = None if image.mask is None else minimum_filter(image.mask, size, mode=mode)
+    mask = None if image.mask is None else scipy.ndimage.minimum_filter(image.mask, size, mode=mode)
     return Image(np.where(least == most, least, np.uint8(GRAY)), np.arange(3), None, mask)
 
 

@@ -37,7 +37,9 @@ class Refinement(AbstractStart):
         shade = upsample(
             jnp.where(labels == GRAY, 0.5, labels).astype(jnp.float32), shape, self.periodic
         )
-        score = shade.ravel()[sites] + _JITTER * noise.uniform(noise.bit_pairs(key, sites.shape)[0])
+        score = shade.ravel()[sites] / 4**labels.ndim + _JITTER * noise.uniform(
+            noise.bit_pairs(key, sites.shape)[0]
+        )
         order = jnp.argsort(score, -1)
 
         def child(rank: int) -> Array:

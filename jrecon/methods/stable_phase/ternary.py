@@ -1,10 +1,12 @@
 """Ternary images (Chen, equation 16): phases 0 and 1, and gray where a block holds both."""
 
-import equinox as eqx
+from typing import Any, ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.tracing import array_module
 from ..annealing.canvas import Canvas
 from ..annealing.constraints import AbstractConstraint
 
@@ -34,25 +36,23 @@ def children(coarse: Array, count: int) -> Array:
 class MixedBlocks(AbstractConstraint):
     """Only the 2 x 2 (x 2) blocks that are mixed in the start image change, and they stay mixed."""
 
-    blocks: int = eqx.field(static=True)
-    """How many there are."""
-    free: int = eqx.field(static=True)
+    reach: ClassVar[int] = 1
 
-    def __init__(self, blocks: int, ndim: int) -> None:
-        self.blocks, self.free = blocks, blocks * 2**ndim
-
-    def sites(self, labels: Array) -> Array:
-        return children(coarsen(labels), self.blocks).ravel()
-
-    @property
-    def reach(self) -> int:
-        return 1
+    def movable(self, labels: Any) -> Any:
+        xp, least, most = array_module(), labels, labels
+        for axis in range(labels.ndim):
+            even, odd = ((slice(None),) * axis + (slice(first, None, 2),) for first in (0, 1))
+            least, most = xp.minimum(least[even], least[odd]), xp.maximum(most[even], most[odd])
+        mixed = (least != most) | (least == GRAY)
+        for axis in reversed(range(labels.ndim)):
+            mixed = xp.repeat(mixed, 2, axis)
+        return mixed
 
     def neighbourhood(self, canvas: Canvas, place: Array) -> Array:
-        strides = np.array(canvas.strides, np.uint32)
+        strides = canvas.strides
         corner = jnp.sum(place // (2 * strides) * (2 * strides))
-        within = np.indices((2,) * len(strides)).reshape(len(strides), -1).T @ strides
-        return (corner + within.astype(np.uint32)).astype(jnp.int32)
+        within = np.indices((2,) * len(strides), np.uint32).reshape(len(strides), -1)
+        return (corner + jnp.sum(within * strides[:, None], 0)).astype(jnp.int32)
 
     def allows(self, labels: Array) -> Array:
         return parent(labels, -1) == GRAY

@@ -1,0 +1,81 @@
+"""How far a move may raise the energy, and what a kernel carries from one proposal to the next.
+
+Where the size of a typical change in energy is needed, a kernel first prices a few *probes*: its
+first proposals, with nothing taken.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import noise
+from .energy import Residuals
+
+CLOSING = 256
+"""Proposals that a step of balanced flips has in addition, to bring the fractions back."""
+_STIFFNESS = 1e-2
+_FUNNEL = 4
+_KNEE = 24
+"""With this many proposals left, one voxel too many costs as much as a typical change."""
+
+
+class Heat(NamedTuple):
+    """The temperature is `fixed`, plus `relative` times the typical change."""
+
+    fixed: Any
+    relative: Any
+    probes: Any
+
+    def at(self, typical: Array) -> Array:
+        return self.fixed + self.relative * typical
+
+
+class Totals(NamedTuple):
+    residuals: Residuals
+    surplus: Any
+    """Under balanced flips, the voxels that each phase has gained."""
+    typical: Any
+    """The mean size of the probes' changes in energy."""
+    counts: Any
+    """The proposals that were evaluated, those accepted, and the rounds of the blocked kernel."""
+
+    @classmethod
+    def zero(cls, residuals: Residuals, phases: int) -> "Totals":
+        zeros = tuple(np.zeros(x.shape, x.dtype) for x in residuals)
+        return cls(zeros, np.zeros(phases, "i4"), np.zeros((), "f4"), np.zeros(3, "i4"))
+
+
+def allowances(chances: Array) -> Array:
+    """The rise in energy, over the temperature, that each outcome may cause.
+
+    One random word gives the Metropolis rule. One for each phase gives Gibbs sampling: with Gumbel
+    noise on each outcome, the best one follows Boltzmann's law.
+    """
+    exponential = -jnp.log(noise.uniform(chances))
+    if chances.shape[1] == 1:
+        return exponential
+    gumbel = -jnp.log(exponential)
+    return gumbel[:, 1:] - gumbel[:, :1]
+
+
+def stiffness(left: Array) -> Array:
+    """The price of imbalance over the typical change, with `left` proposals to come.
+
+    While it is low, the surplus settles where it offsets the energy's pull on the fractions, so
+    flips trade as freely as any pair could. Its rise at the end drives the surplus to zero.
+    """
+    left = jnp.maximum(left, 1).astype(jnp.float32)
+    return _STIFFNESS + _FUNNEL / left + (_KNEE / left) ** 3
+
+
+def gained(old: Array, new: Array, phases: int) -> Array:
+    """What a flip does to the surplus, on a new last axis."""
+    labels = jnp.arange(phases, dtype=jnp.int32)
+    return (labels == new[..., None]).astype(jnp.int32) - (labels == old[..., None])
+
+
+def imbalance(surplus: Array, gain: Array) -> Array:
+    """The rise in half the squared surplus."""
+    return jnp.sum(gain * (2 * surplus + gain), -1, jnp.int32).astype(jnp.float32) / 2
