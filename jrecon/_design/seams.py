@@ -43,13 +43,16 @@ def minimum_cut(
         [unit * costs[links]] * 2
         + [2 * unit * entries[differing] + prefers, 2 * unit * exits.ravel()[differing] + ~prefers]
     )
-    graph = scipy.sparse.csr_array(
-        (capacities.astype(np.int32), (tails.astype(np.int32), heads.astype(np.int32))),
-        (size + 2,) * 2,
-    )
-    spare = graph - scipy.sparse.csgraph.maximum_flow(graph, size, size + 1).flow
+    # Only the voxels on a link are numbered. The source and the sink come last.
+    nodes = np.flatnonzero(np.bincount(np.append(tails, heads)))
+    number = np.zeros(size + 2, np.int32)
+    number[nodes] = range(len(nodes))
+    edges = capacities.astype(np.int32), (number[tails], number[heads])
+    graph, ends = scipy.sparse.csr_array(edges, (len(nodes),) * 2), number[size:].tolist()
+    spare = graph - scipy.sparse.csgraph.maximum_flow(graph, *ends).flow
+    reached = scipy.sparse.csgraph.breadth_first_order(spare, ends[0], return_predecessors=False)
     taken = np.zeros(size + 2, bool)
-    taken[scipy.sparse.csgraph.breadth_first_order(spare, size, return_predecessors=False)] = True
+    taken[nodes[reached]] = True
     return taken[:size].reshape(differs.shape) & differs
 
 

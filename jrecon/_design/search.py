@@ -2,11 +2,16 @@
 
 The mismatch of every window is a correlation, rounded to its exact count. It is summed directly
 along axis 0, where a patch is short, and by FFT along the others.
+
+A large library may be searched with a `stride`: first among the windows on a coarser grid, by the
+phase fractions of its cells, and then voxel by voxel round the best of those.
 """
 
 import functools
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +22,7 @@ from jax import Array, lax
 from .._base.errors import InputError
 from .._base.image import Image
 from .._base.labels import one_hot
+from .._base.threads import fetched
 from ..descriptors.spectral import fast_side
 from .windows import whole_windows
 
@@ -24,6 +30,11 @@ UNKNOWN = 255
 """The label of a voxel that holds nothing yet."""
 AVOIDED = 4
 _EXACT = 1e-7
+_LEADS = 12
+"""Windows of the coarser grid whose surroundings are searched."""
+_MOST_WINDOWS = 2**17
+_FEWEST_CELLS = 6
+"""Along a patch."""
 _LOW_BITS = 2**31 - 1
 
 
@@ -67,7 +78,8 @@ class Library(eqx.Module):
     """All windows of the references, which lie end to end along axis 0."""
 
     spectra: Array
-    """Real and imaginary parts, of each layer of the indicators of phases 1 and up."""
+    """Real and imaginary parts, of each layer of the cells' fractions of phases 1 and up."""
+    labels: Array
     features: Array
     """Of each window, on a leading axis. Their L1 distance is the descriptor cost."""
     signatures: Array
@@ -77,6 +89,7 @@ class Library(eqx.Module):
     ties: Array
     grid: tuple[int, ...] = eqx.field(static=True)
     patch: int = eqx.field(static=True)
+    stride: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -86,11 +99,13 @@ class Library(eqx.Module):
         allowed: Sequence[np.ndarray],
         alpha: float,
         ties: float,
+        stride: int = 1,
     ) -> None:
         """`features` (*windows, k) and `allowed` have one array for each image."""
         labels = joined(images, [image.labels for image in images])
-        self.grid, self.patch = tuple(map(fast_side, labels.shape[1:])), patch
-        self.spectra = _spectra(labels, len(images[0].values), self.grid)
+        self.grid = tuple(fast_side(side // stride) for side in labels.shape[1:])
+        self.labels, self.patch, self.stride = jnp.asarray(labels), patch, stride
+        self.spectra = _spectra(labels, len(images[0].values), self.grid, stride)
         windows = tuple(slice(side - patch + 1) for side in labels.shape)
         usable = joined(images, allowed, False)[windows]
         self.barred = jnp.asarray(np.where(usable, np.float32(0), np.float32(np.inf)))
@@ -101,6 +116,14 @@ class Library(eqx.Module):
         probed = (padded[tuple(map(slice, at, at + usable.shape))] for at in corners)
         self.signatures = jnp.asarray(signature(probed))
         self.alpha, self.ties = jnp.asarray(np.float32(alpha)), jnp.asarray(np.float32(ties))
+
+
+def stride_for(usable: Sequence[np.ndarray], patch: int) -> int:
+    """The least that leaves few windows, as far as the patch allows and some stay usable."""
+    total, ndim = sum(windows.size for windows in usable), usable[0].ndim
+    stride = max(min(math.ceil((total / _MOST_WINDOWS) ** (1 / ndim)), patch // _FEWEST_CELLS), 1)
+    solid = min(usable[0].shape) > 2 * stride and usable[0][(slice(0, None, stride),) * ndim].any()
+    return stride if solid else 1
 
 
 def usable_windows(images: Sequence[Image], patch: int) -> list[np.ndarray]:
@@ -126,10 +149,14 @@ def joined(
     return np.concatenate(parts)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _spectra(labels: np.ndarray, phases: int, grid: tuple[int, ...]) -> Array:
-    indicators = one_hot(labels, phases)[1:].astype(jnp.float32)
-    return _transform(indicators, grid)
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _spectra(labels: np.ndarray, phases: int, grid: tuple[int, ...], stride: int) -> Array:
+    return _transform(_cell_sums(one_hot(labels, phases)[1:], stride) / stride**labels.ndim, grid)
+
+
+def _cell_sums(indicators: Array, stride: int) -> Array:
+    cell = (1, *(stride,) * (indicators.ndim - 1))
+    return lax.reduce_window(indicators.astype(jnp.float32), 0.0, lax.add, cell, cell, "VALID")
 
 
 def _transform(fields: Array, grid: tuple[int, ...]) -> Array:
@@ -138,9 +165,10 @@ def _transform(fields: Array, grid: tuple[int, ...]) -> Array:
 
 
 def mismatches(library: Library, labels: Array | np.ndarray) -> Array:
-    """For each window, at how many known voxels it differs from `labels`."""
-    phases = one_hot(labels, library.spectra.shape[1] + 1).astype(jnp.float32)
-    kernel, shape = _transform(phases[1:] - phases[:1], library.grid), library.barred.shape
+    """For each window on the stride's grid, at how many known voxels it differs from `labels`."""
+    phases = _cell_sums(one_hot(labels, library.spectra.shape[1] + 1), library.stride)
+    kernel = _transform(phases[1:] - phases[:1], library.grid)
+    shape = [-(-side // library.stride) for side in library.barred.shape]
     real = imaginary = jnp.float32(0)
     for phase, layer in np.ndindex(kernel.shape[1:3]):
         (a, b), (c, d) = (
@@ -160,28 +188,73 @@ def search(library: Library, query: Query) -> Array:
 
     Tickets are the windows' numbers, shuffled, so that the lowest is a random one.
     """
+    shape, stride = library.barred.shape, library.stride
+    every = (slice(None, None, stride),) * len(shape)
+    places = jnp.ix_(*(jnp.arange(0, side, stride, dtype=jnp.int32) for side in shape))
+    cost = _cost(
+        library, query, mismatches(library, query.labels), places, lambda x: x[..., *every]
+    )
+    if stride > 1:
+        leads = jnp.unravel_index(lax.top_k(-cost.ravel(), min(_LEADS, cost.size))[1], cost.shape)
+        places, differing = _round_about(library, query.labels, jnp.stack(leads, -1) * stride)
+        cost = _cost(library, query, differing, places, lambda x: x[..., *places])
+    best = cost.min()
+    numbers = jnp.ravel_multi_index(places, shape, "clip").astype(jnp.uint32)
+    tickets = ((numbers ^ query.dice[0]) * (query.dice[1] | 1) & _LOW_BITS).astype(jnp.int32)
+    return jnp.where(cost <= best + library.ties * jnp.abs(best) + _EXACT, tickets, _LOW_BITS).min()
+
+
+def _cost(
+    library: Library,
+    query: Query,
+    differing: Array,
+    places: Sequence[Array],
+    there: Callable[[Array], Array],
+) -> Array:
+    """Of the windows with corners at `places`, which `there` picks from an array of all."""
     known = jnp.maximum(jnp.sum(query.labels != UNKNOWN), 1).astype(jnp.float32)
-    cost = library.alpha / known * mismatches(library, query.labels) + library.barred
+    cost, features = (
+        library.alpha / known * differing + there(library.barred),
+        there(library.features),
+    )
     column = (-1, *(1,) * cost.ndim)
     if query.wanted.size:
-        gaps = jnp.abs(library.features - query.wanted.reshape(column))
+        gaps = jnp.abs(features - query.wanted.reshape(column))
         cost += gaps.sum(0) if len(gaps) > 8 else sum(gaps)
-        cost += jnp.where(library.signatures == query.signature, 0, np.float32(10 * _EXACT))
+        cost += jnp.where(there(library.signatures) == query.signature, 0, np.float32(10 * _EXACT))
     if query.prices.size:
-        cost += sum(library.features * query.prices.reshape(column))
-    places = jnp.indices(cost.shape, jnp.int32, sparse=True)
+        cost += sum(features * query.prices.reshape(column))
     for corner in query.avoided:
         gaps = (jnp.abs(place - at) for place, at in zip(places, corner, strict=True))
         near = functools.reduce(jnp.maximum, gaps) <= library.patch // 2
         cost += jnp.where(near, np.float32(1), 0)
-    best = cost.min()
-    numbers = lax.iota(jnp.uint32, cost.size).reshape(cost.shape)
-    tickets = ((numbers ^ query.dice[0]) * (query.dice[1] | 1) & _LOW_BITS).astype(jnp.int32)
-    return jnp.where(cost <= best + library.ties * jnp.abs(best) + _EXACT, tickets, _LOW_BITS).min()
+    return cost
+
+
+def _round_about(library: Library, labels: Any, leads: Array) -> tuple[list[Array], Array]:
+    """The corners, axis by axis, of the windows nearest to some (leads, ndim); their mismatches."""
+    spare, ndim, phases = library.stride // 2 * 2, labels.ndim, library.spectra.shape[1] + 1
+    sides = [side + spare for side in labels.shape]
+    firsts = (leads - spare // 2).clip(0, np.int32(library.barred.shape) - 1 - spare)
+    steps = np.array(list(itertools.product(range(spare + 1), repeat=ndim)), np.int32)
+    own = one_hot(labels, phases).astype(jnp.float32)
+    kernel = jnp.pad(own[1:] - own[:1], [(0, 0)] + [(spare, spare)] * ndim)
+
+    def shifted(step: Array) -> Array:
+        return lax.dynamic_slice(
+            kernel, [jnp.int32(0), *(spare - step)], [phases - 1, *sides]
+        ).ravel()
+
+    def region(first: Array) -> Array:
+        return one_hot(lax.dynamic_slice(library.labels, list(first), sides), phases)[1:].ravel()
+
+    regions = lax.map(region, firsts).astype(jnp.float32)
+    matches = jnp.matmul(regions, lax.map(shifted, steps).T, precision="highest")
+    return list((firsts[:, None] + steps).reshape(-1, ndim).T), own[1:].sum() - matches.ravel()
 
 
 def winner(library: Library, query: Query, ticket: Array) -> np.ndarray:
     """The corner of the window that holds the ticket."""
     mask, factor = query.dice.tolist()
-    number = (int(ticket) * pow(factor | 1, -1, 2**31) ^ mask) & _LOW_BITS
+    number = (int(fetched(ticket)) * pow(factor | 1, -1, 2**31) ^ mask) & _LOW_BITS
     return np.array(np.unravel_index(number, library.barred.shape))

@@ -8,6 +8,7 @@ at any moment.
 import contextlib
 import functools
 import math
+import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -26,6 +27,10 @@ from ..methods.stages import Stages, as_labels
 from ..methods.stopping import REASONS, Convergence
 from . import kernels
 from .slabs import on_host
+
+_COMPILING, _CALL = 1, 0.01
+_PASS, _STEP = 1e-7, 3e-7
+"""Seconds, and seconds per voxel. Only their ratios count."""
 
 
 class Record(NamedTuple):
@@ -82,10 +87,18 @@ class Driver:
             self._compiling[kernel, number] = submit(pool, lambda: traced.lower().compile())
             return traced.out_info
 
+        def prepare(number: int) -> None:
+            # One at a time, since most levels find their kernel compiled for the one before.
+            with lock:
+                self.stages[number]._prepare()
+
+        lock = threading.Lock()
         labels = None if position.carried is None else position.labels
         with contextlib.suppress(Exception):
             for number in range(position.stage, len(self.stages)):
                 if self._eager(number, len(indices)):
+                    if number in self.chains and self.chains[number].stopping.max_steps > 0:
+                        self._compiling[kernels.step, number] = submit(pool, prepare, number)
                     labels = jax.ShapeDtypeStruct((1, *self._sampler.shape_at(number)), np.uint8)
                 elif number in self.chains:
                     states, _ = start(kernels.init, number, indices, labels)
@@ -104,11 +117,23 @@ class Driver:
         return position.stage == len(self.stages)
 
     def share_done(self, position: Position) -> float:
-        """Each stage counts one, and so does each step in its budget."""
-        units = np.ones(len(self.stages))
-        units[list(self.chains)] += [chain.stopping.max_steps for chain in self.chains.values()]
-        steps = 0 if position.convergence is None else position.convergence.steps.max()
-        return float((units[: position.stage].sum() + steps) / units.sum())
+        """Of the time that the whole budget would take, by a rough model."""
+        steps = 0 if position.convergence is None else 1 + position.convergence.steps.max()
+        spent = self._seconds[: position.stage].sum(0)[0]
+        if steps:
+            spent += self._seconds[position.stage, 1:] @ [1, steps - 1]
+        return float(spent / self._seconds[:, 0].sum())
+
+    @functools.cached_property
+    def _seconds(self) -> np.ndarray:
+        """For each stage: in all, to begin, and for a step."""
+        rows = []
+        for number in range(len(self.stages)):
+            voxels, chain = math.prod(self._sampler.shape_at(number)), self.chains.get(number)
+            begin = _COMPILING + _PASS * voxels
+            step = _CALL + _STEP * voxels * chain.visited if chain else 0
+            rows.append([begin + step * int(chain.stopping.max_steps if chain else 0), begin, step])
+        return np.array(rows)
 
     def advance(self, indices: np.ndarray, position: Position) -> Position:
         """Make one call of a kernel."""

@@ -13,7 +13,7 @@ from .grade import fill, grade
 from .properties import properties
 from .reconstruct import reconstruct
 from .run import run
-from .runtime import use_compilation_cache
+from .runtime import collect_less_garbage, use_compilation_cache
 from .terminal import say
 
 
@@ -25,6 +25,7 @@ class _Group(click.Group):
             warnings.simplefilter("default", JreconWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")
             use_compilation_cache()
+            collect_less_garbage()
             try:
                 return super().invoke(ctx)
             except InputError as error:

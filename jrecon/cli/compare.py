@@ -10,7 +10,8 @@ import click
 from .._base.errors import output_shape
 from . import options
 from .outputs import recorded_energies
-from .terminal import print_json, progress_bar
+from .progress import progress_bar
+from .terminal import print_json
 
 _ENDINGS = (".html", *options.PLOTS, ".csv", ".json")
 

@@ -8,7 +8,8 @@ import click
 
 from .._base.errors import InputError
 from .options import FILE, seeding
-from .terminal import progress_bar, say, sketch
+from .progress import progress_bar
+from .terminal import say, sketch
 
 
 @click.command()

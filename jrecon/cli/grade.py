@@ -11,7 +11,8 @@ import click
 from .._base.errors import InputError, format_shape
 from . import options, record
 from .options import ASSIGNMENT, FILE, Assignment
-from .terminal import print_json, progress_bar, say
+from .progress import progress_bar
+from .terminal import print_json, say
 
 if TYPE_CHECKING:
     from .._base.image import Image

@@ -7,10 +7,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from . import options
-from .terminal import print_json, progress_bar, say
+from .progress import progress_bar
+from .terminal import print_json, say
 
 if TYPE_CHECKING:
     from ..physics import Properties
+
+_START_UP, _PACE = 8, 3e-6
+"""A first guess at a run: seconds, and seconds per voxel."""
 
 
 @click.command()
@@ -61,7 +65,7 @@ def properties(
 
     from .. import physics
 
-    with progress_bar("solving") as progress:
+    with progress_bar("solving", _START_UP + _PACE * sample.labels.size) as progress:
         found = physics.properties(sample, pore=values, progress=progress, **settings)
     if found.note:
         say(f"Note: {found.note}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,12 +13,16 @@ from .._base.errors import InputError, format_shape, output_shape
 from . import methods, options, runtime
 from .options import FILE
 from .outputs import Outputs
+from .progress import progress_bar
 from .record import Recorded
-from .terminal import print_json, progress_bar, say
+from .terminal import print_json, say
 
 if TYPE_CHECKING:
     from .._run.result import Result
     from .._targets.target import Target
+
+_START_UP, _PACE, _GAUSSIAN_PACE = 10, 2e-6, 1e-7
+"""A first guess at a run: seconds, and seconds per voxel."""
 
 
 @click.command(cls=Recorded)
@@ -113,20 +118,22 @@ def reconstruct(
     solver = methods.build(method, settings)
     require_room(solver, shape, len(first.values))
     outputs.check_disk(shape)
-    if target is None:
-        chosen = choice.build(images, shape, solver.default_descriptors, orthogonal)
-        measure = Target.from_slices if orthogonal else Target.measure
-        target = measure(images, chosen, weights=weights)
-    elif choice.names or choice.strides or weights or orthogonal:
-        raise InputError(
-            f"{reference[0]} is a target, with descriptors and weights of its own. Drop "
-            "--descriptors, --strides, --weights and --orthogonal."
-        )
-    outputs.prepare()
-    identity = json.dumps([str(output.resolve()), outputs.run, sorted(outputs.finished)])
-    together = together and devices.all_agree(identity)
-    samples = {index: {"file": str(outputs.paths[index])} for index in outputs.finished}
-    with progress_bar(method) as progress, runtime.stopping_on_sigterm():
+    pace = _GAUSSIAN_PACE if method == "gaussian" else _PACE
+    guess = _START_UP + pace * math.prod(shape) * (count - len(outputs.finished))
+    with progress_bar(method, guess) as progress, runtime.stopping_on_sigterm():
+        if target is None:
+            chosen = choice.build(images, shape, solver.default_descriptors, orthogonal)
+            measure = Target.from_slices if orthogonal else Target.measure
+            target = measure(images, chosen, weights=weights)
+        elif choice.names or choice.strides or weights or orthogonal:
+            raise InputError(
+                f"{reference[0]} is a target, with descriptors and weights of its own. Drop "
+                "--descriptors, --strides, --weights and --orthogonal."
+            )
+        outputs.prepare()
+        identity = json.dumps([str(output.resolve()), outputs.run, sorted(outputs.finished)])
+        together = together and devices.all_agree(identity)
+        samples = {index: {"file": str(outputs.paths[index])} for index in outputs.finished}
         key = jax.random.key(seed)
         request = Request.check(target, shape, key, solver, count, periodic, begin, pins)
         # The record has shown that the settings and the inputs are those of the checkpoint.

@@ -1,6 +1,8 @@
 """What the command sets up for its own process: the compilation cache, hosts and signals."""
 
+import atexit
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -10,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _A_WEEK = 7 * 24 * 3600
+_OBJECTS_PER_COLLECTION = 50_000
 _CACHE_BYTES = 256 * 10**6
 
 
@@ -24,6 +27,13 @@ def use_compilation_cache() -> None:
             os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = user_cache_dir("jrecon")
             trim_cache(Path(folder), _CACHE_BYTES)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
+
+
+def collect_less_garbage() -> None:
+    """Importing and tracing make millions of objects that stay, and each collection visits them."""
+    if "jax" not in sys.modules:
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
 
 
 def trim_cache(folder: Path, limit: int) -> None:

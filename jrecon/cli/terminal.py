@@ -1,9 +1,8 @@
-"""Messages, progress and pictures for a terminal. Only results go to standard output."""
+"""Messages and pictures for a terminal. Only results go to standard output."""
 
-import contextlib
 import json
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -17,16 +16,6 @@ def say(message: str) -> None:
 
 def print_json(report: dict[str, Any]) -> None:
     click.echo(json.dumps(report, allow_nan=False))
-
-
-@contextlib.contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[float], object]]:
-    """A function that takes the share done. Silent unless standard error is a terminal."""
-    from tqdm import tqdm
-
-    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, at most {remaining} left"
-    with tqdm(total=1000, desc=title, bar_format=layout, disable=None, leave=False) as bar:
-        yield lambda share: bar.update(int(1000 * share) - bar.n)
 
 
 def sketch(panels: dict[str, Sequence[Sequence[bool]]]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import ClassVar
 
@@ -30,7 +31,8 @@ from .samplers import AbstractSampler
 
 _PROPOSALS = 600_000
 _FEWEST_STEPS = 4
-_MOST_STEPS = 60
+_MOST_STEPS = 40
+_MOST_COARSE_STEPS = 20
 _COOLING_RANGE = 1e-2
 _COARSEST_LENGTH = 1.4
 """The correlation length, in voxels, below which a coarser level would show only noise."""
@@ -76,14 +78,16 @@ class Auto(AbstractMethod):
         ):
             return Gradient(max_steps=math.ceil(2 * self.effort * STEPS)).make_sampler(problem)
         if not problem.started and usable_term(problem.target) is not None:
-            return coarse_to_fine(problem, _levels(problem), self._level_sampler)
+            each = functools.partial(self._level_sampler, problem.shape)
+            return coarse_to_fine(problem, _levels(problem), each)
         gaussian = not problem.started and bool(usable_terms(problem.target))
         steps = math.ceil(self.effort * default_steps(problem.free, problem.started or gaussian))
         finish = Annealing(max_steps=steps)
         return (Pipeline(Gaussian(), finish) if gaussian else finish).make_sampler(problem)
 
-    def _level_sampler(self, problem: Problem) -> AbstractSampler:
-        steps = min(max(_PROPOSALS / proposals_per_step(problem.free), _FEWEST_STEPS), _MOST_STEPS)
+    def _level_sampler(self, shape: tuple[int, ...], problem: Problem) -> AbstractSampler:
+        most = _MOST_STEPS if problem.shape == shape else _MOST_COARSE_STEPS
+        steps = min(max(_PROPOSALS / proposals_per_step(problem.free), _FEWEST_STEPS), most)
         steps = math.ceil(self.effort * steps)
         annealing = Annealing(
             moves="balanced", max_steps=steps, schedule=geometric(_COOLING_RANGE ** (1 / steps))

@@ -14,7 +14,7 @@ from .._base.errors import InputError, check_non_negative
 from .._base.keys import host_generator
 from .._base.tracing import plain_number
 from .._design.quilt import Steering, checked_sizes, layout, quilt
-from .._design.search import UNKNOWN, Library, joined, usable_windows
+from .._design.search import UNKNOWN, Library, joined, stride_for, usable_windows
 from .._design.windows import box_sums
 from ..descriptors import VolumeFraction
 from ..descriptors.base import AbstractDescriptor
@@ -75,8 +75,9 @@ class Patches(AbstractMethod):
             for im in images
         ]
         fixed = np.full(problem.shape, FREE, np.int16) if problem.fixed is None else problem.fixed
+        usable = usable_windows(images, patch)
         stage = Quilting(
-            Library(images, patch, shares, usable_windows(images, patch), 1, self.ties),
+            Library(images, patch, shares, usable, 1, self.ties, stride_for(usable, patch)),
             joined(images, [image.labels for image in images]),
             np.where(fixed == FREE, UNKNOWN, fixed).astype(np.uint8),
             problem.target.fractions,

@@ -45,6 +45,9 @@ class AbstractSampler(eqx.Module):
         """Bytes for one sample, where the target makes that more than its method could know."""
         return 0
 
+    def _prepare(self) -> None:
+        """Compile the kernels that it calls when it runs eagerly."""
+
     def _can_share(self, devices: int) -> bool:
         """Whether so many devices can each take a slab, if its method `_splits` at all."""
         return True

@@ -8,7 +8,7 @@ from jax import Array
 
 from .graphs import NONE, Grid, Laplacian, face_steps, pad, padded_size
 from .minres import AbstractSystem, Control, Convergence, Vector, dot, solve
-from .multigrid import Multigrid
+from .multigrid import Multigrid, cycle
 
 
 class _Conduction(AbstractSystem):
@@ -25,7 +25,7 @@ class _Conduction(AbstractSystem):
         return (self.multigrid.operators[0](vector[0]),)
 
     def precondition(self, vector: Vector) -> Vector:
-        return (self.multigrid(vector[0]),)
+        return (cycle(self.multigrid, vector[0]),)
 
     def flows(self, solution: Vector, residual: Vector) -> tuple[Array, Array]:
         # At unit drop the current equals the power, whose error is of second order.
@@ -50,8 +50,8 @@ def formation_factor(
     power = (linked[1].sum() + (inlet.sum() + outlet.sum()) / 2) / layers**2
     size = padded_size(cells.count)
     system = _Conduction(
-        multigrid=Multigrid.of(Laplacian(diagonal, neighbours, weights, cells.places)),
-        load=(jnp.asarray(pad(load, size), jnp.float32),),
+        multigrid=Multigrid.of(Laplacian(diagonal, neighbours, weights * linked, cells.places)),
+        load=(jax.device_put(pad(load, size).astype("f4")),),
         layer=jnp.asarray(pad(layer, size)),
         linear_power=jnp.asarray(power, jnp.float32),
         layers=layers,

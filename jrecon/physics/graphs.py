@@ -8,6 +8,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -53,7 +54,7 @@ class Rows(NamedTuple):
         columns = pad(columns, size, NONE)
         columns[columns == NONE] = spare
         weights = weights if weights.shape[1] == 1 else pad(weights, size)
-        return cls(jnp.asarray(columns, jnp.int32), jnp.asarray(weights, jnp.float32))
+        return cls(*jax.device_put((np.asarray(columns, "i4"), np.asarray(weights, "f4"))))
 
     def __call__(self, vector: Array) -> Array:
         vector = sealed(vector)

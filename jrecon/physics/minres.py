@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.threads import fetched
+
 Vector = tuple[Array, ...]
 
 _HOPELESS = 1e-3
@@ -44,7 +46,8 @@ class AbstractSystem(eqx.Module):
     def apply(self, vector: Vector) -> Vector: ...
 
     @abc.abstractmethod
-    def precondition(self, vector: Vector) -> Vector: ...
+    def precondition(self, vector: Vector) -> Vector:
+        """It is called outside `jit`."""
 
     @abc.abstractmethod
     def flows(self, solution: Vector, residual: Vector) -> tuple[Array, Array]:
@@ -71,13 +74,13 @@ def solve(system: AbstractSystem, control: Control) -> tuple[float, Convergence]
     # The first step only preconditions the load, which spares compiling the cycle twice.
     for steps in range(limit + 1):
         state = _step(system, state, np.bool_(steps == 0))
-        residual = abs(float(state.residual))
+        residual = abs(float(fetched(state.residual)))
         first = first or residual
         if 0 < residual < first:
             progress(min(math.log(residual / first) / math.log(0.1 * tolerance), 1))
         if residual**2 > tolerance**2 * flux and steps < limit and flux > 0:
             continue
-        flux, leaks = jax.device_get(_measure(system, state.solution))
+        flux, leaks = fetched(_measure(system, state.solution))
         if flux > 0:
             passing = np.cumsum(np.append(0, leaks), dtype=float)
             error = max(np.ptp(passing) / flux, residual / math.sqrt(flux))
@@ -103,12 +106,17 @@ def _first_state(system: AbstractSystem) -> _State:
     return _State(zeros(), (zeros(), zeros()), zeros(), (zeros(), zeros()), *scalars)
 
 
-@functools.partial(jax.jit, donate_argnums=1)
-def _step(system: AbstractSystem, state: _State, first: Array) -> _State:
-    (older, old), (before, norm) = state.lanczos, state.norms
-    (c0, c1), (s0, s1) = state.cosines, state.sines
-    basis = state.preconditioned
-    image = system.apply(basis)
+def _step(system: AbstractSystem, state: _State, first: np.bool_) -> _State:
+    lanczos, delta = _extend(system, state.lanczos, state.preconditioned, state.norms, first)
+    return _rotate(state, lanczos, system.precondition(lanczos), delta, first)
+
+
+@jax.jit
+def _extend(
+    system: AbstractSystem, last: tuple[Vector, Vector], basis: Vector, norms: Array, first: Array
+) -> tuple[Vector, Array]:
+    """The next Lanczos vector, and its entry on the diagonal."""
+    (older, old), (before, norm), image = last, norms, system.apply(basis)
     delta = dot(image, basis) / norm**2
     lanczos = _combine(
         (1 / norm, image),
@@ -116,24 +124,47 @@ def _step(system: AbstractSystem, state: _State, first: Array) -> _State:
         (-norm / before, older),
         (first.astype(jnp.float32), system.load),
     )
-    preconditioned = system.precondition(lanczos)
+    return lanczos, delta
+
+
+def _rotate(state: _State, lanczos: Vector, preconditioned: Vector, *rest: Any) -> _State:
+    """Vectors that only change places stay outside the kernel, which would copy them."""
+    kept = state.lanczos[1], state.directions[1]
+    solution, direction, *scalars = _update(
+        (state.solution, state.directions[0]),
+        state[2:3] + state[4:],
+        kept[1],
+        lanczos,
+        preconditioned,
+        *rest,
+    )
+    return _State(solution, (kept[0], lanczos), preconditioned, (kept[1], direction), *scalars)
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _update(
+    spent: tuple[Vector, Vector],
+    state: tuple[Any, ...],
+    previous: Vector,
+    lanczos: Vector,
+    preconditioned: Vector,
+    delta: Array,
+    first: Array,
+) -> tuple[Any, ...]:
+    basis, (_, norm), (c0, c1), (s0, s1), residual = state
     after = jnp.sqrt(jnp.maximum(dot(preconditioned, lanczos), 1e-36))
     a0 = c1 * delta - c0 * s1 * norm
     a1 = jnp.hypot(a0, after)
     a2, a3 = s1 * delta + c0 * c1 * norm, s0 * norm
     cosine, sine = jnp.where(first, 1, a0 / a1), jnp.where(first, 0, after / a1)
-    direction = _combine(
-        (1 / (norm * a1), basis), (-a3 / a1, state.directions[0]), (-a2 / a1, state.directions[1])
-    )
-    return _State(
-        _combine((1, state.solution), (cosine * state.residual, direction)),
-        (old, lanczos),
-        preconditioned,
-        (state.directions[1], direction),
+    direction = _combine((1 / (norm * a1), basis), (-a3 / a1, spent[1]), (-a2 / a1, previous))
+    return (
+        _combine((1, spent[0]), (cosine * residual, direction)),
+        direction,
         jnp.stack([norm, after]),
         jnp.stack([c1, cosine]),
         jnp.stack([s1, sine]),
-        jnp.where(first, after, -sine * state.residual),
+        jnp.where(first, after, -sine * residual),
     )
 
 

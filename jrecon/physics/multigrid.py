@@ -6,6 +6,7 @@ therefore never merge, which is what slows geometric multigrid down on a rock.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +18,8 @@ from .graphs import NONE, Laplacian, Rows, pad, padded_size, sealed
 
 _DAMPING = 0.85
 _DIRECT = 500
+_ANCHOR = 0.2
+_MOST_LOOSE = 0.05
 # Piecewise constant corrections are about twice too stiff, and so are scaled up.
 _OVER_CORRECTION = 1.8
 
@@ -31,7 +34,7 @@ class Operator(NamedTuple):
     def of(cls, matrix: Laplacian) -> "Operator":
         count = len(matrix.diagonal)
         diagonal = pad(matrix.diagonal.astype(np.float32), padded_size(count), 1)
-        return cls(jnp.asarray(diagonal), Rows.of(matrix.neighbours, matrix.weights, count))
+        return cls(jax.device_put(diagonal), Rows.of(matrix.neighbours, matrix.weights, count))
 
     def __call__(self, vector: Array) -> Array:
         return self.diagonal * vector - self.links(vector)
@@ -44,25 +47,30 @@ class Multigrid(NamedTuple):
     """Finest first."""
     parents: list[Array]
     inverse: Array
-    """Of the coarsest matrix, which is not among `operators`."""
+    """Of the coarsest matrix, which is not among `operators`; or, if flat, of its diagonal."""
 
     @classmethod
     def of(cls, matrix: Laplacian) -> "Multigrid":
         operators, parents = [], []
-        while not operators or len(matrix.diagonal) > _DIRECT:
+        while not operators or not (len(matrix.diagonal) <= _DIRECT or _is_anchored(matrix)):
             operators.append(Operator.of(matrix))
             parent, matrix = _coarsen(matrix)
             spare = padded_size(len(matrix.diagonal)) - 1
             parent = pad(parent, len(operators[-1].diagonal), NONE)
-            parents.append(jnp.asarray(np.where(parent == NONE, spare, parent), jnp.int32))
+            parents.append(jax.device_put(np.where(parent == NONE, spare, parent).astype("i4")))
         count = len(matrix.diagonal)
-        dense = np.diag(matrix.diagonal).astype(float)
-        lower, higher, weights = matrix.edges()
-        dense[lower, higher] = dense[higher, lower] = -weights
-        inverse = np.pad(np.linalg.inv(dense), (0, padded_size(count) - count))
-        return cls(operators, parents, jnp.asarray(inverse, jnp.float32))
+        inverse = 1 / matrix.diagonal
+        if count <= _DIRECT:
+            dense = np.diag(matrix.diagonal).astype(float)
+            lower, higher, weights = matrix.edges()
+            dense[lower, higher] = dense[higher, lower] = -weights
+            inverse = np.linalg.inv(dense)
+        inverse = np.pad(inverse, (0, padded_size(count) - count))
+        return cls(operators, parents, jax.device_put(inverse.astype("f4")))
 
     def __call__(self, load: Array, level: int = 0) -> Array:
+        if level == len(self.operators) and self.inverse.ndim == 1:
+            return self.inverse * load
         if level == len(self.operators):
             return jnp.matmul(self.inverse, load, precision="highest")
         operator, parent = self.operators[level], self.parents[level]
@@ -80,10 +88,23 @@ class Multigrid(NamedTuple):
         if level == len(self.operators):
             return self(load, level)
 
-        def improve(_: Array, guess: Array) -> Array:
-            return guess + self(sealed(load - self.operators[level](guess)), level)
+        def improve(turn: Array, guess: Array) -> Array:
+            left = lax.cond(turn, lambda: load - self.operators[level](guess), lambda: load)
+            return guess + self(left, level)
 
         return lax.fori_loop(0, 2, improve, jnp.zeros_like(load))
+
+
+@jax.jit
+def cycle(multigrid: Multigrid, load: Array) -> Array:
+    """Compiled apart, it serves every matrix on one pore space, and every use of each."""
+    return multigrid(load)
+
+
+def _is_anchored(matrix: Laplacian) -> bool:
+    """Whether walls hold nearly every unknown, so that its diagonal is a fair inverse."""
+    held = 1 - matrix.weights.sum(0) / matrix.diagonal
+    return bool(np.mean(held < _ANCHOR) < _MOST_LOOSE)
 
 
 def _coarsen(matrix: Laplacian) -> tuple[np.ndarray, Laplacian]:

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.threads import fetched
 from .graphs import NONE, Grid, Laplacian, Rows, face_steps, pad, padded_size
 from .minres import AbstractSystem, Control, Convergence, Vector, dot, solve
-from .multigrid import Multigrid
+from .multigrid import Multigrid, Operator, cycle
 
 _MOBILITY_CYCLES = 3
 WALLS = {"face": 2, "centre": 1}
@@ -39,7 +40,7 @@ class _Stokes(AbstractSystem):
     def precondition(self, vector: Vector) -> Vector:
         # Within a pore the Schur complement is near the identity, and across many it is Darcy's
         # law. Their inverses add, as in Cahouet and Chabard's preconditioner.
-        return self.friction(vector[0]), vector[1] + self.darcy(vector[1])
+        return cycle(self.friction, vector[0]), vector[1] + cycle(self.darcy, vector[1])
 
     def flows(self, solution: Vector, residual: Vector) -> tuple[Array, Array]:
         # The value of the Lagrangian, whose error is of second order.
@@ -69,7 +70,7 @@ def permeability(
     del matrices
 
     slopes = (1 / relative).astype(np.float32)
-    mobility = np.asarray(_respond(friction, pad(share, padded_size(count))))[:count] / share
+    mobility = fetched(_respond(friction, pad(share, padded_size(count))))[:count] / share
     conductance = np.append(np.maximum(mobility, 1e-3) * slopes[axis_of] ** 2, 0)[faces]
     neighbours = cells.around(cells.numbers, NONE, face_steps(pores.ndim))
     darcy = Laplacian(conductance.sum(0), neighbours, conductance, cells.places)
@@ -112,15 +113,18 @@ def _component(
     return grid, Laplacian((drag * weights).sum(0), neighbours, weights, grid.places)
 
 
-@jax.jit
-def _respond(friction: Multigrid, force: Array) -> Array:
+def _respond(friction: Multigrid, force: np.ndarray) -> Array:
     """Roughly the velocity of each face under a unit force, by steepest descent."""
+    velocity, left = jax.device_put((np.zeros_like(force), force))
+    for _ in range(_MOBILITY_CYCLES):
+        velocity, left = _descend(friction.operators[0], velocity, left, cycle(friction, left))
+    return velocity
 
-    def descend(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        velocity, left = state
-        direction = friction(left)
-        change = friction.operators[0](direction)
-        length = jnp.sum(left * direction) / jnp.maximum(jnp.sum(change * direction), 1e-30)
-        return velocity + length * direction, left - length * change
 
-    return jax.lax.fori_loop(0, _MOBILITY_CYCLES, descend, (jnp.zeros_like(force), force))[0]
+@jax.jit
+def _descend(
+    operator: Operator, velocity: Array, left: Array, direction: Array
+) -> tuple[Array, Array]:
+    change = operator(direction)
+    length = jnp.sum(left * direction) / jnp.maximum(jnp.sum(change * direction), 1e-30)
+    return velocity + length * direction, left - length * change

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from scipy import ndimage
 from .._base.errors import InputError, check_choice, check_integer, format_shape, warn
 from .._base.image import Image, checked_spacing, require_phases, select_values
 from .._base.memory import host_memory, require_memory
+from .._base.threads import fetched, submit
 from ..descriptors import minkowski
 from . import conduction, stokes
 from .minres import Control, Convergence
@@ -124,13 +126,17 @@ def properties(
     connected, note = _percolating(pores, axis)
     factor, darcy = math.inf, 0.0 if permeability else None
     solves: list[Convergence | None] = [None, None]
-    report, part = progress or (lambda share: None), 0.2 if permeability else 1
-    first = Control(tolerance, max_iterations, lambda share: report(part * share))
-    second = first._replace(progress=lambda share: report(part + (1 - part) * share))
-    if note is None:
-        factor, solves[0] = conduction.formation_factor(connected, sizes, first)
-        if permeability:
-            darcy, solves[1] = stokes.permeability(connected, sizes, walls, second)
+    control = Control(tolerance, max_iterations, progress or (lambda share: None))
+    # Much of each solve runs on one core: its assembly, and its compilation.
+    with ThreadPoolExecutor(1) as pool:
+        euler = submit(pool, lambda: round(float(fetched(minkowski(pores))[-1])))
+        if note is None and permeability:
+            quiet = control._replace(progress=lambda share: None)
+            conducting = submit(pool, conduction.formation_factor, connected, sizes, quiet)
+            darcy, solves[1] = stokes.permeability(connected, sizes, walls, control)
+            factor, solves[0] = conducting.result()
+        elif note is None:
+            factor, solves[0] = conduction.formation_factor(connected, sizes, control)
     for name, solve in zip(("conduction", "flow"), solves, strict=True):
         if solve and not solve.converged:
             warn(
@@ -143,7 +149,7 @@ def properties(
         porosity,
         float(np.mean(connected)),
         float(np.sum(faces / sizes)) / pores.size,
-        round(float(minkowski(pores)[-1])),
+        euler.result(),
         factor,
         porosity * factor,
         darcy,

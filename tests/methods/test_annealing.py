@@ -110,9 +110,12 @@ def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
     )
     chain = method.build(target, shape)
 
+    # A block passes over most of its second flips here, and so mixes more slowly.
+    steps = 400 if (moves, block_size) == ("flip", 2) else 150
+
     def sample(key):
         state = chain.init(key, jax.numpy.asarray(start, "uint8"))
-        return jax.lax.fori_loop(0, 150, lambda _, state: chain.step(state)[0], state).labels
+        return jax.lax.fori_loop(0, steps, lambda _, state: chain.step(state)[0], state).labels
 
     samples = np.asarray(jax.jit(jax.vmap(sample))(jax.random.split(key, chains)))
     code = phases ** np.arange(start.size)[::-1]

@@ -179,6 +179,20 @@ class AnnealingChain(AbstractChain):
             drawn = first_visits(drawn, labels.size)
         return drawn._replace(sites=canvas.locate(drawn.sites + first * image[0].size))
 
+    def _prepare(self) -> None:
+        if not self._serial:
+            return
+        image, phases, one = (
+            np.zeros(math.prod(self.sides), np.uint8),
+            self.problem.phases,
+            np.int32(1),
+        )
+        pool = candidates(image[:1], image[:1], phases, 1)
+        drawn = DRAWS[self.moves](np.zeros(2, np.uint32), pool, 1, one)
+        drawn = drawn._replace(sites=self.energy.canvas.locate(drawn.sites))
+        totals = Totals.zero(tuple(term.wanted for term in self.energy.terms), phases)
+        apply_serially(self.energy, image, totals, drawn, Heat(*np.zeros(2, "f4"), 0 * one), one)
+
     def _can_share(self, devices: int) -> bool:
         return self.slabs.can_share(devices)
 
