@@ -18,6 +18,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from ._base.errors import InputError, checked_shape
+from ._base.threads import on_all_cores
 
 __all__ = [
     "femur",
@@ -121,7 +122,8 @@ def sandstone(
     """
     shape, random = _begin(shape, key, radius, porosity)
     centres = _packing(shape, 0.75 * radius, 0.7 * _DENSEST[len(shape)], random)
-    warp = [0.25 * radius * _smooth_noise(shape, radius / 1.5, random) for _ in shape]
+    white = [random.standard_normal(shape, np.float32) for _ in shape]
+    warp = on_all_cores(lambda noise: 0.25 * radius * _smoothed(noise, radius / 1.5), white)
     points = np.moveaxis(np.indices(shape) + np.array(warp), 0, -1)
     distances = KDTree(centres, boxsize=shape).query(points, k=2, workers=-1)[0]
     nearest, second = np.moveaxis(np.minimum(distances, max(shape)), -1, 0)
@@ -269,5 +271,9 @@ def _packing(
 
 
 def _smooth_noise(shape: tuple[int, ...], length: float, random: np.random.Generator) -> np.ndarray:
-    field = gaussian_filter(random.standard_normal(shape, np.float32), length, mode="wrap")
+    return _smoothed(random.standard_normal(shape, np.float32), length)
+
+
+def _smoothed(noise: np.ndarray, length: float) -> np.ndarray:
+    field = gaussian_filter(noise, length, mode="wrap")
     return (field - field.mean()) / field.std()

@@ -8,8 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
 
+from .._base.image import Image
 from .._files.atomic import replacing
-from ..descriptors import Panel, two_point
+from .._targets.measurement import pooled_value
+from ..descriptors import Panel, TwoPoint
 
 _DEPTH = 0.35
 
@@ -43,8 +45,14 @@ def slice_to_volume(cut: np.ndarray, reference: np.ndarray, sample: np.ndarray) 
     draw_labels(panels[1], cut, "One slice (the input)")
     draw_labels(panels[2], sample, "Reconstruction")
     max_lag = min(32, min(sample.shape) // 2)
-    panels[3].plot(two_point(cut == 0, max_lag).mean(0), "o", mfc="none", label="slice")
-    panels[3].plot(two_point(sample == 0, max_lag, True).mean(0), label="reconstruction")
+    given, made = (
+        pooled_value(TwoPoint(max_lag, phases=0), [Image.from_array(labels)], periodic)[0, 0].mean(
+            0
+        )
+        for labels, periodic in ((cut, False), (sample, True))
+    )
+    panels[3].plot(given, "o", mfc="none", label="slice")
+    panels[3].plot(made, label="reconstruction")
     panels[3].set(title="Two-point correlation of the pores", xlabel="lag (voxels)", ylim=(0, None))
     panels[3].legend(frameon=False)
     return figure

@@ -39,7 +39,7 @@ def demo(output: Path | None, size: int, seed: int) -> None:
     slab = synthetic.sandstone((size, 2 * size, 2 * size), radius=7, key=rock_key)
     reference, cut = slab[:, :size, :size], slab[size // 2]
     say(f"Reconstructing {size}x{size}x{size} voxels from that slice alone.")
-    with progress_bar("auto") as progress:
+    with progress_bar("auto", guess=15 + 1e-5 * size**3) as progress:
         result = reconstruct(cut, reference.shape, key=sample_key, progress=progress)
     (sample,) = result.samples
 

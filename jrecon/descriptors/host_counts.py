@@ -7,9 +7,11 @@ label `UNKNOWN`.
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from .._base.bits import pad_last
 from .._base.threads import on_all_cores
 from . import lags
 from .spectral import fast_side
@@ -53,31 +55,82 @@ def _window(block: np.ndarray, corner: np.ndarray, shape: tuple[int, ...]) -> np
     return block[tuple(map(slice, corner, corner + shape))]
 
 
-def pair_counts(
-    labels: np.ndarray, phases: Sequence[int], offsets: np.ndarray, periodic: bool
+class _Packed:
+    """A block as flat bits, in which a lag is one shift. Arrays have a row for each mark."""
+
+    def __init__(self, marks: np.ndarray, corner: np.ndarray, shape: tuple[int, ...]) -> None:
+        """`marks` are padded, and the block's own voxels begin at `corner`."""
+        first = np.zeros((len(marks), shape[0], *marks.shape[2:]), bool)
+        first[:, *map(slice, shape)] = marks[:, *map(slice, corner, corner + shape)]
+        self._bytes = -(-first[0].size // 64) * 8
+        self.own = pad_last(np.packbits(first.reshape(len(marks), -1), -1), self._bytes)
+        flat = pad_last(marks.reshape(len(marks), -1), marks[0].size + marks[0, 0].size + 72)
+        self._from_bit = functools.cache(lambda bit: np.packbits(flat[:, bit:], -1))
+        self._corner, self._strides = corner, np.cumprod([1, *marks.shape[:1:-1]])[::-1]
+
+    def at(self, offset: np.ndarray) -> np.ndarray:
+        byte, bit = divmod(int((self._corner + offset) @ self._strides), 8)
+        return self._from_bit(bit)[:, byte : byte + self._bytes]
+
+
+def _set_bits(rows: np.ndarray) -> np.ndarray:
+    return np.bitwise_count(rows.view(np.uint64)).sum(-1, np.int64)
+
+
+def _by_packed_blocks(
+    count: Callable[..., Any],
+    labels: np.ndarray,
+    phases: Sequence[int],
+    offsets: np.ndarray,
+    periodic: bool,
 ) -> np.ndarray:
-    """As `counting.pair_counts`, of some phases with each other. Eight voxels go in a byte."""
+    """`count` gets a block's phases, and a function that packs what is known to be outside each."""
     flat = offsets.reshape(-1, labels.ndim).astype(np.int64)
     corner = np.maximum(-flat.min(0), 0)
 
-    def count(block: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        first = np.full((shape[0], *block.shape[1:]), UNKNOWN, np.uint8)
-        _window(first, 0 * corner, shape)[...] = _window(block, corner, shape)
-        length = -(-first.size // 64) * 8
-        heads = np.zeros((len(phases), 1, length), np.uint8)
-        heads[:, 0, : -(-first.size // 8)] = [np.packbits(first == phase) for phase in phases]
-        tails = np.pad(block.ravel(), (0, first[0].size + 72), constant_values=UNKNOWN)
-        tails = np.equal.outer(np.array(phases, np.uint8), tails)
-        from_bit = functools.cache(lambda bit: np.packbits(tails[:, bit:], -1))
-        counts = []
-        for byte, bit in zip(*np.divmod((flat + corner) @ block.strides, 8), strict=True):
-            both = heads & from_bit(bit)[:, byte : byte + length]
-            counts.append(np.bitwise_count(both.view(np.uint64)).sum(-1, np.int64))
-        return np.stack(counts, -1)
+    def packed(block: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        inside = np.equal.outer(np.array(phases, np.uint8), block)
+        return count(
+            _Packed(inside, corner, shape),
+            lambda: _Packed(~inside & (block != UNKNOWN), corner, shape),
+        )
 
     voxels = max(_PAIR_VOXELS, math.prod(labels.shape[1:]) * int(np.ptp(flat[:, 0])) // 2)
-    counts = _by_blocks(count, labels, flat, periodic, voxels)
+    return _by_blocks(packed, labels, flat, periodic, voxels)
+
+
+def pair_counts(
+    labels: np.ndarray, phases: Sequence[int], offsets: np.ndarray, periodic: bool
+) -> np.ndarray:
+    """As `counting.pair_counts`, of some phases with each other."""
+
+    def count(inside: _Packed, _: Any) -> np.ndarray:
+        flat = offsets.reshape(-1, labels.ndim)
+        return np.stack([_set_bits(inside.own[:, None] & inside.at(lag)) for lag in flat], -1)
+
+    counts = _by_packed_blocks(count, labels, phases, offsets, periodic)
     return counts.reshape(len(phases), len(phases), *offsets.shape[:-1])
+
+
+def run_counts(
+    labels: np.ndarray, phases: Sequence[int], lines: np.ndarray, periodic: bool, chords: bool
+) -> np.ndarray:
+    """Per phase, line and lag r: the x with x..x + r in the phase.
+
+    For `chords`: those with x and x + r outside it, and all between them inside.
+    """
+
+    def count(inside: _Packed, outside: Callable[[], _Packed]) -> np.ndarray:
+        ends, counts = outside() if chords else inside, []
+        for line in lines:
+            run = ends.own
+            counts.append([_set_bits(run)])
+            for lag in line[1:]:
+                counts[-1].append(_set_bits(run & ends.at(lag)))
+                run = run & inside.at(lag)
+        return np.moveaxis(np.array(counts), -1, 0)
+
+    return _by_packed_blocks(count, labels, phases, lines, periodic)
 
 
 def pair_map(

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._base.errors import check_choice
-from . import lags
+from . import host_counts, lags
 from .base import AbstractDescriptor, Slice, Tally
 from .correlation import two_point
 from .counting import Shifts, both, complement, is_crisp, placements, ratio, stored, total
@@ -25,6 +26,8 @@ from .relaxed_runs import relaxed_run_counts
 
 
 class _AbstractRuns(AbstractLagged, AbstractIncrementalDescriptor):
+    _ends: ClassVar[int] = 0
+    """The lags that a figure spans beyond its length."""
     max_lag: int | tuple[int, ...] = eqx.field(default=32, static=True, converter=lags.as_max_lag)
     directions: str = eqx.field(default="axes", static=True, kw_only=True)
     phases: tuple[int, ...] | None = eqx.field(
@@ -44,6 +47,21 @@ class _AbstractRuns(AbstractLagged, AbstractIncrementalDescriptor):
 
     def _padded(self, counts: Array) -> Array:
         return counts if self.used.all() else jnp.where(self.used, counts, 0)
+
+    def _trials_on_host(
+        self, hits: np.ndarray, known: np.ndarray | None, shape: tuple[int, ...], periodic: bool
+    ) -> np.ndarray | None:
+        if known is None:
+            return self.trials(shape, periodic)
+        lines = self._line(len(shape), self._ends)
+        counts = host_counts.run_counts(known.astype(np.uint8), [1], lines, periodic, False)
+        return counts[..., self._ends :]
+
+    def _counts_on_host(self, labels: np.ndarray, phases: int, periodic: bool) -> np.ndarray | None:
+        chosen, lines = self.phases or range(phases), self._line(labels.ndim, self._ends)
+        counts = host_counts.run_counts(labels, chosen, lines, periodic, bool(self._ends))
+        counts[..., : 2 * self._ends] = 0
+        return np.where(self.used, counts[..., self._ends :], 0)
 
     def _gradient_bytes(self, phases: int) -> float:
         return 40 * math.sqrt(lags.longest(self.max_lag) + 1) + 10 * phases
@@ -135,6 +153,8 @@ class ChordLength(_AbstractRuns):
         directions: "axes" or "diagonals", as for `TwoPoint`.
         phases: the labels to count; by default all.
     """
+
+    _ends: ClassVar[int] = 1
 
     @property
     def name(self) -> str:

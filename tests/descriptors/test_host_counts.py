@@ -1,4 +1,4 @@
-"""S2 and patterns are counted in NumPy, to the same bits as on a device."""
+"""S2, runs and patterns are counted in NumPy, to the same bits as on a device."""
 
 import jax
 import numpy as np
@@ -16,6 +16,8 @@ from jrecon.descriptors import host_counts
         TwoPoint(5),
         TwoPoint(3, directions="diagonals", phases=(2, 0)),
         TwoPoint(4, directions="map", phases=(0, 2)),
+        jrecon.LinealPath(4, directions="diagonals"),
+        jrecon.ChordLength(5, phases=(1, 2)),
         Patterns((1, 2)),
         Patterns(1, size=4, directions="diagonals", phases=1),
     ],

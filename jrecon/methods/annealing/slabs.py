@@ -24,7 +24,7 @@ from ..._base.tracing import is_tracing
 
 _FEWEST_VOXELS = 2**19
 """Of a part. Each ends at about the energy of a whole image of its size."""
-_SLABS = (64, 32, 16, 8, 4, 2)
+_SLABS = (16, 8, 4, 2)
 _TURNS = (2, 3, 4)
 
 

@@ -1,6 +1,5 @@
 """Find the grains whose plane cuts have patterns nearest to a target's."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from ..._base.errors import InputError
 from ..._base.threads import on_all_cores
 from ..._targets.target import Target, values_of
 from ...descriptors import Patterns, lags
+from ...descriptors.host_counts import pattern_counts
 from .. import noise
 from .field import GrainShape, Grid, draw_seeds, grain_fields
 
@@ -65,7 +65,7 @@ def _fitted(
         phase, histograms = next(iter(wanted.items()))
         wanted = {phase: histograms, 1 - phase: histograms[..., ::-1]}
     stretch = _stretch(value, descriptor, ndim)
-    probe = dataclasses.replace(descriptor, phases=1)
+    corners = descriptor._corners(2)
     filled = np.bitwise_count(np.arange(value.shape[-1])).astype(int)
 
     def settings(point: np.ndarray) -> tuple[np.ndarray, GrainShape]:
@@ -80,7 +80,7 @@ def _fitted(
             rank = int(share * (cuts.size - 1))
             inside = cuts < np.partition(cuts, rank, None)[rank]
             white = share**filled * (1 - share) ** (descriptor.size**2 - filled)
-            distances = [_distance(wanted[phase], h) for h in (_histograms(probe, inside), white)]
+            distances = [_distance(wanted[phase], h) for h in (_histograms(corners, inside), white)]
             found.append(distances[0] / (distances[1] + 1e-9))
         return found
 
@@ -126,7 +126,7 @@ def _plane_cuts(seeds: np.ndarray, sizes: np.ndarray, grain_shape: GrainShape) -
     return np.reshape(fields, (-1, side, side))
 
 
-def _histograms(descriptor: Patterns, planes: np.ndarray) -> np.ndarray:
-    counts = [descriptor._counts_on_host(plane.view(np.uint8), 2, False) for plane in planes]
-    hits = np.array(counts, np.float32)[:, 0, 0]
+def _histograms(corners: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    counts = [pattern_counts(plane.view(np.uint8), [1], corners, False) for plane in planes]
+    hits = np.array(counts, np.float32)[:, 0]
     return hits / hits.sum(-1, keepdims=True)

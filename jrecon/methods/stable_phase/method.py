@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import ClassVar
@@ -19,7 +20,7 @@ from ..._targets.measurement import Source, half_sides, pooled_fractions
 from ..._targets.target import Target
 from ...descriptors import TwoPoint
 from ...descriptors.function import Descriptor
-from ..annealing.method import Annealing, constrained_chain
+from ..annealing.method import Annealing, constrained_chain, default_steps, proposals_per_step
 from ..base import AbstractMethod
 from ..gaussian import Gaussian
 from ..gaussian.model import reach, usable_terms
@@ -31,6 +32,8 @@ from .ternary import GRAY, MixedBlocks
 
 _COARSEST_SIDE = 16
 _SMALLEST_SIDE = 4
+_TERNARY_PROPOSALS = 2_000_000
+_FEWEST_TERNARY_STEPS = 60
 _MOST_GRAY = 0.8
 _SHORTEST_REACH = 8
 _STAND_IN_SIDE = {2: 768, 3: 128}
@@ -45,7 +48,8 @@ class StablePhase(AbstractMethod):
     target with no images, the ternary levels are measured on a Gaussian sample with its S2.
 
     Args:
-        method: the annealing that runs at each level. It must use swaps.
+        method: the annealing that runs at each level. It must use swaps. On a large ternary level,
+            its default budget is cut to two million proposals, but not below 60 steps.
         levels: how many, the finest included. Sides must divide by 2 ** (levels - 1). By default,
             as many as divide them, keep them at 16 or more, and leave a fifth of a level decided.
     """
@@ -78,16 +82,26 @@ class StablePhase(AbstractMethod):
             term.descriptor.check(problem.shape, problem.phases)
         sources = self._ternary_sources(problem)
         levels = [problem, *(_at_level(problem, one, n) for n, one in enumerate(sources, 1))]
-        samplers, counts = [self.method.make_sampler(levels[-1])], levels[-1].counts
+        coarsest, counts = levels[-1], levels[-1].counts
+        samplers = [self._on_ternary_level(coarsest.size).make_sampler(coarsest)]
         for level in reversed(levels[:-1]):
             free = int(counts[GRAY]) * 2 ** len(level.shape)
             refinement, counts = refinement_to(level, counts)
-            chain = constrained_chain(self.method, level.replace(started=True), MixedBlocks(), free)
+            method = self.method if level is problem else self._on_ternary_level(free)
+            chain = constrained_chain(method, level.replace(started=True), MixedBlocks(), free)
             samplers += [refinement, chain]
         if np.abs(counts - problem.counts).max() > 1e-3 * problem.counts.min():
             forced = (counts / problem.size).round(4).tolist()
             warn(f"Frozen blocks force the fractions {forced}. The hierarchical method is exact.")
         return in_turn(problem, *samplers)
+
+    def _on_ternary_level(self, free: int) -> Annealing:
+        """A large one is settled well before the default budget ends."""
+        steps = max(_TERNARY_PROPOSALS // proposals_per_step(max(free, 1)), _FEWEST_TERNARY_STEPS)
+        given = self.method.max_steps is not None or self.method.proposals == "uniform"
+        if given or steps >= default_steps(max(free, 1), started=True):
+            return self.method
+        return dataclasses.replace(self.method, max_steps=steps)
 
     def _ternary_sources(self, problem: Problem) -> list[Source]:
         """The ternary references of levels 1, 2, ..."""
