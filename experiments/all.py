@@ -22,6 +22,7 @@ SCRIPTS = {
     "lattices": "lattices",
     "bone": "bone",
     "scaling": "scaling",
+    "volumes": "volumes",
     "benchmark": "benchmark",
 }
 """The script that runs each config."""

@@ -113,10 +113,11 @@ def race(functions, rounds):
     }
 
 
-def command(*arguments, python=None, folder=None, cache=None):
+def command(*arguments, python=None, folder=None, cache=None, cores=None):
     """Run the command line in a new process. Returns seconds, peak GB and standard output.
 
-    It compiles from scratch, unless `cache` or JAX_COMPILATION_CACHE_DIR names a cache.
+    It compiles from scratch, unless `cache` or JAX_COMPILATION_CACHE_DIR names a cache. With
+    `cores`, it may use only so many.
     """
     environment = os.environ | ({"JAX_COMPILATION_CACHE_DIR": str(cache)} if cache else {})
     environment["JAX_ENABLE_COMPILATION_CACHE"] = str("JAX_COMPILATION_CACHE_DIR" in environment)
@@ -125,6 +126,8 @@ def command(*arguments, python=None, folder=None, cache=None):
     peak = 0
     with tempfile.TemporaryFile() as printed, tempfile.TemporaryFile() as messages:
         process = psutil.Popen(line, stdout=printed, stderr=messages, env=environment, cwd=folder)
+        if cores and hasattr(process, "cpu_affinity"):
+            process.cpu_affinity(process.cpu_affinity()[:cores])
         while process.poll() is None:
             peak = max(peak, _peak_memory(process))
             time.sleep(0.02)

@@ -37,20 +37,27 @@ def write_inputs(folder):
     np.save(folder / "rock.npy", (rock.labels == rock.fractions.argmin())[:150, :150, :150])
 
 
-def quality(printed):
-    """The last energy, or the formation factor, where the command reports one."""
+def quality(printed, folder):
+    """The last energy, and the formation factor of a volume, where there are any."""
     if not printed.startswith(b"{"):
         return ""
     report = json.loads(printed)
-    found = report.get("formation_factor") or report["samples"][0].get("energy")
-    return "" if found is None else f"{found:.3g}"
+    found = {"F": report.get("formation_factor")}
+    if "samples" in report:
+        found["energy"] = report["samples"][0].get("energy")
+        if len(report["shape"]) == 3 and report["method"] in ("auto", "patches"):
+            sample = jrecon.read(folder / "out.tif")
+            pore = sample.values[sample.fractions.argmin()]
+            found["F"] = jrecon.properties(sample, pore=pore, permeability=False).formation_factor
+    return ", ".join(f"{name} {value:.3g}" for name, value in found.items() if value is not None)
 
 
 def run(lines, python):
     with tempfile.TemporaryDirectory() as name:
         write_inputs(folder := Path(name))
         settings = {"python": python, "folder": folder, "cache": folder / "cache"}
-        return [command(*line.split(), **settings) for line in lines]
+        runs = [command(*line.split(), **settings) for line in lines]
+        return [(seconds, quality(printed, folder)) for seconds, _, printed in runs]
 
 
 def main():
@@ -69,9 +76,9 @@ def main():
         ):
             seconds = f"{then[0]:.1f}", f"{now[0]:.1f}", f"{then[0] / now[0]:.2f}"
             shown = line.replace(MAKE, "--shape")
-            rows.append([f"`{shown}`", *seconds, quality(then[2]), quality(now[2])])
+            rows.append([f"`{shown}`", *seconds, then[1], now[1]])
             print(*rows[-1], flush=True)
-    header = ["Command", "Release (s)", "Now (s)", "Ratio", "Release's energy or F", "Now"]
+    header = ["Command", "Release (s)", "Now (s)", "Ratio", "Release reaches", "Now"]
     text = table("Whole commands beside the release", header, rows)
     options.output.mkdir(parents=True, exist_ok=True)
     (options.output / "release.md").write_text(text, encoding="utf-8")

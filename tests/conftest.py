@@ -2,6 +2,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import compiler
 import jax
 import numpy as np
 import pytest
@@ -19,9 +20,18 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+os.environ.setdefault("XLA_FLAGS", compiler.QUICK_FLAGS)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def unoptimised():
+    """For tests on tiny arrays, whose code runs for less time than it takes to optimise."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

@@ -74,8 +74,3 @@ def is_tracing() -> bool:
 def array_module() -> Any:
     """`jax.numpy` under a trace; elsewhere NumPy, which needs no compiling for each new shape."""
     return jnp if is_tracing() else np
-
-
-def without_gradient(tree: Any) -> Any:
-    """`stop_gradient`, for a pytree that may hold more than arrays."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)

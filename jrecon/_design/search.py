@@ -235,7 +235,7 @@ def _round_about(library: Library, labels: Any, leads: Array) -> tuple[list[Arra
     """The corners, axis by axis, of the windows nearest to some (leads, ndim); their mismatches."""
     spare, ndim, phases = library.stride // 2 * 2, labels.ndim, library.spectra.shape[1] + 1
     sides = [side + spare for side in labels.shape]
-    firsts = (leads - spare // 2).clip(0, np.int32(library.barred.shape) - 1 - spare)
+    firsts = (leads - spare // 2).clip(0, np.array(library.barred.shape, "i4") - 1 - spare)
     steps = np.array(list(itertools.product(range(spare + 1), repeat=ndim)), np.int32)
     own = one_hot(labels, phases).astype(jnp.float32)
     kernel = jnp.pad(own[1:] - own[:1], [(0, 0)] + [(spare, spare)] * ndim)

@@ -49,8 +49,8 @@ class AbstractSampler(eqx.Module):
         """Compile the kernels that it calls when it runs eagerly."""
 
     def _can_share(self, devices: int) -> bool:
-        """Whether so many devices can each take a slab, if its method `_splits` at all."""
-        return True
+        """Whether so many devices can each take a slab."""
+        return False
 
     # By identity, since `jax.jit(sampler.sample)` hashes the sampler, and arrays have no hash.
     __hash__ = object.__hash__

@@ -39,6 +39,32 @@ def test_the_search_finds_the_least_cost_of_all_windows(shapes):
         assert search.joined(images, costs)[*corner] == pytest.approx(min(c.min() for c in costs))
 
 
+@pytest.mark.parametrize(("shape", "stride"), [((90, 101), 2), ((40, 44, 47), 3)])
+def test_a_search_with_a_stride_finds_any_window_that_fits(shape, stride):
+    random, patch = np.random.default_rng(0), 6 * stride + 1
+    field = ndimage.gaussian_filter(random.standard_normal(shape), 2)
+    image = jrecon.read(np.digitize(field, np.quantile(field, [0.3, 0.6])))
+    allowed = np.ones(np.subtract(shape, patch - 1), bool)
+    library = search.Library([image], patch, [allowed[..., None]], [allowed], 1, 0, stride)
+    corners = [*random.integers(allowed.shape, size=(8, len(shape))), np.subtract(allowed.shape, 1)]
+    for corner in corners:
+        labels, nothing = image.labels[*map(slice, corner, corner + patch)].copy(), np.zeros(0)
+        labels[(slice(2 * stride, None),) * len(shape)] = search.UNKNOWN
+        query = search.Query(labels, nothing, nothing, nothing, nothing, np.uint32([1, 2]))
+        found = search.winner(library, query, search.search(library, query))
+        np.testing.assert_array_equal(found, corner)
+
+
+def test_only_a_large_library_gets_a_stride():
+    every, holed = np.ones((127,) * 3, bool), np.zeros((127,) * 3, bool)
+    holed[1, 1, 1] = True
+    strides = [
+        search.stride_for([w], p)
+        for w, p in [(every[:7], 25), (every, 25), (every, 12), (holed, 25)]
+    ]
+    assert strides == [1, 3, 2, 1]
+
+
 @given(st.integers(0, 10**6))
 def test_the_cut_is_a_true_minimum(seed):
     overlap = np.tile(np.arange(5) < 3, (4, 1))

@@ -32,6 +32,7 @@ def specks(labels):
 
 @pytest.mark.parametrize("descriptor", RELAXED, ids=lambda one: one.name)
 @pytest.mark.parametrize("shape, periodic", [((11, 13), False), ((7, 8, 9), True)])
+@pytest.mark.usefixtures("unoptimised")
 def test_a_relaxed_form_is_exact_when_crisp_and_has_the_right_gradient(descriptor, shape, periodic):
     random = np.random.default_rng(0)
     crisp = random.random((1, *shape)) < 0.7

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import jrecon
 from jrecon import Annealing, Gaussian, Gradient, InputError, Target, TwoPoint
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 SHAPE = (24, 30)
 
 

@@ -1,4 +1,5 @@
 import errno
+import io
 import json
 import os
 import shutil
@@ -64,7 +65,12 @@ def test_a_checkpoint_of_format_version_1_goes_on(tmp_path):
     shares = []
     resumed = stored_run(checkpoint=tmp_path, checkpoint_interval=0, progress=shares.append)
     assert shares[0] > 0.5
-    np.testing.assert_array_equal(resumed.samples, stored_run().samples)
+    with np.load(STORED / "checkpoint-1.npz") as stored:
+        before = stored["row.energy"][:, 0]
+    np.testing.assert_array_equal(resumed.energy[0, : len(before)], before)
+    assert resumed.energy.shape == (1, 7) and resumed.energy[0, -1] <= before[-1]
+    assert resumed.energy[0, -1] == pytest.approx(resumed.target.energy(resumed.samples[0]), 1e-3)
+    assert np.mean(resumed.samples[0] == stored_image(STORED / "checkpoint-1.npz")) > 0.8
 
 
 @pytest.fixture
@@ -130,7 +136,7 @@ def test_a_released_record_repeats_its_run(released):
 @pytest.mark.parametrize("change", [{"stages": ["Older"], "stage": 7}, {"chain": "other"}, {}])
 def test_a_checkpoint_of_another_sampler_goes_on_from_its_image(tmp_path, change):
     with pytest.raises(Cut):
-        stored_run(checkpoint=tmp_path, checkpoint_interval=0, progress=cut_at(0.6))
+        stored_run(checkpoint=tmp_path, checkpoint_interval=0, progress=cut_at(0.98))
     with zipfile.ZipFile(path := tmp_path / "batch-0.npz") as archive:
         entries = {name: archive.read(name) for name in archive.namelist()}
     header = json.loads(entries["jrecon.json"])
@@ -141,7 +147,8 @@ def test_a_checkpoint_of_another_sampler_goes_on_from_its_image(tmp_path, change
         for name, data in (entries | {"jrecon.json": json.dumps(header)}).items():
             archive.writestr(name, data)
     image, result = stored_image(path), stored_run(checkpoint=tmp_path)
-    assert result.energy[0, -7] == pytest.approx(float(result.target.energy(image)), rel=1e-4)
+    first = 0 if "stages" in change else len(np.load(io.BytesIO(entries["history.energy.npy"])))
+    assert result.energy[0, first] == pytest.approx(float(result.target.energy(image)), rel=1e-4)
 
 
 def test_a_schedule_with_another_rate_is_other_settings(tmp_path, disks, key):

@@ -25,7 +25,8 @@ target = jrecon.Target.measure(disks, [jrecon.TwoPoint(10)])
 
 def watched(*arguments):
     made = call(*arguments)
-    used.add(len(jax.tree.leaves(made)[0].sharding.device_set))
+    if isinstance(first := jax.tree.leaves(made)[0], jax.Array):
+        used.add(len(first.sharding.device_set))
     return made
 
 call, Driver._call = Driver._call, watched

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from compiler import UNOPTIMISED
 
 import jrecon
 from jrecon import Annealing, Auto, Gaussian, Target, TwoPoint
@@ -10,6 +11,7 @@ from jrecon._base.compiling import Kernel
 from jrecon._run import kernels
 from jrecon._run.request import Request
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 RUNS = [jrecon.LinealPath(16), jrecon.ChordLength(16)]
 CASES = {
     "gaussian": (Gaussian(), 3, None, False),
@@ -35,8 +37,7 @@ def test_a_claim_covers_the_compiled_kernels(
 
     def compiled(kernel, *arguments):
         traced = kernel.trace(*arguments, None)
-        # Buffers are laid out before the code is optimised.
-        found = traced.lower().compile({"xla_backend_optimization_level": 0}).memory_analysis()
+        found = traced.lower().compile(UNOPTIMISED).memory_analysis()
         needs.append(
             found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes
         )

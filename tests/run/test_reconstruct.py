@@ -73,14 +73,16 @@ key = jax.random.key(0)
 image = jrecon.synthetic.three_phase_spheres((64, 64), radius=3, key=key)
 kinds = [jrecon.TwoPoint(4), jrecon.LinealPath(4), jrecon.ChordLength(4), jrecon.Patterns(1)]
 for reference, descriptors, method in [
-    (image, kinds, jrecon.Auto()),
-    (image, [jrecon.TwoPointCluster(3), jrecon.Minkowski()], jrecon.Annealing(moves="flip")),
+    (image, kinds, jrecon.Auto(effort=0.1)),
+    (image, [jrecon.TwoPointCluster(3), jrecon.Minkowski()], jrecon.Annealing(moves="flip", max_steps=2)),
     (image, kinds, jrecon.Gradient(max_steps=1)),
-    (image > 0, kinds[:1], jrecon.StablePhase(levels=2)),
+    (image > 0, kinds[:1], jrecon.StablePhase(jrecon.Annealing(max_steps=2), levels=2)),
 ]:
     target = jrecon.Target.measure(reference, descriptors)
     result = jrecon.reconstruct(target, (24, 26), method=method, key=key)
     assert abs(result.energy[0, -1] / target.energy(result.samples[0]) - 1) < 1e-3
+sampler = jrecon.Auto().build(jrecon.Target.measure(image, kinds), (24, 26))
+assert jax.eval_shape(sampler.sample, key).dtype == "uint8"
 jrecon.reconstruct(image, method=jrecon.Patches(), key=key)
 for spectrum in ("clip", "iterative"):
     jrecon.reconstruct(image, method=jrecon.Gaussian(spectrum=spectrum), key=key)
@@ -117,4 +119,4 @@ def test_a_kernel_that_is_compiled_ahead_is_not_compiled_again(disks, key, caplo
     with caplog.at_level("DEBUG", "jax._src.dispatch"):
         reconstruct(target, (10, 11), method=method, count=2, key=key)
     compiled = re.findall(r"Finished XLA compilation of jit\((sample|init|step)\)", caplog.text)
-    assert sorted(compiled) == ["init", "sample", "step"]
+    assert sorted(compiled) == ["init", "step"]

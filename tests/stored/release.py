@@ -116,7 +116,7 @@ def interface():
 
 def command(line, share=2.0):
     @contextlib.contextmanager
-    def progress_bar(_):
+    def progress_bar(*_):
         yield cut_at(share)
 
     home = sys.modules["jrecon.cli.reconstruct"]

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.compiling import Kernel
-from ..._base.tracing import without_gradient
 from .coupling import DenseChanges, coupled, decide
 from .energy import TrackedEnergy
 from .heat import Heat, Totals, allowances, gained, imbalance, stiffness
@@ -30,7 +29,7 @@ def apply_in_blocks(
 ) -> tuple[Array, Totals]:
     """As `apply_serially`. The number of proposals is a multiple of the block `size`."""
     # Decisions have no derivative, and the loop would not pass one.
-    energy, totals, heat = without_gradient((energy, totals, heat))
+    energy, totals, heat = lax.stop_gradient((energy, totals, heat))
     proposals = proposals._replace(chances=allowances(proposals.chances))
     blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), proposals)
     number, probing = jnp.arange(size, dtype=jnp.int32), -(-heat.probes // size)
@@ -57,7 +56,7 @@ def apply_in_blocks(
         surplus = surplus if labels is None else after.pop()
         step = jnp.sum(moves.new - moves.old[:, None], 1, where=chosen[..., None])
         image = image.at[footprint.positions].add(step.astype(jnp.uint8))
-        typical += jnp.where(turn < 0, jnp.abs(costs).mean() / probing, 0)
+        typical += jnp.where(turn < 0, jnp.mean(valid[:, None] * abs(costs)) / probing, 0)
         counts += jnp.stack([real.sum(), chosen.sum(), rounds * (turn >= 0)]).astype(jnp.int32)
         owners = owners.at[footprint.positions].set(size)
         return image, owners, Totals(tuple(after), surplus, typical, counts)

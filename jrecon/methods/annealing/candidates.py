@@ -83,4 +83,4 @@ def unlike_neighbours(image: Any, first: int, planes: int, margin: int | None) -
             count += unlike(lax.dynamic_slice(padded, list(corner), own.shape))
         return count, None
 
-    return lax.scan(add, jnp.zeros_like(own), corners.reshape(-1, 2, image.ndim))[0]
+    return lax.scan(add, jnp.zeros_like(own), jnp.reshape(corners, (-1, 2, image.ndim)))[0]

@@ -78,10 +78,10 @@ class AnnealingChain(AbstractChain):
     def init(self, key: Array, labels: Array | None = None) -> AnnealingState:
         assert labels is not None, "a start stage comes before the chain"
         xp = array_module()
-        labels = with_fixed(xp.asarray(labels), self.problem.fixed)
+        start = with_fixed(xp.asarray(labels), self.problem.fixed)
         temperature = xp.asarray(0 if self.temperature is None else self.temperature, np.float32)
-        residuals, step = self.energy.recount(labels), xp.zeros((), np.int32)
-        return AnnealingState(labels, residuals, noise.secret_of(key), step, temperature)
+        residuals, step = self.energy.recount(start), xp.zeros((), np.int32)
+        return AnnealingState(start, residuals, noise.secret_of(key), step, temperature)
 
     def step(
         self, state: AnnealingState, temperature: float | Array | None = None
@@ -105,7 +105,7 @@ class AnnealingChain(AbstractChain):
         residuals = tuple(before + changes.sum(0, before.dtype) for before, changes in pairs)
         first = state.temperature
         if estimating:
-            first = xp.where(first == 0, _HEAT * totals.typical.max(), first)
+            first = xp.where(first == 0, _HEAT * totals.typical[np.argmax(self.free)], first)
         state = AnnealingState(labels, residuals, state.secret, state.step + np.int32(1), first)
         evaluated, accepted, rounds = totals.counts.sum(0, np.int32)
         now, details = self.info(state), {} if self._serial else {"rounds": rounds}
@@ -182,16 +182,13 @@ class AnnealingChain(AbstractChain):
     def _prepare(self) -> None:
         if not self._serial:
             return
-        image, phases, one = (
-            np.zeros(math.prod(self.sides), np.uint8),
-            self.problem.phases,
-            np.int32(1),
-        )
+        image, phases = np.zeros(math.prod(self.sides), np.uint8), self.problem.phases
+        one, cold = np.int32(1), Heat(np.float32(0), np.float32(0), np.int32(0))
         pool = candidates(image[:1], image[:1], phases, 1)
         drawn = DRAWS[self.moves](np.zeros(2, np.uint32), pool, 1, one)
         drawn = drawn._replace(sites=self.energy.canvas.locate(drawn.sites))
         totals = Totals.zero(tuple(term.wanted for term in self.energy.terms), phases)
-        apply_serially(self.energy, image, totals, drawn, Heat(*np.zeros(2, "f4"), 0 * one), one)
+        apply_serially(self.energy, image, totals, drawn, cold, one)
 
     def _can_share(self, devices: int) -> bool:
         return self.slabs.can_share(devices)

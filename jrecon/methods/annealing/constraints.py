@@ -1,7 +1,7 @@
 """A rule on what a chain may change, beside the problem's fixed voxels."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import Array
@@ -10,7 +10,7 @@ from .canvas import Canvas
 
 
 class AbstractConstraint(eqx.Module):
-    reach: eqx.AbstractClassVar[int]
+    reach: ClassVar[int]
     """How far along an axis `neighbourhood` goes."""
 
     @abc.abstractmethod

@@ -20,7 +20,7 @@ from .canvas import Canvas, crop
 from .constraints import AbstractConstraint
 from .terms import TrackedTerm
 
-Residuals = tuple[Array, ...]
+Residuals = tuple[Any, ...]
 """The tracked state of each term."""
 
 

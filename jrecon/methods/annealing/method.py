@@ -188,7 +188,7 @@ def _cooling(schedule: Schedule | None, steps: int) -> np.ndarray:
 
 
 def _block_size(wanted: int | None, energy: TrackedEnergy, voxels: int) -> int:
-    recomputed = [one.descriptor.name for one in energy.terms if not one.incremental]
+    recomputed = [one.term.descriptor.name for one in energy.terms if not one.incremental]
     if recomputed and wanted not in (None, 1):
         warn(
             f"block_size={wanted} is not used: {recomputed[0]} is recomputed on the whole image, "

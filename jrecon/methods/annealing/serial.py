@@ -17,7 +17,7 @@ from ..._base.bits import pack, pad_last, take, unpack
 from ..._base.compiling import Kernel, size_class
 from ..._base.one_kernel import as_one_kernel
 from ..._base.threads import fetched
-from ..._base.tracing import is_tracing, without_gradient
+from ..._base.tracing import is_tracing
 from .acceptance import accept_or_reject, bump, entry
 from .energy import Footprint, TrackedEnergy
 from .heat import Heat, Totals, allowances, gained, imbalance, stiffness
@@ -75,7 +75,7 @@ def _apply(
     proposals = proposals._replace(chances=allowances(proposals.chances))
     first = energy.footprint(entry(proposals.sites, jnp.maximum(heat.probes - 1, 0)))
     # Decisions have no derivative, and the loop would not pass one.
-    return _loop(*without_gradient((energy, (packed, totals, first), proposals, heat, left)))
+    return _loop(*lax.stop_gradient((energy, (packed, totals, first), proposals, heat, left)))
 
 
 @as_one_kernel
@@ -117,7 +117,7 @@ def _loop(
             packed = bump(packed, byte, step)
         if label is not None:
             surplus += taken * gained(move.old[0], label, energy.phases)
-        typical += jnp.where(turn < 0, size / heat.probes, 0)
+        typical += jnp.where(valid & (turn < 0), size / heat.probes, 0)
         counts += jnp.stack([wanted.any(), taken, False])
         upcoming = energy.footprint(entry(proposals.sites, following))
         return packed, Totals(residuals, surplus, typical, counts), upcoming

@@ -132,5 +132,5 @@ class Slabs(eqx.Module):
             return jnp.where(turn_of == now[0], planes, labels), results
 
         by_turn = jax.tree.map(lambda x: x.reshape(-1, self.turns).T, (edges[:-1], parts))
-        labels, results = lax.scan(turn, labels, (np.arange(self.turns, dtype=np.int32), *by_turn))
+        labels, results = lax.scan(turn, labels, (jnp.arange(self.turns), *by_turn))
         return labels, jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:]), results)

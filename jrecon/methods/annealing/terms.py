@@ -28,7 +28,7 @@ class TrackedTerm(eqx.Module):
     The chain holds the *residual*: that quantity less `wanted`. All arrays are flat.
     """
 
-    descriptor: AbstractDescriptor
+    term: Term
     wanted: np.ndarray
     """For counts, rounded."""
     rounding: np.ndarray
@@ -62,14 +62,14 @@ class TrackedTerm(eqx.Module):
         else:
             wanted = value.astype(np.float32)
         rest = value * trials - wanted, weight / trials**2, xp.where(weight > 0, 1 / trials, 0)
-        return cls(term.descriptor, wanted, *(array.astype(np.float32) for array in rest))
+        return cls(term, wanted, *(array.astype(np.float32) for array in rest))
 
     @property
     def incremental(self) -> AbstractIncrementalDescriptor | None:
-        return _incremental(self.descriptor)
+        return _incremental(self.term.descriptor)
 
     def recount(self, labels: Any, phases: int, periodic: bool) -> Array:
-        return tracked_value(self.descriptor, labels, phases, periodic) - self.wanted
+        return tracked_value(self.term.descriptor, labels, phases, periodic) - self.wanted
 
     def for_part(self, residual: Any, share: Any, inverse: Any) -> "TrackedTerm":
         """The term for a part that is to remove its `share` of the residual, and tracks its change.
@@ -78,7 +78,7 @@ class TrackedTerm(eqx.Module):
         of what these fall by. No part need wait for another, and none gets to use up the residual.
         """
         rounding, weight = -share * self.exact(residual), inverse * self.weight
-        return TrackedTerm(self.descriptor, self.wanted + residual, rounding, weight, self.unit)
+        return TrackedTerm(self.term, self.wanted + residual, rounding, weight, self.unit)
 
     def exact(self, residual: Array) -> Array:
         """From the target itself, and not from its rounded counts."""

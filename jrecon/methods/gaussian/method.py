@@ -96,6 +96,9 @@ class GaussianSampler(AbstractStart):
         # A sample that is not periodic is cut from a larger grid.
         return math.prod(self.grid) * (4 + 6 * len(self.cuts.order))
 
+    def _can_share(self, devices: int) -> bool:
+        return True
+
     def sample(self, key: Array, labels: Array | None = None) -> Array:
         @functools.lru_cache(1)
         def field(number: int) -> Array:

@@ -97,7 +97,8 @@ def _fitted(
         bounds=[(0, 1)] * len(first),
         options={"maxfev": _REFINEMENTS, "initial_simplex": simplex},
     )
-    return np.hstack([phase, result.fun, *settings(result.x)]).tolist()
+    sizes, grain_shape = settings(result.x)
+    return np.concatenate([[phase, result.fun], sizes, np.array(grain_shape)]).tolist()
 
 
 def _distance(first: np.ndarray, second: np.ndarray) -> float:

@@ -66,6 +66,9 @@ class GrainSampler(AbstractStart):
     lattice: tuple[int, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    def _can_share(self, devices: int) -> bool:
+        return True
+
     def sample(self, key: Array, labels: Array | None = None) -> Array:
         xp, secret = array_module(), noise.secret_of(key)
         for_seeds, for_shift, for_mixing = (noise.derived(secret, use, 0) for use in range(3))
