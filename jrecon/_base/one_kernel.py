@@ -18,6 +18,8 @@ _SAFE_OPERATIONS = """
     shift_right_logical sign slice split sqrt squeeze stack sub tile transpose unstack while xor
 """
 """What XLA's CPU compiler can emit inside one function."""
+_LIBRARY_SIZE = 4096
+"""It hands a reduction of this many floats to a library, which it cannot call from there."""
 
 
 def as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:
@@ -42,10 +44,18 @@ def _mark(result: Any, whole: Any, arguments: tuple[Any, ...]) -> Any:
     except ImportError:
         return result
 
-    def operations(jaxpr: Any) -> set[str]:
-        inner = (operations(one) for step in jaxpr.eqns for one in jaxprs_in_params(step.params))
-        return {step.primitive.name for step in jaxpr.eqns}.union(*inner)
+    def suits(jaxpr: Any) -> bool:
+        inner = (one for step in jaxpr.eqns for one in jaxprs_in_params(step.params))
+        return all(map(_is_safe, jaxpr.eqns)) and all(map(suits, inner))
 
-    if not operations(whole.trace(*arguments).jaxpr.jaxpr) <= set(_SAFE_OPERATIONS.split()):
+    if not suits(whole.trace(*arguments).jaxpr.jaxpr):
         return result
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def _is_safe(step: Any) -> bool:
+    if step.primitive.name.startswith("reduce_"):
+        values = step.invars[0].aval
+        if values.dtype.kind == "f" and values.size >= _LIBRARY_SIZE:
+            return False
+    return step.primitive.name in _SAFE_OPERATIONS.split()

@@ -188,10 +188,11 @@ def test_the_serial_loop_of_built_in_descriptors_is_marked_as_one_kernel(three_p
     assert "xla_cpu_small_call" in lowered.as_text()
 
 
-def test_a_large_dense_term_runs_in_the_serial_loop(three_phases, key):
+@pytest.mark.parametrize("max_lag", [15, 16])
+def test_a_large_dense_term_runs_in_the_serial_loop(three_phases, key, max_lag):
     """XLA hands large sums to a library, which it cannot call from inside one function."""
-    target = Target.measure(three_phases, [TwoPoint(20, directions="map")])
-    chain, state, _ = run_chain(target, random_labels((48, 48), 3, 0), key, 2, moves="flip")
+    target = Target.measure(three_phases, [TwoPoint(max_lag, directions="map")])
+    chain, state, _ = run_chain(target, random_labels((48, 48), 3, 0), key, 2)
     assert_counts_equal_a_recount(chain, state)
 
 
@@ -200,8 +201,9 @@ def test_balanced_flips_conserve_a_rare_phase_and_beat_swaps(key):
         (128, 128), radius=3, fractions=(0.3, 0.01), key=key
     )
     target, energies = Target.measure(reference, [TwoPoint(4), jrecon.Patterns(1)]), []
-    for moves in ("swap", "balanced"):
-        result = reconstruct(target, method=Annealing(moves=moves, max_steps=12), key=key)
+    # A swap prices two flips.
+    for moves, steps in {"swap": 15, "balanced": 30}.items():
+        result = reconstruct(target, method=Annealing(moves=moves, max_steps=steps), key=key)
         np.testing.assert_array_equal(np.sort(result.samples, None), np.sort(reference, None))
         energies.append(result.energy[0])
     assert np.all(np.diff(energies[1]) != 0) and energies[1][-1] < energies[0][-1]
@@ -267,7 +269,6 @@ def test_the_blocked_kernel_spends_little_on_a_proposal(disks, three_phases, pha
     heat = Heat(np.float32(1), np.float32(0), np.int32(0))
     work = energy, image, Totals.zero(residuals, phases), proposals, heat, np.int32(512), 512
     compiled = apply_in_blocks.trace(*work).lower().compile(UNOPTIMISED)
-    print(compiled.cost_analysis()["flops"] / 512)
     assert 1e3 < compiled.cost_analysis()["flops"] / 512 < 2e5
 
 

@@ -53,7 +53,8 @@ def test_the_shape_decides_the_slabs(shape, count):
     ],
 )
 def test_slabs_keep_exact_counts_and_fixed_voxels(small_parts, key, shape, periodic, options):
-    reference, start = random_labels(shape, 3, 0, block=2), random_labels(shape, 3, 1)
+    reference = random_labels(shape, 3, 0, block=2)
+    start = np.random.default_rng(1).permutation(reference.ravel()).reshape(shape)
     target = Target.measure(reference, [TwoPoint(5), Patterns(1, size=2)])
     fixed = np.where(random_labels(shape, 9, 2) == 0, start.astype(int), -1)
     fixed[:14] = start[:14]

@@ -72,9 +72,10 @@ jax.config.update("jax_enable_x64", True)
 key = jax.random.key(0)
 image = jrecon.synthetic.three_phase_spheres((64, 64), radius=3, key=key)
 kinds = [jrecon.TwoPoint(4), jrecon.LinealPath(4), jrecon.ChordLength(4), jrecon.Patterns(1)]
+flips = jrecon.Annealing(moves="flip", max_steps=2)
 for reference, descriptors, method in [
     (image, kinds, jrecon.Auto(effort=0.1)),
-    (image, [jrecon.TwoPointCluster(3), jrecon.Minkowski()], jrecon.Annealing(moves="flip", max_steps=2)),
+    (image, [jrecon.TwoPointCluster(3), jrecon.Minkowski()], flips),
     (image, kinds, jrecon.Gradient(max_steps=1)),
     (image > 0, kinds[:1], jrecon.StablePhase(jrecon.Annealing(max_steps=2), levels=2)),
 ]:
