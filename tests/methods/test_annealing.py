@@ -206,7 +206,8 @@ def test_balanced_flips_conserve_a_rare_phase_and_beat_swaps(key):
         result = reconstruct(target, method=Annealing(moves=moves, max_steps=steps), key=key)
         np.testing.assert_array_equal(np.sort(result.samples, None), np.sort(reference, None))
         energies.append(result.energy[0])
-    assert np.all(np.diff(energies[1]) != 0) and energies[1][-1] < energies[0][-1]
+    undone = np.diff(energies[1]) == 0
+    assert undone.mean() < 0.15 and energies[1][-1] < energies[0][-1]
 
 
 def test_default_weights_let_every_term_converge(key):

@@ -70,7 +70,7 @@ def test_slabs_keep_exact_counts_and_fixed_voxels(small_parts, key, shape, perio
     assert info.energy == pytest.approx(target.energy(state.labels, periodic=periodic), rel=1e-3)
     assert info.energy < 0.7 * chain.info(first).energy
     np.testing.assert_array_equal(state.labels[fixed >= 0], fixed[fixed >= 0])
-    np.testing.assert_array_equal(np.sort(state.labels, None), np.sort(start, None))
+    np.testing.assert_array_equal(np.sort(np.ravel(state.labels)), np.sort(start, None))
     if not options.get("block_size"):
         np.testing.assert_array_equal(users_jit(chain.sample)(key), state.labels)
 
