@@ -112,8 +112,8 @@ class Checkpoint:
 
     def close(self) -> None:
         """Remove the folder, unless something is left in it."""
-        with contextlib.suppress(OSError):
-            if self._writes:
+        if self._writes:
+            with contextlib.suppress(OSError):
                 self.folder.rmdir()
 
     @functools.cached_property

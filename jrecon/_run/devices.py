@@ -38,7 +38,9 @@ def place(wanted: int | None, count: int, needed: int) -> Placement:
     devices = devices[:size]
     each = math.ceil(size / len(devices))
     size = each * len(devices)
-    advice = "Use a smaller batch_size." if each > 1 else "Use a smaller shape, or slabs."
+    advice = (
+        "Use a smaller batch_size." if each > 1 else "Use a smaller shape, or share it in slabs."
+    )
     require_memory(needed * (size if on_cpu else each), available, f"A batch of {size}", advice)
     threads = min(cores() // len(devices), room // size, math.ceil(count / size)) if on_cpu else 1
     mesh = Mesh(np.array(devices), ("chains",)) if len(devices) > 1 else None

@@ -118,10 +118,10 @@ class Driver:
 
     def share_done(self, position: Position) -> float:
         """Of the time that the whole budget would take, by a rough model."""
-        steps = 0 if position.convergence is None else 1 + position.convergence.steps.max()
-        spent = self._seconds[: position.stage].sum(0)[0]
-        if steps:
-            spent += self._seconds[position.stage, 1:] @ [1, steps - 1]
+        spent = self._seconds[: position.stage, 0].sum()
+        if position.convergence is not None:
+            whole, begin, step = self._seconds[position.stage]
+            spent += min(begin + step * position.convergence.steps.max(), whole)
         return float(spent / self._seconds[:, 0].sum())
 
     @functools.cached_property
@@ -174,18 +174,17 @@ class Driver:
     def _eager(self, number: int, count: int) -> bool:
         return count == 1 and not (self.mesh or self._slabs) and runs_eagerly(self.stages[number])
 
+    def _sized(self, kernel: Kernel, number: int) -> Kernel:
+        return kernel.on(math.prod(self._sampler.shape_at(number)))
+
     def _trace(self, kernel: Kernel, number: int, *batched: Any) -> Any:
-        sized = kernel.on(math.prod(self._sampler.shape_at(number)))
-        return sized.trace(*self._arguments(kernel, number, *batched))
+        return self._sized(kernel, number).trace(*self._arguments(kernel, number, *batched))
 
     def _call(self, kernel: Kernel, number: int, *batched: Any) -> Any:
         """A kernel on the `batched` arguments, in parts if the devices lack room for all."""
         if (compiling := self._compiling.get((kernel, number))) and not compiling.cancelled():
             compiling.exception()
-        sized, count = (
-            kernel.on(math.prod(self._sampler.shape_at(number))),
-            len(jax.tree.leaves(batched)[0]),
-        )
+        sized, count = self._sized(kernel, number), len(jax.tree.leaves(batched)[0])
         if self._eager(number, count):
             return kernel.function(*self._arguments(kernel, number, *batched))
         if self._slabs:

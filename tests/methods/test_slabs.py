@@ -67,7 +67,7 @@ def test_slabs_keep_exact_counts_and_fixed_voxels(small_parts, key, shape, perio
     np.testing.assert_equal(
         *jax.device_get([state.residuals, chain.init(key, state.labels).residuals])
     )
-    assert info.energy == pytest.approx(target.energy(state.labels, periodic=periodic), rel=1e-3)
+    assert info.energy == pytest.approx(float(target.energy(state.labels, periodic=periodic)), 1e-3)
     assert info.energy < 0.7 * chain.info(first).energy
     np.testing.assert_array_equal(state.labels[fixed >= 0], fixed[fixed >= 0])
     np.testing.assert_array_equal(np.sort(np.ravel(state.labels)), np.sort(start, None))

@@ -98,14 +98,15 @@ def _field(
     size: int,
 ) -> Array:
     """At `count` flat voxels from the `first`, padded to `size`. `axes` has strides and sides."""
-    length = min(_RUN if jax.default_backend() == "cpu" else 64 * _RUN, size)
+    on_cpu = jax.default_backend() == "cpu"
+    length = min(_RUN if on_cpu else 64 * _RUN, size)
 
     runs = jnp.int32((count + length - 1) // length)
     empty = jnp.zeros((-(-size // length), length), jnp.float32)
-    return _fill(empty, runs, first, axes, grid, seeds, cells, grain_shape)[0].ravel()[:size]
+    fill = _fill_on_cpu if on_cpu else _fill
+    return fill(empty, runs, first, axes, grid, seeds, cells, grain_shape)[0].ravel()[:size]
 
 
-@as_one_kernel
 def _fill(
     field: Array, runs: Array, first: Array, axes: Array, grid: Grid, *grains: Any
 ) -> tuple[Array]:
@@ -120,6 +121,9 @@ def _fill(
         return lax.dynamic_update_index_in_dim(field, _at_points(points, *grains), number, 0)
 
     return (lax.fori_loop(0, runs, run, field),)
+
+
+_fill_on_cpu = as_one_kernel(_fill)
 
 
 def _at_points(points: Array, seeds: Array, cells: Array, grain_shape: GrainShape) -> Array:
