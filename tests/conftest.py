@@ -27,9 +27,11 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
-def unoptimised():
+def unoptimised(request):
     """For tests on tiny arrays, whose code runs for less time than it takes to optimise."""
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update(
+        "jax_disable_most_optimizations", not request.node.get_closest_marker("large")
+    )
     yield
     jax.config.update("jax_disable_most_optimizations", False)
 

@@ -54,6 +54,13 @@ class AbstractSystem(eqx.Module):
         """The best estimate of the total flux, and what leaks from each layer along axis 0."""
 
 
+class _Scalars(NamedTuple):
+    norms: Array
+    cosines: Array
+    sines: Array
+    residual: Array
+
+
 class _State(NamedTuple):
     """As in algorithm 4.1 of Elman, Silvester and Wathen; pairs hold the last two values."""
 
@@ -61,10 +68,7 @@ class _State(NamedTuple):
     lanczos: tuple[Vector, Vector]
     preconditioned: Vector
     directions: tuple[Vector, Vector]
-    norms: Array
-    cosines: Array
-    sines: Array
-    residual: Array
+    scalars: _Scalars
 
 
 def solve(system: AbstractSystem, control: Control) -> tuple[float, Convergence]:
@@ -74,7 +78,7 @@ def solve(system: AbstractSystem, control: Control) -> tuple[float, Convergence]
     # The first step only preconditions the load, which spares compiling the cycle twice.
     for steps in range(limit + 1):
         state = _step(system, state, np.bool_(steps == 0))
-        residual = abs(float(fetched(state.residual)))
+        residual = abs(float(fetched(state.scalars.residual)))
         first = first or residual
         if 0 < residual < first:
             progress(min(math.log(residual / first) / math.log(0.1 * tolerance), 1))
@@ -103,12 +107,18 @@ def _first_state(system: AbstractSystem) -> _State:
         return tuple(jax.device_put(np.zeros(part.shape, np.float32)) for part in system.load)
 
     scalars = (jax.device_put(np.array(x, np.float32)) for x in ([1, 1], [1, 1], [0, 0], 0))
-    return _State(zeros(), (zeros(), zeros()), zeros(), (zeros(), zeros()), *scalars)
+    return _State(zeros(), (zeros(), zeros()), zeros(), (zeros(), zeros()), _Scalars(*scalars))
 
 
 def _step(system: AbstractSystem, state: _State, first: np.bool_) -> _State:
-    lanczos, delta = _extend(system, state.lanczos, state.preconditioned, state.norms, first)
-    return _rotate(state, lanczos, system.precondition(lanczos), delta, first)
+    """Vectors that only change places stay outside the kernels, which would copy them."""
+    solution, last, basis, (older, old), scalars = state
+    lanczos, delta = _extend(system, last, basis, scalars.norms, first)
+    preconditioned = system.precondition(lanczos)
+    solution, direction, scalars = _update(
+        (solution, older), (basis, old, lanczos, preconditioned), scalars, delta, first
+    )
+    return _State(solution, (last[1], lanczos), preconditioned, (old, direction), scalars)
 
 
 @jax.jit
@@ -127,45 +137,26 @@ def _extend(
     return lanczos, delta
 
 
-def _rotate(state: _State, lanczos: Vector, preconditioned: Vector, *rest: Any) -> _State:
-    """Vectors that only change places stay outside the kernel, which would copy them."""
-    kept = state.lanczos[1], state.directions[1]
-    solution, direction, *scalars = _update(
-        (state.solution, state.directions[0]),
-        state[2:3] + state[4:],
-        kept[1],
-        lanczos,
-        preconditioned,
-        *rest,
-    )
-    return _State(solution, (kept[0], lanczos), preconditioned, (kept[1], direction), *scalars)
-
-
 @functools.partial(jax.jit, donate_argnums=0)
 def _update(
     spent: tuple[Vector, Vector],
-    state: tuple[Any, ...],
-    previous: Vector,
-    lanczos: Vector,
-    preconditioned: Vector,
+    read: tuple[Vector, ...],
+    scalars: _Scalars,
     delta: Array,
     first: Array,
-) -> tuple[Any, ...]:
-    basis, (_, norm), (c0, c1), (s0, s1), residual = state
+) -> tuple[Vector, Vector, _Scalars]:
+    """The next solution and direction, in the memory of two `spent` vectors."""
+    (solution, older), (basis, old, lanczos, preconditioned) = spent, read
+    (_, norm), (c0, c1), (s0, s1), residual = scalars
     after = jnp.sqrt(jnp.maximum(dot(preconditioned, lanczos), 1e-36))
     a0 = c1 * delta - c0 * s1 * norm
     a1 = jnp.hypot(a0, after)
     a2, a3 = s1 * delta + c0 * c1 * norm, s0 * norm
     cosine, sine = jnp.where(first, 1, a0 / a1), jnp.where(first, 0, after / a1)
-    direction = _combine((1 / (norm * a1), basis), (-a3 / a1, spent[1]), (-a2 / a1, previous))
-    return (
-        _combine((1, spent[0]), (cosine * residual, direction)),
-        direction,
-        jnp.stack([norm, after]),
-        jnp.stack([c1, cosine]),
-        jnp.stack([s1, sine]),
-        jnp.where(first, after, -sine * residual),
-    )
+    direction = _combine((1 / (norm * a1), basis), (-a3 / a1, older), (-a2 / a1, old))
+    pairs = (jnp.stack(pair) for pair in ([norm, after], [c1, cosine], [s1, sine]))
+    scalars = _Scalars(*pairs, residual=jnp.where(first, after, -sine * residual))
+    return _combine((1, solution), (cosine * residual, direction)), direction, scalars
 
 
 @jax.jit

@@ -163,6 +163,7 @@ def test_minkowski_of_a_box(connectivity):
 
 
 @pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.large
 def test_closed_forms_of_independent_voxels(masked):
     p, q, r = 0.7, 0.3, np.arange(7)
     image = np.random.default_rng(0).random((900, 900)) < p
@@ -214,6 +215,7 @@ def test_any_phase_under_vmap_with_masked_pixels_ignored(descriptor):
 
 
 @pytest.mark.parametrize("descriptor", KINDS, ids=lambda descriptor: descriptor.name)
+@pytest.mark.large
 def test_a_slice_predicts_its_volume(key, descriptor):
     volume = jrecon.synthetic.overlapping_spheres((40, 150, 150), radius=3, key=key)
     target = jrecon.Target.measure(list(volume[::4]), [descriptor], periodic=True).to_3d()
@@ -225,6 +227,7 @@ def test_a_slice_predicts_its_volume(key, descriptor):
 @pytest.mark.parametrize(
     "descriptor", KINDS[:2] + KINDS[3:4], ids=lambda descriptor: descriptor.name
 )
+@pytest.mark.large
 def test_three_slices_keep_their_directions(descriptor):
     noise = np.random.default_rng(0).standard_normal((200, 200, 200), np.float32)
     volume = ndimage.gaussian_filter(noise, (0.5, 1, 2)) > 0

@@ -9,7 +9,6 @@ import jrecon
 from jrecon import InputError, Target, TwoPoint
 from jrecon import descriptors as d
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 STRIP = random_labels((7, 30), 2, 0, block=3) == 1
 
 

@@ -94,7 +94,11 @@ def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, s
     ],
 )
 def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
-    phases, temperature, chains = max(start) + 1, 1.6 / len(start) ** 2 * max(start), 8000
+    phases, temperature, chains = (
+        max(start) + 1,
+        1.6 / len(start) ** 2 * max(start),
+        20_000 if max(start) > 1 else 8000,
+    )
     start = np.reshape(start, shape)
     target = Target.measure(start, [TwoPoint(1)], periodic=True)
     states = np.array(list(itertools.product(range(phases), repeat=start.size)), np.uint8)

@@ -10,7 +10,6 @@ from stored.release import Cut, cut_at
 import jrecon
 from jrecon import InputError, reconstruct
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 PhaseRetrieval = manual.classes("extending.md")["PhaseRetrieval"]
 SHAPE = (40, 48)
 

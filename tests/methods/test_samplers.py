@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 import jrecon
 from jrecon import Annealing, Gaussian, Gradient, InputError, Target, TwoPoint
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 SHAPE = (24, 30)
 
 

@@ -12,8 +12,6 @@ from jrecon._run.driver import Driver
 from jrecon.cli import main
 from jrecon.methods.annealing import slabs
 
-sharding.FEWEST_VOXELS, slabs._FEWEST_VOXELS = 1000, 300
-
 
 def on_four_devices():
     key, used = jax.random.key(0), []
@@ -89,4 +87,5 @@ def as_one_of_two_processes():
 
 
 if __name__ == "__main__":
+    sharding.FEWEST_VOXELS, slabs._FEWEST_VOXELS = 1000, 300
     globals()[sys.argv[1]]()

@@ -1,5 +1,4 @@
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from tasks import free_port, run_together
 
 import jrecon
 from jrecon._base.labels import one_hot
@@ -65,26 +65,12 @@ def test_an_ensemble_is_the_same_on_several_devices():
 
 
 def test_two_slurm_tasks_share_an_ensemble(run, disks, key):
-    with socket.socket() as spare:
-        spare.bind(("127.0.0.1", 0))
-        port = spare.getsockname()[1]
+    port = free_port()
     step = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
     step |= {"JAX_COORDINATOR_PORT": str(port), "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}"}
     line = "reconstruct in.png -o a.npy --method annealing --shape 24x30 --count 3"
-    tasks = [
-        subprocess.Popen(
-            [sys.executable, "-c", GATHERED, *line.split()],
-            env=os.environ | step | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank},
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for rank in "01"
-    ]
-    try:
-        said = [task.communicate(timeout=300)[1] for task in tasks]
-    finally:
-        [task.kill() for task in tasks]
-    assert [task.returncode for task in tasks] == [0, 0], said
+    ranks = [os.environ | step | {"SLURM_PROCID": rank, "SLURM_LOCALID": rank} for rank in "01"]
+    said = run_together([sys.executable, "-c", GATHERED, *line.split()], ranks)
     assert "Wrote 2 of" in said[0] and "Wrote 1 of" in said[1]
     alone = jrecon.reconstruct(disks, (24, 30), method=jrecon.Annealing(), count=3, key=key)
     np.testing.assert_array_equal([np.load(f"a_00{i}.npy") // 255 for i in range(3)], alone.samples)

@@ -11,7 +11,6 @@ from jrecon._base.compiling import Kernel
 from jrecon._run import kernels
 from jrecon._run.request import Request
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 RUNS = [jrecon.LinealPath(16), jrecon.ChordLength(16)]
 CASES = {
     "gaussian": (Gaussian(), 3, None, False),

@@ -1,13 +1,13 @@
 """One sample on several devices, and on several processes."""
 
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from tasks import free_port, run_together
 
 import jrecon
 
@@ -21,24 +21,10 @@ def test_devices_make_the_sample_that_one_makes(run):
 
 
 def test_two_processes_share_a_sample_and_its_checkpoint(run):
-    with socket.socket() as spare:
-        spare.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{spare.getsockname()[1]}"
+    address = f"127.0.0.1:{free_port()}"
     job = {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
-    tasks = [
-        subprocess.Popen(
-            [*SCRIPT, "as_one_of_two_processes"],
-            env=os.environ | job | {"JAX_NUM_PROCESSES": "2", "JAX_PROCESS_ID": rank},
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for rank in "01"
-    ]
-    try:
-        said = [task.communicate(timeout=300)[1] for task in tasks]
-    finally:
-        [task.kill() for task in tasks]
-    assert [task.returncode for task in tasks] == [0, 0], said
+    ranks = [os.environ | job | {"JAX_NUM_PROCESSES": "2", "JAX_PROCESS_ID": n} for n in "01"]
+    said = run_together([*SCRIPT, "as_one_of_two_processes"], ranks)
     assert "Wrote a.npy" in said[0] and "Wrote" not in said[1]
     for name in ("shared0", "shared1", "alone0", "alone1"):
         np.testing.assert_array_equal(np.load(f"{name}.npy"), np.load("a.npy") // 255)
