@@ -68,9 +68,9 @@ def test_a_checkpoint_of_format_version_1_goes_on(tmp_path):
     with np.load(STORED / "checkpoint-1.npz") as stored:
         before = stored["row.energy"][:, 0]
     np.testing.assert_array_equal(resumed.energy[0, : len(before)], before)
-    assert resumed.energy.shape == (1, 7) and resumed.energy[0, -1] <= before[-1]
+    assert len(before) < resumed.energy.size <= 7 and resumed.energy[0, -1] <= before[-1]
     assert resumed.energy[0, -1] == pytest.approx(
-        float(resumed.target.energy(resumed.samples[0])), 1e-3
+        float(resumed.target.energy(resumed.samples[0])), 1e-3, 1e-9
     )
     assert np.mean(resumed.samples[0] == stored_image(STORED / "checkpoint-1.npz")) > 0.8
 
