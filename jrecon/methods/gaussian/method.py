@@ -58,7 +58,7 @@ class Gaussian(AbstractMethod):
         return True
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
-        two_phases = 28 if self.spectrum == "iterative" else 16
+        two_phases = 28 if self.spectrum == "iterative" else 18
         return math.prod(shape) * (two_phases + 6 * (phases - 2))
 
     def make_sampler(self, problem: Problem) -> AbstractSampler:
