@@ -16,6 +16,8 @@ def pack(values: Any, axis: int, bits: int = 1, word: DTypeLike = jnp.uint32) ->
     """Join the entries along `axis` into one word, `bits` to each, the first in the lowest."""
     shifts = (bits * np.arange(values.shape[axis])).astype(word)
     if isinstance(values, np.ndarray):
+        if (bits, values.shape[-1], axis, np.dtype(word)) == (1, 8, -1, np.uint8):
+            return np.packbits(values, None, "little").reshape(values.shape[:-1])
         entries = np.moveaxis(values, axis, 0).astype(word, copy=False)
         return functools.reduce(np.bitwise_or, map(np.multiply, entries, 1 << shifts))
     others = [other for other in range(values.ndim) if other != axis % values.ndim]
@@ -26,6 +28,8 @@ def unpack(words: Any, bits: int) -> Any:
     """The entries of each word, on a new last axis."""
     shifts = np.arange(0, 8 * words.dtype.itemsize, bits, dtype=words.dtype)
     if isinstance(words, np.ndarray) and words.dtype == np.uint8:
+        if bits == 1:
+            return np.unpackbits(words, bitorder="little").reshape(*words.shape, 8)
         table = (np.arange(256, dtype=np.uint8)[:, None] >> shifts) & (2**bits - 1)
         return table.take(words, 0)
     return (words[..., None] >> shifts) & (2**bits - 1)

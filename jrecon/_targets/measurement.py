@@ -94,7 +94,7 @@ def pooled_value(
     for image in images:
         descriptor.check(image.shape, phases)
         check_mask(descriptor, image.mask)
-    hits, trials = _pooled_tally(descriptor, images, periodic)
+    hits, trials = pooled_tally(descriptor, images, periodic)
     if np.any(trials == 0):
         raise InputError(
             f"The mask leaves no place to measure {descriptor.name} at some lags. "
@@ -114,7 +114,7 @@ def autocorrelations(images: Sequence[Image], max_lag: lags.MaxLag) -> list[np.n
     """
     fractions = pooled_fractions(images)
     probe = TwoPoint(max_lag).bind(fractions)
-    hits, trials = _pooled_tally(probe, images, False)
+    hits, trials = pooled_tally(probe, images, False)
     known = np.logical_and.accumulate((trials > 0) & probe.used, -1).sum(-1)
     ends = known if isinstance(max_lag, tuple) else np.full_like(known, known.min())
     p = fractions[np.array(probe.phases), None]
@@ -188,7 +188,7 @@ def _spanning_lag(curves: Sequence[np.ndarray]) -> int:
     return max(32, 8 * round(1.5 * length / 8))
 
 
-def _pooled_tally(
+def pooled_tally(
     descriptor: AbstractDescriptor, images: Sequence[Image], periodic: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The hits and the trials of all images together, in double precision."""

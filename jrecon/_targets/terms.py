@@ -14,9 +14,11 @@ from jax.tree_util import GetAttrKey, SequenceKey
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, format_shape
+from .._base.image import Image
 from .._base.tracing import is_traced, join_arrays, numpy_for, split_arrays
 from ..descriptors.base import AbstractDescriptor
 from ..descriptors.function import Descriptor, as_descriptor
+from .measurement import pooled_tally
 
 Weights = Sequence[ArrayLike] | None
 
@@ -60,12 +62,19 @@ class Term:
         self.check_shape(found.shape, indicators.shape[1:])
         return found - self.value
 
-    def energy(self, residual: Array) -> Array:
-        return jnp.sum(self.full_weight * residual**2)
+    def residual_on_host(self, image: Image, periodic: bool) -> np.ndarray:
+        hits, trials = pooled_tally(self.descriptor, [image], periodic)
+        found = hits / np.where(trials > 0, trials, np.nan)
+        self.check_shape(found.shape, image.shape)
+        return found - np.asarray(self.value)
 
-    def error(self, residual: Array) -> Array:
+    def energy(self, residual: Any) -> Any:
+        return (self.full_weight * residual**2).sum()
+
+    def error(self, residual: Any) -> Any:
         """The largest residual that has a weight."""
-        return jnp.max(jnp.where(self.full_weight > 0, jnp.abs(residual), 0))
+        xp = np if isinstance(residual, np.ndarray | np.generic) else jnp
+        return xp.where(self.full_weight > 0, abs(residual), 0).max()
 
     def check_shape(self, found: tuple[int, ...], image: tuple[int, ...]) -> None:
         if not _broadcasts(self.value.shape, found):

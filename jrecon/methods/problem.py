@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._base.errors import InputError
-from .._base.tracing import numpy_for
+from .._base.tracing import array_module, numpy_for
 from .._targets.target import Target
 from .threshold import FREE, Cuts
 
@@ -92,9 +92,14 @@ class Problem(eqx.Module):
                 f"scores must have shape {(self.phases, *self.shape)}, with the phases first; got "
                 f"{scores.shape}."
             )
-        cuts = cuts_of(self)
-        ranked = [scores[phase] for phase in jnp.asarray(cuts.order)]
-        return jnp.asarray(cuts(lambda k: jnp.stack(ranked[k + 1 :]).max(0) - ranked[k]))
+        return jnp.asarray(highest_bids(self, array_module().asarray(scores)))
+
+
+def highest_bids(problem: Problem, scores: Any) -> Any:
+    """`Problem.round`, unchecked, and in NumPy outside a trace."""
+    xp, cuts = array_module(), cuts_of(problem)
+    ranked = [scores[phase] for phase in xp.asarray(cuts.order)]
+    return cuts(lambda k: xp.stack(ranked[k + 1 :]).max(0) - ranked[k])
 
 
 def cuts_of(problem: Problem, order: Sequence[int] | None = None) -> Cuts:

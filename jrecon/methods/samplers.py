@@ -5,11 +5,13 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._base.image import Image
 from .._base.labels import one_hot
-from .._base.tracing import is_tracing
+from .._base.tracing import array_module, is_tracing
+from .._targets.terms import Term
 from .problem import Problem
 from .stopping import Convergence, Info, Stopping
 
@@ -99,7 +101,7 @@ class AbstractChain(AbstractSampler):
         Args:
             state: from `init` or `step`.
         """
-        return Info(*score(self.problem, one_hot(state.labels, self.problem.phases)))
+        return Info(*score(self.problem, state.labels))
 
     def inspect(self, info: Info) -> None:
         """Warn or raise if a step went wrong. `jrecon.reconstruct` calls this on the host.
@@ -133,8 +135,14 @@ def runs_eagerly(stage: AbstractSampler) -> bool:
     return stage._eager and alone and not is_tracing()
 
 
-def score(problem: Problem, indicators: Array) -> tuple[Array, Array]:
-    """The target's loss, and its largest residual."""
-    pairs = [(t, t.residual(indicators, problem.periodic)) for t in problem.target.terms]
-    energies = jnp.stack([term.energy(residual) for term, residual in pairs])
-    return energies.sum(), jnp.stack([term.error(residual) for term, residual in pairs]).max()
+def score(problem: Problem, labels: Any, kind: type = bool) -> tuple[Any, Any]:
+    """The target's energy, and its largest residual. A trace measures indicators of that `kind`."""
+    xp, terms = array_module(), problem.target.terms
+    if is_tracing():
+        indicators = one_hot(labels, problem.phases).astype(kind)
+        residuals = [term.residual(indicators, problem.periodic) for term in terms]
+    else:
+        image = Image(np.asarray(labels, np.uint8), np.arange(problem.phases))
+        residuals = [term.residual_on_host(image, problem.periodic) for term in terms]
+    energies = xp.stack(list(map(Term.energy, terms, residuals)))
+    return energies.sum(), xp.stack(list(map(Term.error, terms, residuals))).max()

@@ -113,6 +113,13 @@ def lowest_on_host(field: np.ndarray, count: int) -> np.ndarray:
     return chosen
 
 
+def lowest_of(field: Any, count: Any) -> Any:
+    """As `lowest`, for a field of any distribution, with or without a trace."""
+    if is_tracing():
+        return lowest_by_bisection(field, jnp.asarray(count))
+    return lowest_on_host(field, int(count))
+
+
 def _tie_break(positions: Any, size: int) -> Any:
     """The order of `columns`, word by word. It runs through the whole image again and again."""
     words = -(-size // WORD)
@@ -152,11 +159,9 @@ class Cuts(eqx.Module):
     def _lowest(self, values: Any, cut: int, phase: Any) -> Any:
         if self.counts is None:
             return values < array_module().asarray(self.levels)[cut]
-        if not is_tracing():
-            return lowest_on_host(values, int(self.counts[phase]))
-        count = jnp.asarray(self.counts)[phase]
-        if self.levels is None or sharding.devices_for(len(values)) > 1:
-            return lowest_by_bisection(values, count)
+        count = array_module().asarray(self.counts)[phase]
+        if self.levels is None or not is_tracing() or sharding.devices_for(len(values)) > 1:
+            return lowest_of(values, count)
         return lowest(values, count, jnp.asarray(self.levels[cut]))
 
 

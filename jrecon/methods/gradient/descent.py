@@ -1,7 +1,7 @@
 """One run of an optimiser, as pure `init` and `step` functions."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,14 +10,15 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from ..._base.compiling import Kernel
 from ..._base.errors import warn
-from ..._base.labels import one_hot
+from ..._base.tracing import array_module
 from ..._targets.terms import Term
 from ..problem import Problem
 from ..samplers import AbstractChain, score
 from ..smoothing import blurred
 from ..stopping import Info, Stopping
-from .relaxation import first_logits, probabilities, rounded
+from .relaxation import first_logits, logit_shape, probabilities, rounded
 
 ITERATIONS_PER_STEP = 10
 _BOUND = 6.0
@@ -39,7 +40,7 @@ class Continuation(NamedTuple):
 class DescentState(NamedTuple):
     logits: Array
     optimizer: Any
-    step: Array
+    step: Any
     labels: Array
     """The rounded image of lowest energy so far."""
     energy: Array
@@ -47,52 +48,35 @@ class DescentState(NamedTuple):
 
 
 class Descent(AbstractChain):
+    """Outside a trace, only the optimiser is compiled. NumPy rounds and scores the images."""
+
+    _eager: ClassVar[bool] = True
     problem: Problem
     stopping: Stopping
     continuation: Continuation
     optimizer: optax.GradientTransformation = eqx.field(static=True)
 
     def init(self, key: Array, labels: Array | None = None) -> DescentState:
-        logits = first_logits(self.problem, key, labels)
-        return DescentState(logits, self.optimizer.init(logits), jnp.int32(0), *self._round(logits))
+        logits, moments = _begin.on(self.problem.size)(self, key, labels)
+        return DescentState(logits, moments, np.int32(0), *self._round(logits))
 
     def step(
         self, state: DescentState, temperature: float | Array | None = None
     ) -> tuple[DescentState, Info]:
-        now = jnp.minimum(state.step, len(self.continuation.blur) - 1)
-        blur, sharpness, pace = (jnp.asarray(row)[now] for row in self.continuation)
+        xp = array_module()
+        now = xp.minimum(state.step, len(self.continuation.blur) - 1)
+        setting = Continuation(*(xp.asarray(row)[now] for row in self.continuation))
         if temperature is not None:
-            sharpness = 1 / jnp.maximum(temperature, _COLDEST)
-        optimizer = optax.with_extra_args_support(self.optimizer)
-
-        def relaxed(logits: Array) -> Array:
-            smooth = blurred(logits, blur, self.problem.periodic)
-            return probabilities(self.problem, sharpness * smooth)
-
-        def loss(logits: Array) -> Array:
-            shares = relaxed(logits)
-            energy = self.problem.target.loss(shares, periodic=self.problem.periodic)
-            return self._scaled(energy + self._drift(shares))
-
-        def iterate(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Array]:
-            logits, moments = carry
-            shares, pull_back = jax.vjp(relaxed, logits)
-            value, slope, undefined = self._value_and_slope(shares)
-            (slope,) = pull_back(slope)
-            update, moments = optimizer.update(
-                slope, moments, logits, value=value, grad=slope, value_fn=loss
-            )
-            moved = jnp.clip(logits + pace * jnp.asarray(update), -_BOUND, _BOUND)
-            return (moved, moments), undefined
-
-        (logits, moments), undefined = lax.scan(iterate, state[:2], length=ITERATIONS_PER_STEP)
-        found = self._round(blurred(logits, blur, self.problem.periodic))
+            sharpness = 1 / xp.maximum(xp.asarray(temperature, np.float32), _COLDEST)
+            setting = setting._replace(sharpness=sharpness)
+        *moved, smooth, undefined = _descend.on(self.problem.size)(self, *state[:2], setting)
+        found = self._round(smooth)
         labels, energy, error = (
-            jnp.where(found[1] < state.energy, new, old)
+            xp.where(found[1] < state.energy, new, old)
             for new, old in zip(found, state[3:], strict=True)
         )
-        state = DescentState(logits, moments, state.step + 1, labels, energy, error)
-        details = {"nan_gradient": undefined.any(0)}
+        state = DescentState(*moved, xp.asarray(state.step) + 1, labels, energy, error)
+        details = {"nan_gradient": undefined}
         return state, Info(energy, error, ITERATIONS_PER_STEP, details=details)
 
     def info(self, state: DescentState) -> Info:
@@ -112,12 +96,17 @@ class Descent(AbstractChain):
         terms = sum(term.descriptor._gradient_bytes(phases) for term in self.problem.target.terms)
         return int(self.problem.size * (50 * phases + terms))
 
-    def _round(self, logits: Array) -> tuple[Array, Array, Array]:
+    def _prepare(self) -> None:
+        logits = jax.ShapeDtypeStruct(logit_shape(self.problem), np.float32)
+        moments = jax.eval_shape(self.optimizer.init, logits)
+        setting = Continuation(*(row[0] for row in self.continuation))
+        _descend.on(self.problem.size).trace(self, logits, moments, setting).lower().compile()
+
+    def _round(self, logits: Array) -> tuple[Any, Any, Any]:
         """The labels, their energy and their error."""
-        labels = rounded(self.problem, lax.stop_gradient(logits))
-        indicators = one_hot(labels, self.problem.phases).astype(jnp.float32)
-        energy, error = score(self.problem, indicators)
-        return labels, energy.astype(jnp.float32), error.astype(jnp.float32)
+        labels = rounded(self.problem, logits)
+        energy, error = score(self.problem, labels, np.float32)
+        return labels, energy.astype(np.float32), error.astype(np.float32)
 
     def _value_and_slope(self, shares: Array) -> tuple[Array, Array, Array]:
         """Of the scaled loss, and for each term whether its slope is not finite somewhere.
@@ -146,3 +135,44 @@ class Descent(AbstractChain):
     def _scaled(self, energy: Array) -> Array:
         """So that a voxel's gradient has one size, whatever the shape and the energy."""
         return self.problem.size * jnp.log(energy.astype(jnp.float32) + _FLOOR)
+
+
+@Kernel
+def _begin(chain: Descent, key: Array, labels: Array | None) -> tuple[Array, Any]:
+    logits = first_logits(chain.problem, key, labels)
+    return logits, chain.optimizer.init(logits)
+
+
+@Kernel
+def _descend(
+    chain: Descent, logits: Array, moments: Any, setting: Continuation
+) -> tuple[Array, Any, Array, Array]:
+    """The logits and moments of a step later; those logits blurred; the terms with NaN slopes."""
+    problem, (blur, sharpness, pace) = chain.problem, setting
+    optimizer = optax.with_extra_args_support(chain.optimizer)
+
+    def smoothed(field: Array) -> Array:
+        return blurred(field, blur, problem.periodic)
+
+    def relaxed(smooth: Array) -> Array:
+        return probabilities(problem, sharpness * smooth)
+
+    def loss(logits: Array) -> Array:
+        shares = relaxed(smoothed(logits))
+        energy = problem.target.loss(shares, periodic=problem.periodic)
+        return chain._scaled(energy + chain._drift(shares))
+
+    def iterate(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Array]:
+        logits, moments = carry
+        shares, pull_back = jax.vjp(relaxed, smoothed(logits))
+        value, slope, undefined = chain._value_and_slope(shares)
+        # The blur is its own transpose, and quicker than the one that JAX would derive.
+        slope = smoothed(*pull_back(slope))
+        update, moments = optimizer.update(
+            slope, moments, logits, value=value, grad=slope, value_fn=loss
+        )
+        moved = jnp.clip(logits + pace * jnp.asarray(update), -_BOUND, _BOUND)
+        return (moved, moments), undefined
+
+    (logits, moments), undefined = lax.scan(iterate, (logits, moments), length=ITERATIONS_PER_STEP)
+    return logits, moments, smoothed(logits), undefined.any(0)

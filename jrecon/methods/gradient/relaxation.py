@@ -3,16 +3,24 @@
 Two phases have one logit per voxel, that of phase 1. More have one each.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._base.labels import one_hot
+from ..._base.threads import fetched
+from ..._base.tracing import array_module, is_tracing
 from .. import noise
-from ..problem import Problem
+from ..problem import Problem, highest_bids
 from ..threshold import FREE
 
 _NOISE = 0.1
 _CONFIDENCE = 1.5
+
+
+def logit_shape(problem: Problem) -> tuple[int, ...]:
+    return 1 if problem.phases == 2 else problem.phases, *problem.shape
 
 
 def first_logits(problem: Problem, key: Array, labels: Array | None) -> Array:
@@ -23,7 +31,7 @@ def first_logits(problem: Problem, key: Array, labels: Array | None) -> Array:
     else:
         logits = _CONFIDENCE * one_hot(labels, problem.phases).astype(jnp.float32)
     logits = logits[1:] - logits[:1] if problem.phases == 2 else logits
-    return logits + _NOISE * noise.normal(noise.bit_pairs(key, (len(logits), *problem.shape))[0])
+    return logits + _NOISE * noise.normal(noise.bit_pairs(key, logit_shape(problem))[0])
 
 
 def probabilities(problem: Problem, logits: Array) -> Array:
@@ -39,7 +47,8 @@ def probabilities(problem: Problem, logits: Array) -> Array:
     return jnp.where(problem.fixed == FREE, shares, one_hot(problem.fixed, len(shares)))
 
 
-def rounded(problem: Problem, logits: Array) -> Array:
-    if len(logits) == 1:
-        logits = jnp.concatenate([jnp.zeros_like(logits), logits])
-    return problem.round(logits)
+def rounded(problem: Problem, logits: Array) -> Any:
+    xp, scores = array_module(), lax.stop_gradient(logits) if is_tracing() else fetched(logits)
+    if len(scores) == 1:
+        scores = xp.concatenate([xp.zeros_like(scores), scores])
+    return highest_bids(problem, scores)

@@ -88,7 +88,8 @@ class StablePhase(AbstractMethod):
             free = int(counts[GRAY]) * 2 ** len(level.shape)
             refinement, counts = refinement_to(level, counts)
             method = self.method if level is problem else self._on_ternary_level(free)
-            chain = constrained_chain(method, level.replace(started=True), MixedBlocks(), free)
+            blocks = MixedBlocks(level is problem and method.proposals == "interface")
+            chain = constrained_chain(method, level.replace(started=True), blocks, free)
             samplers += [refinement, chain]
         if np.abs(counts - problem.counts).max() > 1e-3 * problem.counts.min():
             forced = (counts / problem.size).round(4).tolist()

@@ -1,20 +1,24 @@
 """From a ternary level to the next finer one (Chen, equation 17)."""
 
+from typing import Any, ClassVar
+
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._base.errors import InputError, format_shape
+from ..._base.tracing import array_module, is_tracing
 from .. import noise
 from ..problem import Problem
 from ..samplers import AbstractStart
 from ..smoothing import upsample
-from ..threshold import lowest
+from ..threshold import lowest_of
 from . import ternary
 from .ternary import GRAY
 
 _JITTER = 0.05
+_FULL = 2**23
+"""The score of a child amid phase 1."""
 
 
 class Refinement(AbstractStart):
@@ -24,6 +28,7 @@ class Refinement(AbstractStart):
     block is mixed.
     """
 
+    _eager: ClassVar[bool] = True
     zeros: np.ndarray
     ones: np.ndarray | None
     """How many of those children get label 0, and on a ternary level label 1."""
@@ -32,31 +37,34 @@ class Refinement(AbstractStart):
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
         assert labels is not None
-        shape = tuple(2 * side for side in labels.shape)
-        sites = ternary.children(labels, self.gray_parents)
-        shade = upsample(
-            jnp.where(labels == GRAY, 0.5, labels).astype(jnp.float32), shape, self.periodic
-        )
-        score = shade.ravel()[sites] / 4**labels.ndim + _JITTER * noise.uniform(
-            noise.bit_pairs(key, sites.shape)[0]
-        )
-        order = jnp.argsort(score, -1)
+        xp = array_module()
+        coarse, shape = xp.asarray(labels), tuple(2 * side for side in labels.shape)
+        sites = ternary.children(coarse, self.gray_parents)
+        # Whole numbers, so that NumPy and XLA agree. They stay below 2**24, as floats hold them.
+        halves = xp.where(coarse == GRAY, 1, 2 * coarse).astype(np.uint8)
+        shade = upsample(halves, shape, self.periodic).ravel()[sites].astype(np.int32)
+        jitter = noise.words(noise.secret_of(key), sites.shape)[0] % int(_JITTER * _FULL)
+        score = (shade * (_FULL // 2 // 4**coarse.ndim) + jitter.astype(np.int32)).astype("f4")
+        order = xp.argsort(score, -1, stable=True)
 
-        def child(rank: int) -> Array:
-            return jnp.arange(sites.shape[1]) == order[:, rank, None]
+        def child(rank: int) -> Any:
+            return xp.arange(sites.shape[1]) == order[:, rank, None]
 
-        guess = jnp.float32(0.5)
         if self.ones is None:
-            score = jnp.where(child(0), -1, jnp.where(child(-1), jnp.inf, score))
-            dealt = ~lowest(score, jnp.asarray(self.zeros), guess)
+            score = xp.where(child(0), -1, xp.where(child(-1), np.inf, score))
+            dealt = ~lowest_of(score, self.zeros)
         else:
             gray = child(sites.shape[1] // 2)
-            zero = lowest(jnp.where(gray, jnp.inf, score), jnp.asarray(self.zeros), guess)
-            one = lowest(jnp.where(gray | zero, jnp.inf, 1 - score), jnp.asarray(self.ones), guess)
-            dealt = jnp.where(zero, 0, jnp.where(one, 1, GRAY))
-        for axis in range(labels.ndim):
-            labels = jnp.repeat(labels, 2, axis)
-        return labels.ravel().at[sites].set(dealt.astype(jnp.uint8)).reshape(shape)
+            zero = lowest_of(xp.where(gray, np.inf, score), self.zeros)
+            one = lowest_of(xp.where(gray | zero, np.inf, -score), self.ones)
+            dealt = xp.where(zero, 0, xp.where(one, 1, GRAY))
+        for axis in reversed(range(coarse.ndim)):
+            coarse = xp.repeat(coarse, 2, axis)
+        fine, dealt = coarse.ravel(), dealt.astype(np.uint8)
+        if is_tracing():
+            return fine.at[sites].set(dealt).reshape(shape)
+        fine[sites] = dealt
+        return fine.reshape(shape)
 
 
 def refinement_to(problem: Problem, coarse: np.ndarray) -> tuple[Refinement, np.ndarray]:
