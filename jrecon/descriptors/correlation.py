@@ -162,7 +162,8 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
         ahead, behind = self.member(window[0]), self.member(window[1])
         # At lag zero the voxel at the far end flips too.
         ahead += gain * np.where(offsets.any(-1), 0, 1).astype(np.int32).ravel()
-        pairs = gain[:, None] * ahead[None] + behind[:, None] * gain[None]
+        # Row by row: XLA is three times as slow over one flat array of all pairs.
+        pairs = jnp.concatenate([gain[i] * ahead + behind[i] * gain for i in range(len(gain))])
         used = used & self.used[..., None]
         if not used.all():
             pairs = jnp.where(used, pairs.reshape(-1, *used.shape), 0).sum(-1, dtype=jnp.int32)
