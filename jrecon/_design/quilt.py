@@ -41,7 +41,11 @@ def checked_sizes(
 
 
 def layout(empty: np.ndarray, patch: int, overlap: int, periodic: bool) -> np.ndarray:
-    """The corners, in raster order, of windows that cover the `empty` voxels and their rim."""
+    """The corners, in raster order, of windows that cover the `empty` voxels and their rim.
+
+    On a periodic canvas each row would then wait for the end of the one before, which wraps round
+    to it. So there the rows advance together, each two windows behind the last.
+    """
     lines = []
     for axis, side in enumerate(empty.shape):
         used = np.flatnonzero(empty.any(tuple(a for a in range(empty.ndim) if a != axis)))
@@ -54,6 +58,9 @@ def layout(empty: np.ndarray, patch: int, overlap: int, periodic: bool) -> np.nd
         )
         lines.append(steps if periodic else np.append(steps, last))
     corners = np.array(list(itertools.product(*lines)), int)
+    if periodic:
+        fronts = corners // (patch - overlap) @ 2 ** np.arange(empty.ndim)[::-1]
+        corners = corners[np.argsort(fronts, kind="stable")]
     return corners[[empty[_window(corner, patch, empty.shape)].any() for corner in corners]]
 
 

@@ -1,17 +1,9 @@
 """Join a new patch to what is there: by a minimum cut or, at voxels that must stay, by bending."""
 
-import functools
-
 import numpy as np
 import scipy
 
-
-@functools.lru_cache(maxsize=8)
-def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
-    """The flat positions (2, pairs) of voxels that share a face."""
-    numbers = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
-    lines = [np.moveaxis(numbers, axis, 0) for axis in range(len(shape))]
-    return np.concatenate([[line[:-1].ravel(), line[1:].ravel()] for line in lines], 1)
+_AGREES, _EMPTY, _WRONG = np.uint8([1, 2, 4])
 
 
 def minimum_cut(
@@ -26,34 +18,55 @@ def minimum_cut(
     A seam between two voxels of the `overlap` costs one for each that differs (Kwatra et al.).
     One at its edge costs two if the voxel differs. The edges are towards `empty` voxels, which
     the patch fills, and at `exits`, the number of faces towards old voxels outside the window.
-    Of the cuts of least cost, this is the one that gives the patch most nearly the `inner` voxels.
+    Where cuts tie, a group of voxels goes to the patch if most of them are `inner`.
     """
-    differing = np.flatnonzero(differs)
-    if not len(differing):
+    if not differs.any():
         return differs
-    size, (first, second) = differs.size, _neighbours(differs.shape)
-    wrong, shared, bare = differs.ravel(), overlap.ravel(), empty.ravel()
-    entries = np.bincount(np.append(first[bare[second]], second[bare[first]]), minlength=size)
-    costs = (wrong[first].astype(np.int32) + wrong[second]) * (shared[first] & shared[second])
-    links, unit, prefers = np.flatnonzero(costs), len(differing) + 1, inner.ravel()[differing]
-    source, sink = np.full((2, len(differing)), [[size], [size + 1]])
-    tails = np.concatenate([first[links], second[links], source, differing])
-    heads = np.concatenate([second[links], first[links], differing, sink])
-    capacities = np.concatenate(
-        [unit * costs[links]] * 2
-        + [2 * unit * entries[differing] + prefers, 2 * unit * exits.ravel()[differing] + ~prefers]
-    )
-    # Only the voxels on a link are numbered. The source and the sink come last.
-    nodes = np.flatnonzero(np.bincount(np.append(tails, heads)))
-    number = np.zeros(size + 2, np.int32)
-    number[nodes] = range(len(nodes))
-    edges = capacities.astype(np.int32), (number[tails], number[heads])
-    graph, ends = scipy.sparse.csr_array(edges, (len(nodes),) * 2), number[size:].tolist()
-    spare = graph - scipy.sparse.csgraph.maximum_flow(graph, *ends).flow
-    reached = scipy.sparse.csgraph.breadth_first_order(spare, ends[0], return_predecessors=False)
-    taken = np.zeros(size + 2, bool)
-    taken[nodes[reached]] = True
-    return taken[:size].reshape(differs.shape) & differs
+    graph = _seam_graph(differs, overlap, empty, exits)
+    source, sink = (graph.shape[0] - n for n in (1, 2))
+    spare = graph - scipy.sparse.csgraph.maximum_flow(graph, source, sink).flow
+    spare.data = spare.data.astype(float)  # Each search below would convert the whole graph.
+    # Every set that holds the source, lacks the sink and has no spare edge out is a least cut.
+    groups = scipy.sparse.csgraph.connected_components(spare, connection="strong")[1]
+    own = groups[: np.count_nonzero(differs)]
+    wanted = np.bincount(own, 2.0 * inner[differs] - 1, len(groups))[groups] > 0
+    wanted[_reached(spare.T.tocsr(), sink)] = False
+    heads = np.append(spare.indices, np.flatnonzero(wanted).astype(spare.indices.dtype))
+    rows = np.append(spare.indptr[:-1], len(heads)).astype(heads.dtype)
+    widened = scipy.sparse.csr_array((np.ones(len(heads)), heads, rows), spare.shape)
+    reached, taken = np.zeros(len(groups), bool), np.zeros(differs.shape, bool)
+    reached[_reached(widened, source)] = True
+    taken[differs] = reached[: len(own)]
+    return taken
+
+
+def _seam_graph(
+    differs: np.ndarray, overlap: np.ndarray, empty: np.ndarray, exits: np.ndarray
+) -> "scipy.sparse.csr_array":
+    """The voxels that differ, then those that lie between two of them, the sink and the source."""
+    kinds = np.zeros(np.add(differs.shape, 2), np.uint8)
+    kinds[(slice(1, -1),) * kinds.ndim] = overlap + _EMPTY * empty.view(np.uint8) + _WRONG * differs
+    differing = np.flatnonzero(kinds > _WRONG)
+    around = differing + np.append(kinds.strides, np.negative(kinds.strides))[:, None]
+    found, own = kinds.ravel()[around], np.arange(len(differing), dtype=np.int32)
+    agreeing, uses = np.unique(around[found == _AGREES], return_counts=True)
+    nodes = np.append(differing, agreeing[uses > 1])
+    number = np.full(kinds.size, -1, np.int32)
+    number[nodes] = np.arange(len(nodes))
+    others = number[around]
+    # A pair of voxels that both differ is listed twice, and so costs two.
+    first, second = np.broadcast_to(own, others.shape)[others >= 0], others[others >= 0]
+    entries, leaving = np.sum(found == _EMPTY, 0), exits[differs]
+    fed, drained = own[entries > 0], own[leaving > 0]
+    tails = np.concatenate([first, second, np.full_like(fed, len(nodes) + 1), drained])
+    heads = np.concatenate([second, first, fed, np.full_like(drained, len(nodes))])
+    costs = [np.ones(2 * len(first)), 2 * entries[fed], 2 * leaving[drained]]
+    edges = np.concatenate(costs).astype(np.int32), (tails, heads)
+    return scipy.sparse.csr_array(edges, (len(nodes) + 2,) * 2)
+
+
+def _reached(graph: "scipy.sparse.csr_array", start: int) -> np.ndarray:
+    return scipy.sparse.csgraph.breadth_first_order(graph, start, return_predecessors=False)
 
 
 def bend(patch: np.ndarray, held: np.ndarray, fixed: np.ndarray, reach: float) -> np.ndarray:

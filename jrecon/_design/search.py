@@ -10,7 +10,7 @@ phase fractions of its cells, and then voxel by voxel round the best of those.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -74,17 +74,28 @@ class Query(NamedTuple):
     """Two random `uint32`."""
 
 
+class Windows(NamedTuple):
+    """Arrays whose last axes run over some windows."""
+
+    features: Array
+    """On a leading axis. Their L1 distance is the descriptor cost."""
+    signatures: Array
+    barred: Array
+    """Infinite for windows that may not be used, else zero."""
+
+    def at(self, places: Sequence[Any]) -> "Windows":
+        return Windows(*(array[..., *places] for array in self))
+
+
 class Library(eqx.Module):
     """All windows of the references, which lie end to end along axis 0."""
 
     spectra: Array
     """Real and imaginary parts, of each layer of the cells' fractions of phases 1 and up."""
     labels: Array
-    features: Array
-    """Of each window, on a leading axis. Their L1 distance is the descriptor cost."""
-    signatures: Array
-    barred: Array
-    """Infinite for windows that may not be used, else zero."""
+    windows: Windows
+    on_grid: Windows | None
+    """Those of a stride above 1."""
     alpha: Array
     ties: Array
     grid: tuple[int, ...] = eqx.field(static=True)
@@ -108,14 +119,20 @@ class Library(eqx.Module):
         self.spectra = _spectra(labels, len(images[0].values), self.grid, stride)
         windows = tuple(slice(side - patch + 1) for side in labels.shape)
         usable = joined(images, allowed, False)[windows]
-        self.barred = jnp.asarray(np.where(usable, np.float32(0), np.float32(np.inf)))
+        barred = np.where(usable, np.float32(0), np.float32(np.inf))
         stacked = np.nan_to_num(joined(images, features)[windows]).astype(np.float32)
-        self.features = jnp.asarray(np.moveaxis(stacked, -1, 0))
         padded = np.pad(stacked, [(patch // 2,) * 2] * labels.ndim + [(0, 0)], "edge")
         corners = probes(patch, labels.ndim) + patch // 2
         probed = (padded[tuple(map(slice, at, at + usable.shape))] for at in corners)
-        self.signatures = jnp.asarray(signature(probed))
+        every: Any = Windows(np.moveaxis(stacked, -1, 0), signature(probed), barred)  # pyright: ignore
+        some = every.at([slice(None, None, stride)] * labels.ndim) if stride > 1 else None
+        self.windows, self.on_grid = jax.device_put((every, some))
         self.alpha, self.ties = jnp.asarray(np.float32(alpha)), jnp.asarray(np.float32(ties))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """How many windows lie along each axis."""
+        return self.windows.barred.shape
 
 
 def stride_for(usable: Sequence[np.ndarray], patch: int) -> int:
@@ -168,7 +185,7 @@ def mismatches(library: Library, labels: Array | np.ndarray) -> Array:
     """For each window on the stride's grid, at how many known voxels it differs from `labels`."""
     phases = _cell_sums(one_hot(labels, library.spectra.shape[1] + 1), library.stride)
     kernel = _transform(phases[1:] - phases[:1], library.grid)
-    shape = [-(-side // library.stride) for side in library.barred.shape]
+    shape = [-(-side // library.stride) for side in library.shape]
     real = imaginary = jnp.float32(0)
     for phase, layer in np.ndindex(kernel.shape[1:3]):
         (a, b), (c, d) = (
@@ -188,16 +205,14 @@ def search(library: Library, query: Query) -> Array:
 
     Tickets are the windows' numbers, shuffled, so that the lowest is a random one.
     """
-    shape, stride = library.barred.shape, library.stride
-    every = (slice(None, None, stride),) * len(shape)
+    shape, stride = library.shape, library.stride
     places = jnp.ix_(*(jnp.arange(0, side, stride, dtype=jnp.int32) for side in shape))
-    cost = _cost(
-        library, query, mismatches(library, query.labels), places, lambda x: x[..., *every]
-    )
+    differing = mismatches(library, query.labels)
+    cost = _cost(library, query, differing, places, library.on_grid or library.windows)
     if stride > 1:
         leads = jnp.unravel_index(lax.top_k(-cost.ravel(), min(_LEADS, cost.size))[1], cost.shape)
         places, differing = _round_about(library, query.labels, jnp.stack(leads, -1) * stride)
-        cost = _cost(library, query, differing, places, lambda x: x[..., *places])
+        cost = _cost(library, query, differing, places, library.windows.at(places))
     best = cost.min()
     numbers = jnp.ravel_multi_index(places, shape, "clip").astype(jnp.uint32)
     tickets = ((numbers ^ query.dice[0]) * (query.dice[1] | 1) & _LOW_BITS).astype(jnp.int32)
@@ -209,19 +224,16 @@ def _cost(
     query: Query,
     differing: Array,
     places: Sequence[Array],
-    there: Callable[[Array], Array],
+    windows: Windows,
 ) -> Array:
-    """Of the windows with corners at `places`, which `there` picks from an array of all."""
+    """Of the `windows`, whose corners are at `places`."""
     known = jnp.maximum(jnp.sum(query.labels != UNKNOWN), 1).astype(jnp.float32)
-    cost, features = (
-        library.alpha / known * differing + there(library.barred),
-        there(library.features),
-    )
+    cost, features = library.alpha / known * differing + windows.barred, windows.features
     column = (-1, *(1,) * cost.ndim)
     if query.wanted.size:
         gaps = jnp.abs(features - query.wanted.reshape(column))
         cost += gaps.sum(0) if len(gaps) > 8 else sum(gaps)
-        cost += jnp.where(there(library.signatures) == query.signature, 0, np.float32(10 * _EXACT))
+        cost += jnp.where(windows.signatures == query.signature, 0, np.float32(10 * _EXACT))
     if query.prices.size:
         cost += sum(features * query.prices.reshape(column))
     for corner in query.avoided:
@@ -235,21 +247,21 @@ def _round_about(library: Library, labels: Any, leads: Array) -> tuple[list[Arra
     """The corners, axis by axis, of the windows nearest to some (leads, ndim); their mismatches."""
     spare, ndim, phases = library.stride // 2 * 2, labels.ndim, library.spectra.shape[1] + 1
     sides = [side + spare for side in labels.shape]
-    firsts = (leads - spare // 2).clip(0, np.array(library.barred.shape, "i4") - 1 - spare)
+    firsts = (leads - spare // 2).clip(0, np.array(library.shape, "i4") - 1 - spare)
     steps = np.array(list(itertools.product(range(spare + 1), repeat=ndim)), np.int32)
     own = one_hot(labels, phases).astype(jnp.float32)
-    kernel = jnp.pad(own[1:] - own[:1], [(0, 0)] + [(spare, spare)] * ndim)
-
-    def shifted(step: Array) -> Array:
-        return lax.dynamic_slice(
-            kernel, [jnp.int32(0), *(spare - step)], [phases - 1, *sides]
-        ).ravel()
-
-    def region(first: Array) -> Array:
-        return one_hot(lax.dynamic_slice(library.labels, list(first), sides), phases)[1:].ravel()
-
-    regions = lax.map(region, firsts).astype(jnp.float32)
-    matches = jnp.matmul(regions, lax.map(shifted, steps).T, precision="highest")
+    kernel = jnp.pad(own[1:] - own[:1], [(0, 0)] + [(0, spare)] * ndim).ravel()
+    # On the flat kernel a shift is one copy. Only padding wraps round from row to row.
+    shifts = np.ravel_multi_index(tuple(steps.T), sides).astype(np.int32)
+    padded = jnp.pad(kernel, (shifts.max(), 0))
+    kernels = lax.map(
+        lambda at: lax.dynamic_slice(padded, [at], kernel.shape), shifts.max() - shifts
+    )
+    regions = lax.map(lambda first: lax.dynamic_slice(library.labels, list(first), sides), firsts)
+    inside = regions.reshape(len(leads), 1, -1) == np.arange(1, phases, dtype=np.uint8)[:, None]
+    matches = jnp.matmul(
+        inside.reshape(len(leads), -1).astype("f4"), kernels.T, precision="highest"
+    )
     return list((firsts[:, None] + steps).reshape(-1, ndim).T), own[1:].sum() - matches.ravel()
 
 
@@ -257,4 +269,4 @@ def winner(library: Library, query: Query, ticket: Array) -> np.ndarray:
     """The corner of the window that holds the ticket."""
     mask, factor = query.dice.tolist()
     number = (int(fetched(ticket)) * pow(factor | 1, -1, 2**31) ^ mask) & _LOW_BITS
-    return np.array(np.unravel_index(number, library.barred.shape))
+    return np.array(np.unravel_index(number, library.shape))
