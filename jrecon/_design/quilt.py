@@ -12,11 +12,11 @@ from .._base.image import Image
 from .._targets.measurement import correlation_lengths
 from .seams import bend, minimum_cut
 from .search import AVOIDED, UNKNOWN, Library, Query, search, signature, winner
+from .steering import Steering
 from .windows import check_patch
 
 _PATCH_LENGTHS = {2: 6, 3: 4}
 _PATCH_LIMITS = {2: (12, 96), 3: (8, 32)}
-_STEERING = 0.1
 
 
 def checked_sizes(
@@ -64,12 +64,6 @@ def layout(empty: np.ndarray, patch: int, overlap: int, periodic: bool) -> np.nd
     return corners[[empty[_window(corner, patch, empty.shape)].any() for corner in corners]]
 
 
-class Steering(NamedTuple):
-    """For a stationary material: keep the fractions, and do not copy the reference at length."""
-
-    fractions: np.ndarray
-
-
 class Quilt(NamedTuple):
     labels: np.ndarray
     """`UNKNOWN` outside the domain."""
@@ -95,34 +89,32 @@ def quilt(
     """Fill the `empty` voxels of `known`, whose other labels never change.
 
     `reference` holds the library's labels, and `wanted` the features for each corner and probe.
+    With a `Steering` instead, the reference is never copied at length.
     """
     canvas = _Canvas(known, empty, library.patch, overlap, periodic)
     sources, mismatches = np.zeros_like(corners), np.full(len(corners), np.nan)
     dice = random.integers(2**32, size=(len(corners), 2), dtype=np.uint32)
     nothing, done = np.zeros(0, np.float32), 0
     for wave in _waves(corners, library.patch, empty.shape):
-        queries = []
-        for index in wave:
-            window = _window(corners[index], library.patch, empty.shape)
+        queries, windows = [], [_window(corners[i], library.patch, empty.shape) for i in wave]
+        for index, window in zip(wave, windows, strict=True):
             if isinstance(wanted, Steering):
-                excess = (
-                    canvas.counts[: len(wanted.fractions)] - canvas.counts.sum() * wanted.fractions
-                )
-                prices = _STEERING * excess / (len(wave) * canvas.labels[window].size)
                 owners = canvas.main_owners(window)
                 steps = (corners[index] - corners[owners] + library.patch) % empty.shape
                 avoided = np.full((AVOIDED, empty.ndim), -(2**20), np.int32)
                 avoided[: len(owners)] = sources[owners] + steps - library.patch
-                costs = nothing, nothing, prices.astype(np.float32), avoided
+                costs = nothing, nothing, wanted.prices, avoided
             else:
                 costs = wanted[index, 0], signature(wanted[index, :, None]), nothing, nothing
-            queries.append(Query(canvas.labels[window], *costs, dice[index]))
+            queries.append(Query(canvas.labels[window].copy(), *costs, dice[index]))
         # All searches of a wave are under way while the host cuts.
         tickets = [search(library, query) for query in queries]
         for index, query, ticket in zip(wave, queries, tickets, strict=True):
             sources[index] = winner(library, query, ticket)
             found = reference[_window(sources[index], library.patch, reference.shape)]
             mismatches[index] = canvas.paste(index, corners[index], found)
+        if isinstance(wanted, Steering):
+            wanted.update([query.labels for query in queries], [canvas.labels[w] for w in windows])
         done += len(wave)
         if progress is not None:
             progress(done / len(corners))
@@ -152,7 +144,6 @@ class _Canvas:
         self, known: np.ndarray, empty: np.ndarray, patch: int, overlap: int, periodic: bool
     ) -> None:
         self.labels = np.where(empty, np.uint8(UNKNOWN), known)
-        self.counts = np.bincount(self.labels[self.labels != UNKNOWN], minlength=UNKNOWN)
         self._free, self._patch, self._overlap, self._periodic = empty, patch, overlap, periodic
         self._owners = np.full(empty.shape, -1, np.int32)
 
@@ -171,8 +162,6 @@ class _Canvas:
             patch = bend(patch, old, filled & ~free, self._overlap)
         overlap, empty = filled & free, free & ~filled
         taken = empty | minimum_cut(overlap & (old != patch), overlap, empty, *self._exits(corner))
-        self.counts += np.bincount(patch[taken], minlength=UNKNOWN)
-        self.counts -= np.bincount(old[taken & filled], minlength=UNKNOWN)
         self.labels[window] = np.where(taken, patch, old)
         self._owners[window] = np.where(empty, index, self._owners[window])
         return float(mismatch)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-_AGREES, _EMPTY, _WRONG = np.uint8([1, 2, 4])
+_AGREES, _EMPTY, _WRONG = map(np.uint8, (1, 2, 4))
 
 
 def minimum_cut(

@@ -60,6 +60,13 @@ def signature(features: Iterable[np.ndarray]) -> np.ndarray:
     return digest
 
 
+def _signatures(features: np.ndarray, patch: int) -> np.ndarray:
+    shape = features.shape[:-1]
+    padded = np.pad(features, [(patch // 2,) * 2] * len(shape) + [(0, 0)], "edge")
+    corners = probes(patch, len(shape)) + patch // 2
+    return signature(padded[tuple(map(slice, at, at + shape))] for at in corners)
+
+
 class Query(NamedTuple):
     labels: np.ndarray
     """What the window holds so far."""
@@ -79,12 +86,12 @@ class Windows(NamedTuple):
 
     features: Array
     """On a leading axis. Their L1 distance is the descriptor cost."""
-    signatures: Array
+    signatures: Array | None
     barred: Array
     """Infinite for windows that may not be used, else zero."""
 
     def at(self, places: Sequence[Any]) -> "Windows":
-        return Windows(*(array[..., *places] for array in self))
+        return jax.tree.map(lambda array: array[..., *places], self)
 
 
 class Library(eqx.Module):
@@ -111,8 +118,12 @@ class Library(eqx.Module):
         alpha: float,
         ties: float,
         stride: int = 1,
+        priced: bool = False,
     ) -> None:
-        """`features` (*windows, k) and `allowed` have one array for each image."""
+        """`features` (*windows, k) and `allowed` have one array for each image.
+
+        If the features are only ever `priced`, and never wanted, they need no signatures.
+        """
         labels = joined(images, [image.labels for image in images])
         self.grid = tuple(fast_side(side // stride) for side in labels.shape[1:])
         self.labels, self.patch, self.stride = jnp.asarray(labels), patch, stride
@@ -121,10 +132,8 @@ class Library(eqx.Module):
         usable = joined(images, allowed, False)[windows]
         barred = np.where(usable, np.float32(0), np.float32(np.inf))
         stacked = np.nan_to_num(joined(images, features)[windows]).astype(np.float32)
-        padded = np.pad(stacked, [(patch // 2,) * 2] * labels.ndim + [(0, 0)], "edge")
-        corners = probes(patch, labels.ndim) + patch // 2
-        probed = (padded[tuple(map(slice, at, at + usable.shape))] for at in corners)
-        every: Any = Windows(np.moveaxis(stacked, -1, 0), signature(probed), barred)  # pyright: ignore
+        signatures = None if priced else _signatures(stacked, patch)
+        every: Any = Windows(np.moveaxis(stacked, -1, 0), signatures, barred)  # pyright: ignore
         some = every.at([slice(None, None, stride)] * labels.ndim) if stride > 1 else None
         self.windows, self.on_grid = jax.device_put((every, some))
         self.alpha, self.ties = jnp.asarray(np.float32(alpha)), jnp.asarray(np.float32(ties))

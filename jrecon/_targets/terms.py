@@ -73,7 +73,7 @@ class Term:
 
     def error(self, residual: Any) -> Any:
         """The largest residual that has a weight."""
-        xp = np if isinstance(residual, np.ndarray | np.generic) else jnp
+        xp = jnp if isinstance(residual, Array) else np
         return xp.where(self.full_weight > 0, abs(residual), 0).max()
 
     def check_shape(self, found: tuple[int, ...], image: tuple[int, ...]) -> None:

@@ -13,9 +13,9 @@ from jax import Array
 from .._base.errors import InputError, check_non_negative
 from .._base.keys import host_generator
 from .._base.tracing import plain_number
-from .._design.quilt import Steering, checked_sizes, layout, quilt
+from .._design.quilt import checked_sizes, layout, quilt
 from .._design.search import UNKNOWN, Library, joined, stride_for, usable_windows
-from .._design.windows import box_sums
+from .._design.steering import Steering, priced_features
 from ..descriptors import VolumeFraction
 from ..descriptors.base import AbstractDescriptor
 from . import noise
@@ -31,9 +31,9 @@ class Patches(AbstractMethod):
     """Quilt patches of the reference, joined by minimum cuts. `jrecon.grade` adds fields.
 
     It needs the reference itself, with the samples' number of axes, and uses no descriptor. The
-    search is steered towards the fractions and away from copying more than a patch at a time.
-    Then interface voxels are moved until the fractions are exact. Its sampler runs on the host,
-    so it cannot be traced.
+    search is steered towards the fractions and the surface, and away from copying more than a patch
+    at a time. Then interface voxels are moved until the fractions are exact. Its sampler runs on
+    the host, so it cannot be traced.
 
     Args:
         patch, overlap, ties: as for `jrecon.grade`.
@@ -63,21 +63,12 @@ class Patches(AbstractMethod):
             )
         images = source.images
         patch, overlap = checked_sizes(images, problem.shape, self.patch, self.overlap)
-        shares = [
-            np.stack(
-                [
-                    box_sums(im.labels == phase, [patch] * im.ndim)
-                    for phase in range(problem.phases)
-                ],
-                -1,
-            )
-            / np.float32(patch**im.ndim)
-            for im in images
-        ]
+        features = [priced_features(image, patch) for image in images]
         fixed = np.full(problem.shape, FREE, np.int16) if problem.fixed is None else problem.fixed
         usable = usable_windows(images, patch)
+        stride = stride_for(usable, patch)
         stage = Quilting(
-            Library(images, patch, shares, usable, 1, self.ties, stride_for(usable, patch)),
+            Library(images, patch, features, usable, 1, self.ties, stride, priced=True),
             joined(images, [image.labels for image in images]),
             np.where(fixed == FREE, UNKNOWN, fixed).astype(np.uint8),
             problem.target.fractions,
@@ -104,7 +95,7 @@ class Quilting(AbstractStart):
             self.known,
             empty,
             layout(empty, self.library.patch, self.overlap, self.periodic),
-            Steering(self.fractions),
+            Steering(self.library, self.fractions, self.overlap),
             overlap=self.overlap,
             periodic=self.periodic,
             random=host_generator(key),

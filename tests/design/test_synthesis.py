@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import jrecon
 from jrecon import InputError, JreconWarning, fields, fill, grade
-from jrecon._design import search
+from jrecon._design import quilt, search
 from jrecon._design.connect import one_piece
 from jrecon._design.seams import minimum_cut
 
@@ -176,3 +176,17 @@ def test_bad_input(options, message, key):
 def test_a_hole_that_covers_everything_is_refused(key):
     with pytest.raises(InputError, match="covers everything"):
         fill(LATTICE, np.ones_like(LATTICE), key=key)
+
+
+def test_patches_keep_the_surface_of_their_reference(key):
+    rock = jrecon.synthetic.sandstone((48, 48, 48), radius=4, key=key)
+    (sample,) = jrecon.reconstruct(
+        rock, (64,) * 3, method=jrecon.Patches(patch=12), key=key
+    ).samples
+    surfaces = [np.mean(x[1:] != x[:-1]) for x in (rock, sample)]
+    assert surfaces[1] == pytest.approx(surfaces[0], rel=0.04)
+
+
+def test_windows_that_wrap_round_are_still_searched_many_at_once():
+    corners = quilt.layout(np.ones((90,) * 3, bool), 12, 3, periodic=True)
+    assert len(corners) == 1000 and len(quilt._waves(corners, 12, (90,) * 3)) < 150

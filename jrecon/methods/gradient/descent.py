@@ -28,12 +28,12 @@ _FLOOR = 1e-12
 
 
 class Continuation(NamedTuple):
-    """What changes from step to step. Each array has one entry per step."""
+    """What changes from step to step. Each is an array over the steps, or one entry of it."""
 
-    blur: np.ndarray
-    sharpness: np.ndarray
+    blur: Any
+    sharpness: Any
     """A factor on the logits: one over the temperature."""
-    pace: np.ndarray
+    pace: Any
     """A factor on the optimiser's updates."""
 
 
@@ -69,13 +69,14 @@ class Descent(AbstractChain):
         if temperature is not None:
             sharpness = 1 / xp.maximum(xp.asarray(temperature, np.float32), _COLDEST)
             setting = setting._replace(sharpness=sharpness)
-        *moved, smooth, undefined = _descend.on(self.problem.size)(self, *state[:2], setting)
+        descend = _descend.on(self.problem.size)
+        logits, moments, smooth, undefined = descend(self, state.logits, state.optimizer, setting)
         found = self._round(smooth)
         labels, energy, error = (
             xp.where(found[1] < state.energy, new, old)
             for new, old in zip(found, state[3:], strict=True)
         )
-        state = DescentState(*moved, xp.asarray(state.step) + 1, labels, energy, error)
+        state = DescentState(logits, moments, xp.asarray(state.step) + 1, labels, energy, error)
         details = {"nan_gradient": undefined}
         return state, Info(energy, error, ITERATIONS_PER_STEP, details=details)
 
