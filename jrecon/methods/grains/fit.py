@@ -18,7 +18,21 @@ from .field import GrainShape, Grid, draw_seeds, grain_fields
 # The size of a lattice cell in voxels, then the grain shape. The search is logarithmic.
 _LOWEST = np.array([3, 0.05, 0.01, 0.05, 0.01])
 _HIGHEST = np.array([120, 0.7, 3, 1, 3])
-_SCOUTS = 64
+_SOBOL = np.array(
+    [
+        [913309191, 1000046633, 389465047, 391432754, 150265301],
+        [877426086, 698663818, 1057275370, 954709362, 647285876],
+        [409589753, 999613427, 584886993, 708033360, 277456844],
+        [148425212, 594794928, 350630312, 208997102, 153188561],
+        [101147927, 916994110, 999112131, 358769586, 685614592],
+        [49415463, 707620463, 701049512, 579136714, 982072167],
+        [27564503, 957168161, 441285631, 414613468, 852504067],
+    ]
+)
+"""The first point and the direction numbers of a scrambled Sobol sequence, in 30 bits.
+
+`scipy.stats.qmc` drew them. It takes a second to import, and its draws may change with its version.
+"""
 _REFINEMENTS = 110
 _SIDE = {2: 288, 3: 128}
 _CELLS = {2: (64, 64), 3: (24, 24, 24)}
@@ -85,7 +99,7 @@ def _fitted(
         return found
 
     seeds = draw_seeds(noise.secret_of(jax.random.key(0)), _CELLS[ndim])
-    scouts = scipy.stats.qmc.Sobol(len(_LOWEST), seed=0).random(_SCOUTS)
+    scouts = _scouts()
     scores = np.array(on_all_cores(lambda point: misfits(point, list(wanted)), list(scouts)))
     best, column = np.unravel_index(scores.argmin(), scores.shape)
     phase, first = list(wanted)[column], scouts[best]
@@ -99,6 +113,14 @@ def _fitted(
     )
     sizes, grain_shape = settings(result.x)
     return np.concatenate([[phase, result.fun], sizes, np.array(grain_shape)]).tolist()
+
+
+def _scouts() -> np.ndarray:
+    """64 points that fill the unit cube evenly."""
+    points = _SOBOL[:1]
+    for direction in _SOBOL[1:]:
+        points = np.concatenate([points, points[::-1] ^ direction])
+    return points / 2**30
 
 
 def _distance(first: np.ndarray, second: np.ndarray) -> float:
