@@ -51,10 +51,11 @@ class Rows(NamedTuple):
     def of(cls, columns: np.ndarray, weights: np.ndarray, width: int) -> "Rows":
         """From columns that are below `width`, or `NONE`."""
         size, spare = padded_size(columns.shape[1]), padded_size(width) - 1
-        columns = pad(columns, size, NONE)
-        columns[columns == NONE] = spare
+        # Unsigned, `NONE` is the largest number.
+        columns = pad(np.asarray(columns, np.int32), size, NONE).view(np.uint32)
+        columns = np.minimum(columns, spare, out=columns).view(np.int32)
         weights = weights if weights.shape[1] == 1 else pad(weights, size)
-        return cls(*jax.device_put((np.asarray(columns, "i4"), np.asarray(weights, "f4"))))
+        return cls(*jax.device_put((columns, np.asarray(weights, "f4"))))
 
     def __call__(self, vector: Array) -> Array:
         vector = sealed(vector)
@@ -87,10 +88,12 @@ class Laplacian(NamedTuple):
 
     def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each pair of neighbours once: the lower number, the higher, and the weight."""
-        own = np.arange(len(self.diagonal), dtype=np.int32)
-        later = self.neighbours > own
-        lower, weights = (np.broadcast_to(a, later.shape)[later] for a in (own, self.weights))
-        return lower, self.neighbours[later], weights
+        own, found = np.arange(len(self.diagonal), dtype=np.int32), []
+        for neighbours, weights in zip(self.neighbours, self.weights, strict=True):
+            lower = np.flatnonzero(neighbours > own)
+            found.append((lower.astype(np.int32), neighbours.take(lower), weights.take(lower)))
+        lower, higher, weights = map(np.concatenate, zip(*found, strict=True))
+        return lower, higher, weights
 
 
 class Grid:
@@ -106,8 +109,10 @@ class Grid:
         """`values` at each step from each point, and `beyond` outside their grid."""
         framed = np.pad(values, 1, constant_values=beyond)
         strides = np.cumprod((1, *framed.shape[:0:-1]))[::-1]
-        flat = sum((place + 1) * stride for place, stride in zip(self.places, strides, strict=True))
-        return np.stack([framed.ravel().take(flat + step @ strides) for step in steps])
+        flat, found = strides @ self.places, np.empty((len(steps), self.count), values.dtype)
+        for step, row in zip(steps, found, strict=True):
+            framed.ravel()[(step + 1) @ strides :].take(flat, out=row, mode="clip")
+        return found
 
 
 def face_steps(ndim: int) -> list[np.ndarray]:

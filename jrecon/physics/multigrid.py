@@ -110,22 +110,23 @@ def _is_anchored(matrix: Laplacian) -> bool:
 def _coarsen(matrix: Laplacian) -> tuple[np.ndarray, Laplacian]:
     """The aggregate of each unknown, and the Galerkin matrix of the aggregates."""
     count = len(matrix.diagonal)
-    lower, higher, weights = matrix.edges()
-    places = matrix.places >> 1
-    block = np.asarray(np.ravel_multi_index(tuple(places), places.max(1) + 1), np.int32)
-    inner = block[lower] == block[higher]
-    joins = sparse.coo_array((weights[inner], (lower[inner], higher[inner])), (count, count))
+    edges, places = matrix.edges(), matrix.places >> 1
+    block = np.ravel_multi_index(tuple(places), places.max(1) + 1).astype(np.int32)
+    inner = block.take(edges[0]) == block.take(edges[1])
+    within, between = ([x.take(at) for x in edges] for at in map(np.flatnonzero, (inner, ~inner)))
+    joins = sparse.csr_array((within[2].astype(float), tuple(within[:2])), (count, count))
     pieces, piece = connected_components(joins, directed=False)
     # An unknown with no neighbours is left to the smoother, so that coarsening always ends.
     kept = np.zeros(pieces, bool)
     kept[piece[(matrix.neighbours != NONE).any(0)]] = True
     parent = np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, NONE)[piece]
-    size, member = int(kept.sum()), parent != NONE
-    diagonal = np.bincount(parent[member], matrix.diagonal[member], size)
-    diagonal -= 2 * np.bincount(parent[lower[inner]], weights[inner], size)
-    pairs = parent[lower[~inner]], parent[higher[~inner]]
-    links = sparse.coo_array((weights[~inner].astype(float), pairs), (size, size)).tocsr()
-    coarse_places = np.empty((len(places), size), np.int32)
-    coarse_places[:, parent[member]] = places[:, member]
+    size, bins = int(kept.sum()), parent + 1
+    diagonal = np.bincount(bins, matrix.diagonal, size + 1)[1:]
+    diagonal -= 2 * np.bincount(parent.take(within[0]), within[2], size)
+    pairs = parent.take(between[0]), parent.take(between[1])
+    links = sparse.csr_array((between[2].astype(float), pairs), (size, size))
+    member = np.zeros(size + 1, np.int32)
+    member[bins] = np.arange(count, dtype=np.int32)
+    coarse_places = places.take(member[1:], 1)
     coarse = sparse.csr_array(sparse.diags_array(diagonal) - links - links.T)
     return parent, Laplacian.from_sparse(coarse, coarse_places)
