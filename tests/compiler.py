@@ -11,7 +11,8 @@ import jax
 # Flags that a version lacks would abort it.
 _TWO_GENERATORS = jax.__version__.startswith("0.10.")
 QUICK_FLAGS = "--xla_cpu_use_fusion_emitters=false" if _TWO_GENERATORS else ""
-USERS = {"xla_cpu_use_fusion_emitters": True} if _TWO_GENERATORS else {}
+USERS = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+USERS |= {"xla_cpu_use_fusion_emitters": True} if _TWO_GENERATORS else {}
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 """Enough for the compiler's own figures of memory and work."""
 

@@ -20,20 +20,20 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 os.environ.setdefault("XLA_FLAGS", compiler.QUICK_FLAGS)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def unoptimised(request):
-    """For tests on tiny arrays, whose code runs for less time than it takes to optimise."""
+    """Code on tiny arrays runs for less time than it takes to optimise. Inner loops are exempt."""
     jax.config.update(
         "jax_disable_most_optimizations", not request.node.get_closest_marker("large")
     )
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ from .tracing import is_tracing, join_arrays, split_arrays
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 """In JAX 0.10 the CPU's older code generator takes about half the time. Its code is as fast in the
 annealing loop, and up to twice as slow in passes over a whole image."""
+_OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 _SMALL = 2**18
 """Voxels, up to which a run waits longer for the compiler than for its code."""
 
@@ -29,6 +30,10 @@ class Kernel:
         self._jitted = jax.jit(flat, static_argnums=1)
         self._quick = copy.copy(self)
         self._quick._jitted = jax.jit(flat, static_argnums=1, compiler_options=_QUICK)
+        self._inner_loop = copy.copy(self._quick)
+        self._inner_loop._jitted = jax.jit(
+            flat, static_argnums=1, compiler_options=_QUICK | _OPTIMISED
+        )
 
     def __call__(self, *arguments: Any) -> Any:
         return self._jitted(*split_arrays(arguments))
@@ -41,6 +46,10 @@ class Kernel:
         """The kernel for images of this size. Inside a user's `jit`, the settings are of that."""
         suits = jax.default_backend() == "cpu" and jax.__version__.startswith("0.10.")
         return self._quick if suits and voxels <= _SMALL and not is_tracing() else self
+
+    def as_inner_loop(self) -> "Kernel":
+        """For short calls by the thousand. It is optimised even where JAX is told not to bother."""
+        return self if self.on(0) is self else self._inner_loop
 
 
 def size_class(length: int, least: int) -> int:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -312,6 +313,9 @@ class Target:
                 gives NaN.
             periodic: whether the image wraps round at its borders.
         """
+        if not is_traced(self, labels):
+            found = self._residuals_on_host(labels, periodic)
+            return _on_device(sum(map(Term.energy, self.terms, found)))
         indicators, valid = self._indicators(labels)
         return jnp.where(valid, self.loss(indicators, periodic=periodic), jnp.nan)
 
@@ -321,12 +325,22 @@ class Target:
         Args:
             labels, periodic: as for `energy`.
         """
+        if not is_traced(self, labels):
+            return list(map(_on_device, self._residuals_on_host(labels, periodic)))
         indicators, valid = self._indicators(labels)
         return [jnp.where(valid, t.residual(indicators, periodic), jnp.nan) for t in self.terms]
 
+    def _residuals_on_host(self, labels: Any, periodic: bool) -> list[np.ndarray]:
+        """Most descriptors are counted there without compiling."""
+        image = Image(self._checked(labels).astype(np.uint8), np.arange(len(self.fractions)))
+        return [term.residual_on_host(image, periodic) for term in self.terms]
+
     def _indicators(self, labels: Any) -> tuple[Array, Any]:
         """With whether they come from proper labels, which under `jit` is known only later."""
+        labels, phases = self._checked(labels), len(self.fractions)
+        return one_hot(labels, phases), are_labels(labels, phases)
 
+    def _checked(self, labels: Any) -> Any:
         def refuse() -> None:
             raise InputError(f"Labels have no gradient. {_USE_LOSS}")
 
@@ -343,7 +357,7 @@ class Target:
             check_labels(labels, phases, advice)
         elif jnp.issubdtype(labels.dtype, jnp.floating):
             labels = when_differentiated(labels, refuse)
-        return one_hot(labels, phases), are_labels(labels, phases)
+        return labels
 
     def _check_single(self) -> None:
         if self.fractions.ndim != 1:
@@ -366,6 +380,11 @@ def on_host(target: Target) -> Target:
     target._check_single()
     terms = (Term(t.descriptor, *map(host, (t.value, t.weight, t.balance))) for t in target.terms)
     return dataclasses.replace(target, terms=tuple(terms), fractions=host(target.fractions))
+
+
+def _on_device(array: Any) -> Array:
+    """In JAX's own precision."""
+    return jax.device_put(np.asarray(array, jnp.result_type(float)))
 
 
 def _alike(first: Target, second: Target) -> tuple[Target, Target]:

@@ -63,6 +63,7 @@ class Term:
         return found - self.value
 
     def residual_on_host(self, image: Image, periodic: bool) -> np.ndarray:
+        self.descriptor.check(image.shape, len(image.values))
         hits, trials = pooled_tally(self.descriptor, [image], periodic)
         found = hits / np.where(trials > 0, trials, np.nan)
         self.check_shape(found.shape, image.shape)

@@ -5,10 +5,8 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax import Array
 
-from .._base.image import Image
 from .._base.labels import one_hot
 from .._base.tracing import array_module, is_tracing
 from .._targets.terms import Term
@@ -142,7 +140,6 @@ def score(problem: Problem, labels: Any, kind: type = bool) -> tuple[Any, Any]:
         indicators = one_hot(labels, problem.phases).astype(kind)
         residuals = [term.residual(indicators, problem.periodic) for term in terms]
     else:
-        image = Image(np.asarray(labels, np.uint8), np.arange(problem.phases))
-        residuals = [term.residual_on_host(image, problem.periodic) for term in terms]
+        residuals = problem.target._residuals_on_host(labels, problem.periodic)
     energies = xp.stack(list(map(Term.energy, terms, residuals)))
     return energies.sum(), xp.stack(list(map(Term.error, terms, residuals))).max()

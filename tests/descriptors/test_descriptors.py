@@ -16,8 +16,6 @@ from jrecon import descriptors as d
 from jrecon.descriptors import lags
 from jrecon.descriptors.clusters import label_clusters
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 def on_random_images(test):
     """Run `test(image, periodic, mask)` in 2D and 3D, with and without wrapping and a mask."""

@@ -9,8 +9,6 @@ import jrecon
 from jrecon import Patterns, Target, TwoPoint
 from jrecon.descriptors import host_counts
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 @pytest.mark.parametrize(
     "descriptor",

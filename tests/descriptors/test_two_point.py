@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 import jrecon
 from jrecon.descriptors import counting, two_point, volume_fraction
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 DIAGONALS = {
     2: [(1, 1), (1, -1)],
     3: [(0, 1, 1), (0, 1, -1), (1, 0, 1), (1, 0, -1), (1, 1, 0), (1, -1, 0)],

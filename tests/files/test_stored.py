@@ -13,7 +13,6 @@ from stored import release
 import jrecon
 from jrecon import InputError, JreconWarning, Target, TwoPoint
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 STORED = Path(__file__).parents[1] / "stored"
 LAGS = np.arange(13)
 CURVE = 0.09 + 0.21 * np.exp(-LAGS / 3)

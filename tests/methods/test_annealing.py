@@ -30,12 +30,12 @@ def assert_counts_equal_a_recount(chain, state):
         np.testing.assert_array_equal(tracked, recounted)
 
 
-@pytest.mark.parametrize("moves", ["swap", "flip"])
-def test_counts_are_exact_after_a_million_moves(disks, key, moves):
+@pytest.mark.parametrize(("moves", "steps"), [("swap", 67), ("flip", 104)])
+def test_counts_are_exact_after_a_million_moves(disks, key, moves, steps):
     kinds = [TwoPoint(32), jrecon.LinealPath(), jrecon.ChordLength(), jrecon.Patterns()]
     target = Target.measure(disks, kinds)
     start = random_labels((400, 390), 2, 0)
-    chain, state, report = run_chain(target, start, key, 110, moves=moves, temperature=1e-2)
+    chain, state, report = run_chain(target, start, key, steps, moves=moves, temperature=1e-2)
     assert report.accepted.sum() > 1_000_000
     assert_counts_equal_a_recount(chain, state)
     assert report.energy[-1] == pytest.approx(float(target.energy(state.labels)), rel=1e-4)
@@ -84,7 +84,7 @@ def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, s
     ],
 )
 def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
-    phases, temperature, chains = (
+    phases, temperature, draws = (
         max(start) + 1,
         1.6 / len(start) ** 2 * max(start),
         20_000 if max(start) > 1 else 8000,
@@ -105,21 +105,25 @@ def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
     chain = method.build(target, shape)
 
     # A block passes over most of its second flips here, and so mixes more slowly.
-    steps = 400 if (moves, block_size) == ("flip", 2) else 150
+    apart, each = 100 if (moves, block_size) == ("flip", 2) else 40, 20
+
+    def advance(state, _):
+        state = jax.lax.fori_loop(0, apart, lambda _, state: chain.step(state)[0], state)
+        return state, state.labels
 
     def sample(key):
         state = chain.init(key, jax.numpy.asarray(start, "uint8"))
-        return jax.lax.fori_loop(0, steps, lambda _, state: chain.step(state)[0], state).labels
+        return jax.lax.scan(advance, state, length=3 + each)[1][3:]
 
-    samples = np.asarray(users_jit(jax.vmap(sample))(jax.random.split(key, chains)))
+    samples = np.asarray(users_jit(jax.vmap(sample))(jax.random.split(key, draws // each)))
     code = phases ** np.arange(start.size)[::-1]
     seen = np.bincount(
-        np.searchsorted(states @ code, samples.reshape(chains, -1) @ code), None, len(states)
+        np.searchsorted(states @ code, samples.reshape(draws, -1) @ code), None, len(states)
     )
 
     def p_value(temperature):
         expected = np.exp(-energies / temperature)
-        expected *= chains / expected.sum()
+        expected *= draws / expected.sum()
         group = np.where(expected < 5, expected.argmax(), np.arange(len(states)))
         kept = np.unique(group)
         return stats.chisquare(

@@ -32,7 +32,6 @@ def specks(labels):
 
 @pytest.mark.parametrize("descriptor", RELAXED, ids=lambda one: one.name)
 @pytest.mark.parametrize("shape, periodic", [((11, 13), False), ((7, 8, 9), True)])
-@pytest.mark.usefixtures("unoptimised")
 def test_a_relaxed_form_is_exact_when_crisp_and_has_the_right_gradient(descriptor, shape, periodic):
     random = np.random.default_rng(0)
     crisp = random.random((1, *shape)) < 0.7
@@ -182,6 +181,7 @@ def test_features_are_the_moments_of_filter_responses_outside_the_mask(key):
     np.testing.assert_allclose(features(image[None], mask=mask)[0, 0], expected, atol=1e-5)
 
 
+@pytest.mark.large
 def test_trained_features_join_up_grain_boundaries_that_s2_leaves_apart(data, key):
     alloy = jrecon.read(data / "li2018_alloy.npy")
     walls, two_point = alloy.fractions.argmin(), jrecon.TwoPoint(32)

@@ -114,10 +114,13 @@ def test_bad_input(disks, key, options, message):
         reconstruct(**{"reference": disks, "key": key, **options})
 
 
-def test_a_kernel_that_is_compiled_ahead_is_not_compiled_again(disks, key, caplog):
+@pytest.mark.parametrize(("count", "kernels"), [(1, ["_descend"]), (2, ["init", "sample", "step"])])
+def test_a_kernel_that_is_compiled_ahead_is_not_compiled_again(disks, key, caplog, count, kernels):
     method = jrecon.Pipeline(Gaussian(), jrecon.Gradient(max_steps=2))
     target = jrecon.Target.measure(disks, [jrecon.TwoPoint(3)])
     with caplog.at_level("DEBUG", "jax._src.dispatch"):
-        reconstruct(target, (10, 11), method=method, count=2, key=key)
-    compiled = re.findall(r"Finished XLA compilation of jit\((sample|init|step)\)", caplog.text)
-    assert sorted(compiled) == ["init", "step"]
+        reconstruct(target, (10, 11), method=method, count=count, batch_size=count, key=key)
+    compiled = re.findall(
+        r"Finished XLA compilation of jit\((sample|init|step|_descend)\)", caplog.text
+    )
+    assert sorted(compiled) == kernels

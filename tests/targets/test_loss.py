@@ -11,8 +11,6 @@ from stored.release import Boxes
 import jrecon
 from jrecon import InputError, JreconWarning, Target, TwoPoint
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 def stack(targets):
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *targets)

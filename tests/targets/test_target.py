@@ -9,8 +9,6 @@ from jrecon import InputError, Target, TwoPoint
 from jrecon.descriptors import lags, two_point
 from jrecon.descriptors.interpolation import Section, interpolate
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 @pytest.fixture(scope="module")
 def stretched():

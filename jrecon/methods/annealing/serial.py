@@ -43,9 +43,10 @@ def apply_serially(
         packed, totals = _apply(energy, packed, totals, proposals, heat, count)
         return unpack(packed, bits).ravel()[: image.size], totals
     packed = pad_last(packed, size_class(len(packed), _FEWEST_BYTES))
+    loop = _apply.as_inner_loop()
     for first in range(0, count, _CALL):
         some = jax.tree.map(lambda x, first=first: _filled(x[first : first + _CALL]), proposals)
-        packed, totals = _apply.on(0)(energy, packed, totals, some, heat, np.int32(count - first))
+        packed, totals = loop(energy, packed, totals, some, heat, np.int32(count - first))
         heat = heat._replace(probes=np.int32(0))
     packed, totals = fetched((packed, totals))
     return unpack(packed[: len(rows)], bits).ravel()[: image.size], totals

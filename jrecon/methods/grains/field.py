@@ -80,7 +80,7 @@ def grain_fields(
     def fill(call: tuple[int, int]) -> None:
         part = fields[call[0], call[1] : call[1] + _CALL]
         where = grids[call[0]], axes, np.uint32(call[1]), np.int32(len(part)), _CALL
-        part[:] = fetched(_field.on(0)(seeds, cells, grain_shape, *where))[: len(part)]
+        part[:] = fetched(_field.as_inner_loop()(seeds, cells, grain_shape, *where))[: len(part)]
 
     on_all_cores(fill, list(itertools.product(range(len(grids)), range(0, size, _CALL))))
     return list(fields.reshape(-1, *shape))
