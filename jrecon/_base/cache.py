@@ -1,6 +1,7 @@
 """Keep a few numbers that took seconds to find: in memory, and beside JAX's compiled kernels."""
 
 import contextlib
+import functools
 import inspect
 import json
 from collections.abc import Callable
@@ -18,8 +19,7 @@ _known: dict[str, list[float]] = {}
 
 def remembered(function: Callable[..., list[float]], *arguments: Any) -> list[float]:
     """What a pure function gives. A change in any source file of its folder makes it run again."""
-    folder = Path(inspect.getfile(function)).parent
-    sources = [file.read_text("utf-8") for file in sorted(folder.glob("*.py"))]
+    sources = _sources(Path(inspect.getfile(function)).parent)
     name = fingerprint(function.__name__, sources, jax.__version__, arguments)
     if (found := _known.get(name)) is None:
         path = _path(f"jrecon-{name}-cache")
@@ -31,6 +31,11 @@ def remembered(function: Callable[..., list[float]], *arguments: Any) -> list[fl
             _known.clear()
         _known[name] = found
     return found
+
+
+@functools.cache
+def _sources(folder: Path) -> str:
+    return fingerprint([file.read_text("utf-8") for file in sorted(folder.glob("*.py"))])
 
 
 def _path(name: str) -> Path | None:

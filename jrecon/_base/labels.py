@@ -10,6 +10,9 @@ from jax.typing import ArrayLike
 from .errors import InputError, format_shape
 from .tracing import numpy_for
 
+UNKNOWN = 255
+"""The label of a voxel that is masked, beyond the border, or not yet filled."""
+
 
 def one_hot(labels: ArrayLike, phases: int) -> Array:
     labels = jnp.asarray(labels)

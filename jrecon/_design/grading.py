@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from .._base.errors import InputError, check_non_negative, format_shape, output_shape, warn
 from .._base.image import Image, Images, as_images, share_phases
 from .._base.keys import host_generator
+from .._base.labels import UNKNOWN
 from .._base.memory import host_memory, require_memory
 from .._targets.measurement import common_spacing
 from .connect import one_piece
 from .goals import Fields, make_goals
 from .quilt import checked_sizes, layout, quilt
-from .search import UNKNOWN, Library, joined, probes, usable_windows
+from .search import Library, joined, probes, usable_windows
 from .windows import at_corners, box_sums, solid_phases
 
 _BYTES_PER_VOXEL = 48

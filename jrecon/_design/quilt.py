@@ -9,9 +9,10 @@ import numpy as np
 
 from .._base.errors import InputError, check_integer
 from .._base.image import Image
+from .._base.labels import UNKNOWN
 from .._targets.measurement import correlation_lengths
 from .seams import bend, minimum_cut
-from .search import AVOIDED, UNKNOWN, Library, Query, search, signature, winner
+from .search import AVOIDED, Library, Query, search, signature, winner
 from .steering import Steering
 from .windows import check_patch
 

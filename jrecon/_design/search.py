@@ -21,13 +21,11 @@ from jax import Array, lax
 
 from .._base.errors import InputError
 from .._base.image import Image
-from .._base.labels import one_hot
+from .._base.labels import UNKNOWN, one_hot
 from .._base.threads import fetched
 from ..descriptors.spectral import fast_side
 from .windows import whole_windows
 
-UNKNOWN = 255
-"""The label of a voxel that holds nothing yet."""
 AVOIDED = 4
 _EXACT = 1e-7
 _LEADS = 12

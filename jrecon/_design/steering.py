@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.image import Image
-from .search import UNKNOWN, Library
+from .._base.labels import UNKNOWN
+from .search import Library
 from .windows import box_sums
 
 _GAIN = 0.005

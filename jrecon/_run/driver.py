@@ -69,6 +69,7 @@ class Driver:
         self.chains = {n: s for n, s in enumerate(self.stages) if isinstance(s, AbstractChain)}
         # A chain's arrays are sent to the devices once, and not at every step.
         self._placed = functools.cache(lambda number: kernels.replicated(self.chains[number], mesh))
+        self._voxels = [math.prod(sampler.shape_at(n)) for n in range(len(self.stages))]
         self._compiling: dict[tuple[Kernel, int], Future[Any]] = {}
         self._most_at_once: int | None = None
 
@@ -128,8 +129,8 @@ class Driver:
     def _seconds(self) -> np.ndarray:
         """For each stage: in all, to begin, and for a step."""
         rows = []
-        for number in range(len(self.stages)):
-            voxels, chain = math.prod(self._sampler.shape_at(number)), self.chains.get(number)
+        for number, voxels in enumerate(self._voxels):
+            chain = self.chains.get(number)
             begin = _COMPILING + _PASS * voxels
             step = _CALL + _STEP * voxels * chain.visited if chain else 0
             rows.append([begin + step * int(chain.stopping.max_steps if chain else 0), begin, step])
@@ -175,7 +176,7 @@ class Driver:
         return count == 1 and not (self.mesh or self._slabs) and runs_eagerly(self.stages[number])
 
     def _sized(self, kernel: Kernel, number: int) -> Kernel:
-        return kernel.on(math.prod(self._sampler.shape_at(number)))
+        return kernel.on(self._voxels[number])
 
     def _trace(self, kernel: Kernel, number: int, *batched: Any) -> Any:
         return self._sized(kernel, number).trace(*self._arguments(kernel, number, *batched))

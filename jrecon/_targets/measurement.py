@@ -13,11 +13,10 @@ from .._base.compiling import Kernel
 from .._base.errors import InputError
 from .._base.fingerprint import fingerprint
 from .._base.image import Image
-from .._base.labels import one_hot
+from .._base.labels import UNKNOWN, one_hot
 from .._base.tracing import eagerly
 from ..descriptors import TwoPoint, lags
 from ..descriptors.base import AbstractDescriptor, Slice, Tally, check_mask
-from ..descriptors.host_counts import UNKNOWN
 from ..descriptors.interpolation import decay_length
 
 _LONGEST_LAG = {2: 256, 3: 64}

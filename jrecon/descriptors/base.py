@@ -87,7 +87,7 @@ class AbstractDescriptor(eqx.Module):
         """
 
     def _counts_on_host(self, labels: np.ndarray, phases: int, periodic: bool) -> np.ndarray | None:
-        """The hits of `tally` in NumPy, if it knows them. Labels may be `host_counts.UNKNOWN`."""
+        """The hits of `tally` in NumPy, if it knows them. Labels may be `UNKNOWN`."""
         return None
 
     def _trials_on_host(

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from .._base.bits import pad_last
+from .._base.labels import UNKNOWN
 from .._base.threads import on_all_cores
 from . import lags
 from .spectral import fast_side
 
-UNKNOWN = 255
 _PAIR_VOXELS = 2**22
 _PATTERN_VOXELS = 2**18
 """At a time, so that the work stays in the cache."""

@@ -12,9 +12,10 @@ from jax import Array
 
 from .._base.errors import InputError, check_non_negative
 from .._base.keys import host_generator
+from .._base.labels import UNKNOWN
 from .._base.tracing import plain_number
 from .._design.quilt import checked_sizes, layout, quilt
-from .._design.search import UNKNOWN, Library, joined, stride_for, usable_windows
+from .._design.search import Library, joined, stride_for, usable_windows
 from .._design.steering import Steering, priced_features
 from ..descriptors import VolumeFraction
 from ..descriptors.base import AbstractDescriptor

@@ -18,6 +18,8 @@ FREE = -1
 """In an array of fixed voxels, a voxel that is not fixed."""
 
 _BOUND = 1e3
+_NARROWEST = 1e-30
+"""Of a bracket. Some operations flush smaller numbers to zero, and others do not."""
 _INTERPOLATIONS = 6
 _MAX_PROBES = 300
 
@@ -34,7 +36,8 @@ def lowest(field: Array, count: Array, guess: Array) -> Array:
     def unsettled(state: tuple[Array, Array, Array]) -> Array:
         (low, high), (under, over), probes = state
         middle = (low + high) / 2
-        return (over - under > few) & (low < middle) & (middle < high) & (probes < _MAX_PROBES)
+        divisible = (low < middle) & (middle < high) & (high - low > _NARROWEST)
+        return (over - under > few) & divisible & (probes < _MAX_PROBES)
 
     def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         edges, totals, probes = state

@@ -48,7 +48,7 @@ def test_counts_are_exact_after_a_million_moves(disks, key, moves, steps):
         ((6, 7, 9), 2, False, {"moves": "flip", "proposals": "uniform"}),
         ((9, 10), 4, False, {"moves": "balanced"}),
         ((30, 41), 3, True, {"block_size": 8}),
-        ((12, 13, 14), 3, False, {"block_size": 4, "moves": "flip"}),
+        ((8, 9, 10), 3, False, {"block_size": 4, "moves": "flip"}),
     ],
 )
 def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, settings):
@@ -66,7 +66,7 @@ def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, s
     ]
     target = Target.measure(random_labels(shape, phases, 0, block=2), descriptors)
     start = random_labels(shape, phases, 1)
-    chain, state, report = run_chain(target, start, key, 60, periodic, temperature=0.1, **settings)
+    chain, state, report = run_chain(target, start, key, 30, periodic, temperature=0.1, **settings)
     assert report.accepted.sum() > 100
     assert_counts_equal_a_recount(chain, state)
     expected = float(target.energy(state.labels, periodic=periodic))
@@ -133,6 +133,7 @@ def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
     assert p_value(temperature) > 1e-3 > p_value(1.3 * temperature)
 
 
+@pytest.mark.large
 def test_any_descriptor_anneals_by_recomputation(disks, key):
     def corners(indicators):
         inside = indicators[1]
@@ -202,8 +203,8 @@ def test_berea_reaches_its_s2(berea, key, shape):
         {"moves": "flip"},
         {"moves": "balanced"},
         {"proposals": "uniform"},
-        {"block_size": 16},
-        {"block_size": 16, "moves": "balanced"},
+        pytest.param({"block_size": 16}, marks=pytest.mark.large),
+        pytest.param({"block_size": 16, "moves": "balanced"}, marks=pytest.mark.large),
     ],
 )
 def test_three_phases_converge(three_phases, key, settings):

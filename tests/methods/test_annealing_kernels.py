@@ -23,6 +23,7 @@ from jrecon.methods.annealing.serial import apply_serially
 
 
 @pytest.mark.parametrize(("moves", "phases"), [("swap", 2), ("flip", 3), ("balanced", 3)])
+@pytest.mark.large
 def test_both_kernels_take_the_same_decisions(key, moves, phases):
     """The serial kernel makes a change to find its cost; the blocked one sorts and sums."""
     reference = random_labels((40, 40), phases, 0, block=3)

@@ -78,6 +78,7 @@ def test_selection_is_exact(kind, count, seed):
 
 
 @pytest.mark.parametrize("shape", [(400, 400), (128, 128, 128)])
+@pytest.mark.large
 def test_berea_keeps_its_s2_and_surface(berea, key, shape):
     samples = reconstruct(berea, shape, method=Gaussian(), count=8, key=key).samples
     found, wanted = mean_s2(samples, 0, 32), np.asarray(two_point(berea.labels == 0, 32))

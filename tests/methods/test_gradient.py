@@ -164,6 +164,7 @@ class Network(eqx.Module):
         return (self.activation(self.convolution(indicators)) ** 2).mean((1, 2))
 
 
+@pytest.mark.large
 def test_a_module_is_a_descriptor_from_slice_to_volume(disks, key):
     network = Network(eqx.nn.Conv2d(2, 4, 3, key=key))
     target = Target.measure(disks, [network]).to_3d()

@@ -4,6 +4,7 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from brute import random_labels
 from scipy.ndimage import gaussian_filter
 
 import jrecon
@@ -180,3 +181,17 @@ def test_bad_input(disks, three_phases, key):
         Hierarchical(jrecon.Gaussian())
     with pytest.raises(InputError, match="by swaps"):
         StablePhase(Annealing(moves="flip"))
+
+
+@pytest.mark.parametrize(("phases", "spares_last"), [(2, False), (2, True), (3, False)])
+@pytest.mark.parametrize("shape", [(8, 10), (6, 6, 8)])
+def test_only_voxels_of_mixed_blocks_are_proposed(shape, phases, spares_last):
+    speckled = np.random.default_rng(0).random(shape) < 0.2
+    labels = np.where(speckled, random_labels(shape, phases, 1), random_labels(shape, phases, 2, 2))
+    found = ternary.MixedBlocks(spares_last).movable(labels.astype("u1"))
+    for place in np.ndindex(shape):
+        block = labels[tuple(slice(at // 2 * 2, at // 2 * 2 + 2) for at in place)]
+        alike = np.sum(block == labels[place])
+        mixed = alike < block.size or labels[place] == ternary.GRAY
+        assert found[place] == (mixed and not (spares_last and alike == 1))
+    assert 0 < found.mean() < 1

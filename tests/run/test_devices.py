@@ -112,9 +112,12 @@ def as_on_a_gpu(monkeypatch):
     ],
     ids=lambda method: method.name,
 )
-def test_every_stage_lowers_for_cuda_and_tpu(method, disks, key, as_on_a_gpu):
+def test_every_stage_lowers_for_cuda_and_tpu(method, disks, key, request):
     kinds = [jrecon.TwoPoint(10), jrecon.Patterns((1, 2)), jrecon.LinealPath(4)]
-    sampler = method.build(jrecon.Target.measure(disks, kinds), (40, 48))
+    target = jrecon.Target.measure(disks, kinds)
+    method.build(target, (40, 48))  # Grains are fitted here, with the CPU's kernel, and remembered.
+    request.getfixturevalue("as_on_a_gpu")
+    sampler = method.build(target, (40, 48))
     labels, indices = np.zeros((2, 40, 48), "u1"), np.arange(2, dtype="u4")
     for stage in sampler.stages:
         if isinstance(stage, jrecon.AbstractChain):

@@ -3,13 +3,13 @@
 import abc
 from typing import Any, ClassVar
 
-import equinox as eqx
 from jax import Array
 
+from ..._base.modules import Internal
 from .canvas import Canvas
 
 
-class AbstractConstraint(eqx.Module):
+class AbstractConstraint(Internal):
     reach: ClassVar[int]
     """How far along an axis `neighbourhood` goes."""
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.modules import Internal
 from ..._base.tracing import array_module
 from ...descriptors import lags
 from ...descriptors.incremental import BinMoves, flat_change
@@ -48,7 +49,7 @@ class Move(NamedTuple):
     """For each term, an array or `BinMoves` whose leading axis is the outcome."""
 
 
-class TrackedEnergy(eqx.Module):
+class TrackedEnergy(Internal):
     """`Target.loss` on crisp images, kept up to date move by move on a canvas."""
 
     terms: tuple[TrackedTerm, ...]
@@ -68,12 +69,14 @@ class TrackedEnergy(eqx.Module):
         cls,
         terms: tuple[TrackedTerm, ...],
         constraint: AbstractConstraint | None,
+        offsets: np.ndarray,
         problem: Problem,
         sides: tuple[int, ...],
     ) -> "TrackedEnergy":
+        """`offsets` are those of `whole_stencil`."""
         canvas, ndim, kinds = Canvas.of(sides), len(sides), [term.incremental for term in terms]
         stencils = tuple(None if one is None else canvas.steps(one.stencil(ndim)) for one in kinds)
-        seen = canvas.steps(whole_stencil(terms, constraint, ndim))
+        seen = canvas.steps(offsets)
         shapes = None if all(kinds) else (sides, problem.shape)
         return cls(
             terms, constraint, canvas, stencils, seen, problem.phases, problem.periodic, shapes

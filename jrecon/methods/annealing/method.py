@@ -117,12 +117,14 @@ def constrained_chain(
     for term in problem.target.terms:
         term.descriptor.check(problem.shape, problem.phases)
     terms = tuple(TrackedTerm.of(term, problem) for term in problem.target.terms)
-    reach = np.abs(whole_stencil(terms, constraint, len(problem.shape))).max(0)
+    offsets = whole_stencil(terms, constraint, len(problem.shape))
+    reach = np.abs(offsets).max(0)
     # A recomputed term sees the whole image, and Boltzmann's law holds for one energy alone.
     local = method.proposals == "interface" and all(term.incremental for term in terms)
     slabs = Slabs.most(problem.shape, int(reach[0])) if local else Slabs.whole(problem.shape)
     sides = _canvas_sides(problem, slabs, reach)
-    energy, each = TrackedEnergy.of(terms, constraint, problem, sides), _free(problem, slabs, free)
+    energy = TrackedEnergy.of(terms, constraint, offsets, problem, sides)
+    each = _free(problem, slabs, free)
     closing = CLOSING if method.moves == "balanced" else 0
     counts = [part and proposals_per_step(part) + closing for part in each]
     block = min(_block_size(method.block_size, energy, max(each)), max(counts))

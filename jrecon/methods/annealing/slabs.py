@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base import sharding
+from ..._base.modules import Internal
 from ..._base.threads import on_all_cores
 from ..._base.tracing import is_tracing
 
@@ -39,7 +40,7 @@ Work = Callable[..., tuple[Any, Any]]
 """From a piece of the image and its `part`, to that part's new planes and any other arrays."""
 
 
-class Slabs(eqx.Module):
+class Slabs(Internal):
     """A *piece* is what a part sees: `thickness` planes from its first, between two halos."""
 
     edges: tuple[int, ...] = eqx.field(static=True)

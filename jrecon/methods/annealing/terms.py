@@ -3,12 +3,12 @@
 import math
 from typing import Any, cast
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._base.errors import InputError, format_shape, warn
+from ..._base.modules import Internal
 from ..._base.tracing import is_traced, numpy_for
 from ..._targets.terms import Term, value_shape
 from ...descriptors.base import AbstractDescriptor
@@ -22,7 +22,7 @@ _MOST_COUNTS = 2**31 - 2**7
 """The largest `int32` that single precision holds."""
 
 
-class TrackedTerm(eqx.Module):
+class TrackedTerm(Internal):
     """An incremental term is tracked as integer counts, and any other as its value.
 
     The chain holds the *residual*: that quantity less `wanted`. All arrays are flat.
