@@ -83,7 +83,7 @@ def test_the_cut_is_a_true_minimum(seed):
 
 def test_a_tied_cut_gives_each_island_to_the_side_that_holds_most_of_it():
     overlap, differs = np.ones((5, 9), bool), np.zeros((5, 9), bool)
-    differs[1, 1:5] = differs[3, 3:8] = True
+    differs[0, 1:5] = differs[3, 3:8] = True
     inner = np.tile(np.arange(9) >= 4, (5, 1))
     taken = minimum_cut(differs, overlap, ~overlap, np.zeros((5, 9), int), inner)
     np.testing.assert_array_equal(taken, differs & (np.arange(5) == 3)[:, None])

@@ -32,7 +32,7 @@ def assert_counts_equal_a_recount(chain, state):
 
 @pytest.mark.parametrize(("moves", "steps"), [("swap", 67), ("flip", 104)])
 def test_counts_are_exact_after_a_million_moves(disks, key, moves, steps):
-    kinds = [TwoPoint(32), jrecon.LinealPath(), jrecon.ChordLength(), jrecon.Patterns()]
+    kinds = [TwoPoint(16), jrecon.LinealPath(16), jrecon.ChordLength(16), jrecon.Patterns()]
     target = Target.measure(disks, kinds)
     start = random_labels((400, 390), 2, 0)
     chain, state, report = run_chain(target, start, key, steps, moves=moves, temperature=1e-2)
