@@ -261,14 +261,12 @@ def _round_about(library: Library, labels: Any, leads: Array) -> tuple[list[Arra
     # On the flat kernel a shift is one copy. Only padding wraps round from row to row.
     shifts = np.ravel_multi_index(tuple(steps.T), sides).astype(np.int32)
     padded = jnp.pad(kernel, (shifts.max(), 0))
-    kernels = lax.map(
-        lambda at: lax.dynamic_slice(padded, [at], kernel.shape), shifts.max() - shifts
-    )
+    starts = shifts.max() - shifts
+    kernels = lax.map(lambda at: lax.dynamic_slice(padded, [at], kernel.shape), starts)
     regions = lax.map(lambda first: lax.dynamic_slice(library.labels, list(first), sides), firsts)
     inside = regions.reshape(len(leads), 1, -1) == np.arange(1, phases, dtype=np.uint8)[:, None]
-    matches = jnp.matmul(
-        inside.reshape(len(leads), -1).astype("f4"), kernels.T, precision="highest"
-    )
+    flat = inside.reshape(len(leads), -1).astype(jnp.float32)
+    matches = jnp.matmul(flat, kernels.T, precision="highest")
     return list((firsts[:, None] + steps).reshape(-1, ndim).T), own[1:].sum() - matches.ravel()
 
 

@@ -19,7 +19,20 @@ _FEWEST_WINDOWS = 8
 """That it takes to move the prices by the whole gain."""
 
 
-def priced_features(image: Image, patch: int) -> np.ndarray:
+def priced_features(
+    images: Sequence[Image], usable: Sequence[np.ndarray], patch: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Those of each image's windows less their mean, and that mean.
+
+    So a typical window costs nothing at any price, and ties are judged by the mismatch.
+    """
+    features = [_features(image, patch) for image in images]
+    pooled = np.concatenate([one[where] for one, where in zip(features, usable, strict=True)])
+    mean = pooled.mean(0, float).astype(np.float32)
+    return [one - mean for one in features], mean
+
+
+def _features(image: Image, patch: int) -> np.ndarray:
     """Of each window: the fraction of each phase, and then the interface per voxel."""
     labels, faces = image.labels, np.zeros(image.shape, np.uint8)
     for axis in range(image.ndim):
@@ -30,7 +43,7 @@ def priced_features(image: Image, patch: int) -> np.ndarray:
     return np.stack(sums, -1) / np.float32(patch**image.ndim)
 
 
-def census(labels: np.ndarray, phases: int) -> np.ndarray:
+def _census(labels: np.ndarray, phases: int) -> np.ndarray:
     """The voxels of each phase, the faces between unlike ones, and the faces between any."""
     known, faces = labels != UNKNOWN, np.zeros(2, int)
     for axis in range(labels.ndim):
@@ -43,24 +56,24 @@ def census(labels: np.ndarray, phases: int) -> np.ndarray:
 class Steering:
     """Each price rises for as long as the canvas gains too much of its feature."""
 
-    def __init__(self, library: Library, fractions: np.ndarray, overlap: int) -> None:
-        """The library has `priced_features`."""
-        features, barred = np.asarray(library.windows.features), np.asarray(library.windows.barred)
-        usable, ndim = (
-            features.reshape(len(features), -1).compress(barred.ravel() == 0, 1),
-            barred.ndim,
-        )
-        self._fractions, self._unlike_share = fractions, usable[-1].mean(dtype=float) / ndim
+    def __init__(self, library: Library, wanted: np.ndarray, overlap: int) -> None:
+        """The library has `priced_features`, and `wanted` a value of each for the whole sample."""
+        features, ndim = np.asarray(library.windows.features), len(library.shape)
+        allowed = np.asarray(library.windows.barred).ravel() == 0
+        usable = features.reshape(len(features), -1).compress(allowed, 1)
+        self._fractions, self._unlike_share = wanted[:-1], wanted[-1] / ndim
         self._variances = np.maximum(usable.std(1, dtype=float), _LEAST_SPREAD) ** 2
         self._new_voxels = (library.patch - overlap) ** ndim
         self.prices = np.zeros(len(features), np.float32)
 
     def update(self, before: Sequence[np.ndarray], after: Sequence[np.ndarray]) -> None:
         """From what some windows held before and after they were pasted."""
-        old, new = (sum(census(x, len(self._fractions)) for x in all_) for all_ in (before, after))
+        old, new = (sum(_census(x, len(self._fractions)) for x in all_) for all_ in (before, after))
         *voxels, unlike, faces = np.subtract(new, old)
-        excess = np.append(
-            voxels - sum(voxels) * self._fractions, unlike - faces * self._unlike_share
+        expected = np.append(sum(voxels) * self._fractions, faces * self._unlike_share)
+        drift = (
+            (np.append(voxels, unlike) - expected)
+            / self._new_voxels
+            / max(len(before), _FEWEST_WINDOWS)
         )
-        drift = excess / self._new_voxels / max(len(before), _FEWEST_WINDOWS)
         self.prices = (self.prices + _GAIN * drift / self._variances).astype(np.float32)

@@ -64,15 +64,15 @@ class Patches(AbstractMethod):
             )
         images = source.images
         patch, overlap = checked_sizes(images, problem.shape, self.patch, self.overlap)
-        features = [priced_features(image, patch) for image in images]
         fixed = np.full(problem.shape, FREE, np.int16) if problem.fixed is None else problem.fixed
         usable = usable_windows(images, patch)
+        features, mean = priced_features(images, usable, patch)
         stride = stride_for(usable, patch)
         stage = Quilting(
             Library(images, patch, features, usable, 1, self.ties, stride, priced=True),
             joined(images, [image.labels for image in images]),
             np.where(fixed == FREE, UNKNOWN, fixed).astype(np.uint8),
-            problem.target.fractions,
+            np.append(problem.target.fractions, mean[-1]),
             overlap,
             problem.periodic,
         )
@@ -84,7 +84,8 @@ class Quilting(AbstractStart):
     library: Library
     reference: np.ndarray
     known: np.ndarray
-    fractions: np.ndarray
+    wanted: np.ndarray
+    """The fractions, and then the interface per voxel."""
     overlap: int
     periodic: bool
 
@@ -96,7 +97,7 @@ class Quilting(AbstractStart):
             self.known,
             empty,
             layout(empty, self.library.patch, self.overlap, self.periodic),
-            Steering(self.library, self.fractions, self.overlap),
+            Steering(self.library, self.wanted, self.overlap),
             overlap=self.overlap,
             periodic=self.periodic,
             random=host_generator(key),
