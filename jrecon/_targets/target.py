@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from .._base.errors import InputError, warn
 from .._base.image import MAX_PHASES, Image, Images, as_images, checked_spacing
 from .._base.labels import are_labels, check_labels, one_hot
-from .._base.tracing import is_traced, when_differentiated
+from .._base.tracing import is_traced, is_tracing, when_differentiated
 from ..descriptors import TwoPoint
 from ..descriptors.base import AbstractDescriptor, Slice
 from ..descriptors.function import Descriptor
@@ -313,7 +313,7 @@ class Target:
                 gives NaN.
             periodic: whether the image wraps round at its borders.
         """
-        if not is_traced(self, labels):
+        if not is_tracing():
             found = self._residuals_on_host(labels, periodic)
             return _on_device(sum(map(Term.energy, self.terms, found)))
         indicators, valid = self._indicators(labels)
@@ -325,7 +325,7 @@ class Target:
         Args:
             labels, periodic: as for `energy`.
         """
-        if not is_traced(self, labels):
+        if not is_tracing():
             return list(map(_on_device, self._residuals_on_host(labels, periodic)))
         indicators, valid = self._indicators(labels)
         return [jnp.where(valid, t.residual(indicators, periodic), jnp.nan) for t in self.terms]

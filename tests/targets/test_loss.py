@@ -128,3 +128,13 @@ def test_what_is_no_probabilities_has_no_loss(targets, shares, message):
 def test_a_term_that_thresholds_says_that_it_has_no_gradient(disks):
     with pytest.warns(JreconWarning, match="pore-size thresholds"):
         jax.eval_shape(jax.grad(Target.measure(disks, [jrecon.PoreSize(3)]).loss), SHARES)
+
+
+def test_a_descriptor_may_close_over_a_traced_value():
+    def energy(scale):
+        target = Target.from_values(
+            [lambda indicators: scale * indicators[1].mean()], [0.0], fractions=[0.75, 0.25], ndim=2
+        )
+        return target.energy(np.eye(4, dtype=int))
+
+    assert jax.grad(energy)(2.0) == pytest.approx(0.25)
