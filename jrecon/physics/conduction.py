@@ -1,14 +1,13 @@
 """Steady conduction by finite volumes: fixed potentials on the end faces, and sealed sides."""
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from typing import Any, NamedTuple
 
-from .graphs import NONE, Grid, Laplacian, face_steps, pad, padded_size
+import equinox as eqx
+import numpy as np
+
+from .graphs import NONE, Grid, Laplacian, compressed, face_steps, pad, padded_size, placed, summed
 from .minres import AbstractSystem, Control, Convergence, Vector, dot, solve
-from .multigrid import Multigrid, cycle
+from .multigrid import Levels, Multigrid, cycle
 
 
 class _Conduction(AbstractSystem):
@@ -16,8 +15,8 @@ class _Conduction(AbstractSystem):
 
     multigrid: Multigrid
     load: Vector
-    layer: Array
-    linear_power: Array
+    layer: Any
+    linear_power: Any
     """What the linear drop alone would dissipate."""
     layers: int = eqx.field(static=True)
 
@@ -27,34 +26,58 @@ class _Conduction(AbstractSystem):
     def precondition(self, vector: Vector) -> Vector:
         return (cycle(self.multigrid, vector[0]),)
 
-    def flows(self, solution: Vector, residual: Vector) -> tuple[Array, Array]:
+    def flows(self, solution: Vector, residual: Vector) -> tuple[Any, Any]:
         # At unit drop the current equals the power, whose error is of second order.
         power = self.linear_power - dot(self.load, solution) - dot(residual, solution)
-        return power, jax.ops.segment_sum(residual[0], self.layer, self.layers)
+        return power, summed(residual[0], self.layer, self.layers)
+
+
+class Conducted(NamedTuple):
+    conductivity: float
+    convergence: Convergence
+    potential: np.ndarray
+    """Of each cell. It rises by 1 from one end face to the other."""
+
+
+class Network:
+    """Voxels that conduct through their faces. It is assembled once for all axes."""
+
+    def __init__(
+        self, cells: Grid, sizes: np.ndarray, conductivity: np.ndarray | None = None
+    ) -> None:
+        """Voxels have these `sizes`, and each cell its `conductivity`, or else 1."""
+        self.cells, ndim = cells, len(sizes)
+        self._scales = ((sizes[0] / sizes) ** 2).astype(np.float32)
+        neighbours = cells.around(cells.numbers, NONE, face_steps(ndim))
+        weights = np.repeat(self._scales, 2)[:, None]
+        self._own = np.ones(cells.count, np.float32) if conductivity is None else conductivity
+        if conductivity is not None:
+            others = conductivity[neighbours]
+            weights = weights * (2 * conductivity * others / (conductivity + others))
+        self._weights = weights * (neighbours != NONE)
+        links = compressed(neighbours, weights, cells.count)
+        self._levels = Levels(Laplacian(self._weights.sum(0), links, cells.places))
+
+    def along(self, axis: int, control: Control) -> Conducted:
+        """All cells must reach both ends of the axis."""
+        layer, layers = self.cells.places[axis], self.cells.numbers.shape[axis]
+        back, forth = self._weights[2 * axis : 2 * axis + 2]
+        inlet, outlet = (self._scales[axis] * self._own * (layer == end) for end in (0, layers - 1))
+        load = (forth + outlet - back - inlet) / layers
+        power = (forth.sum(dtype=float) + (inlet + outlet).sum(dtype=float) / 2) / layers**2
+        size = padded_size(self.cells.count)
+        # An end face is half a voxel away, and so conducts twice as well as a neighbour.
+        multigrid = self._levels.multigrid(2 * (inlet + outlet))
+        vectors = placed(((pad(load, size),), pad(layer, size), np.float32(power)))
+        current, convergence, (rest,) = solve(_Conduction(multigrid, *vectors, layers), control)
+        area = self.cells.numbers.size / layers * float(self._scales[axis])
+        potential = (layer.astype(np.float32) + 0.5) / layers + rest[: self.cells.count]
+        return Conducted(current * layers / area, convergence, potential)
 
 
 def formation_factor(
     pores: np.ndarray, sizes: np.ndarray, control: Control
 ) -> tuple[float, Convergence]:
     """Along axis 0, for pores that all reach both ends and voxels of these `sizes`."""
-    cells, layers = Grid(pores), len(pores)
-    neighbours = cells.around(cells.numbers, NONE, face_steps(pores.ndim))
-    weights = np.repeat((sizes[0] / sizes) ** 2, 2).astype(np.float32)[:, None]
-    layer = cells.places[0]
-    linked = neighbours != NONE
-    inlet, outlet = layer == 0, layer == layers - 1
-    # An end face is half a voxel away, and so conducts twice as well as a neighbour.
-    diagonal = (weights * linked).sum(0) + 2 * inlet + 2 * outlet
-    entering, leaving = linked[0] | inlet, linked[1] | outlet
-    load = (entering.astype(np.float32) - leaving) / layers
-    power = (linked[1].sum() + (inlet.sum() + outlet.sum()) / 2) / layers**2
-    size = padded_size(cells.count)
-    system = _Conduction(
-        multigrid=Multigrid.of(Laplacian(diagonal, neighbours, weights * linked, cells.places)),
-        load=(jax.device_put(pad(load, size).astype("f4")),),
-        layer=jnp.asarray(pad(layer, size)),
-        linear_power=jnp.asarray(power, jnp.float32),
-        layers=layers,
-    )
-    current, convergence = solve(system, control)
-    return pores[0].size / layers / current, convergence
+    found = Network(Grid(pores), sizes).along(0, control)
+    return 1 / found.conductivity, found.convergence

@@ -1,12 +1,14 @@
-"""Sparse matrices on the voxels of a pore space, stored so that a product is a few gathers.
+"""Sparse matrices on the voxels of a pore space.
 
-A rock is mostly solid, so unknowns are numbered compactly. Every vector ends in spare entries
-that stay zero. A missing neighbour points at the last one, and needs no mask.
+A rock is mostly solid, so unknowns are numbered compactly, and each sample has matrices of another
+size. On a CPU, compiling for those would take longer than the solve, so SciPy multiplies there.
+On an accelerator a product is a few gathers. For that, every vector ends in spare entries that
+stay zero. A missing neighbour points at the last one, and needs no mask.
 """
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +17,24 @@ from jax import Array
 from scipy import sparse
 
 from .._base.bits import take
+from .._base.tracing import is_tracing
 
 NONE = -1
+
+
+def in_numpy() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def placed(tree: Any) -> Any:
+    """Where the solves run."""
+    return tree if in_numpy() else jax.device_put(tree)
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """A function of `array_module()`, which is jitted unless the solves run in NumPy."""
+    jitted = jax.jit(function, **options)
+    return functools.wraps(function)(lambda *x: (function if in_numpy() else jitted)(*x))
 
 
 def padded_size(count: int) -> int:
@@ -30,70 +48,82 @@ def pad(array: np.ndarray, size: int, value: float = 0) -> np.ndarray:
     return np.pad(array, widths, constant_values=value)
 
 
-def sealed(vector: Array) -> Array:
+def sealed(vector: Any) -> Any:
     """The vector with its last entry zero.
 
     XLA does not fuse through a scatter. So this also keeps it from recomputing the vector for
     each neighbour that reads it, which costs ten times the product itself.
     """
-    return vector.at[np.full(2, len(vector) - 1)].set(0, mode="promise_in_bounds")
+    if is_tracing():
+        return vector.at[np.full(2, len(vector) - 1)].set(0, mode="promise_in_bounds")
+    vector[-1] = 0
+    return vector
 
 
-class Rows(NamedTuple):
-    """A matrix with a few entries in each row."""
+def summed(vector: Any, bins: Any, size: int) -> Any:
+    """The sum of the entries in each of `size` bins."""
+    if is_tracing():
+        return jnp.zeros(size, vector.dtype).at[bins].add(vector, mode="promise_in_bounds")
+    return np.bincount(bins, vector, size).astype(vector.dtype)
+
+
+def compressed(columns: np.ndarray, weights: np.ndarray, width: int) -> sparse.csr_array:
+    """From `columns` (entries, rows) that are below `width` or `NONE`, and weights like them."""
+    found = columns != NONE
+    starts = np.zeros(columns.shape[1] + 1, np.int32)
+    np.cumsum(found.sum(0, np.uint8), out=starts[1:])
+    found = np.ascontiguousarray(found.T).ravel()
+    entries = (np.broadcast_to(x, columns.shape).T.ravel()[found] for x in (weights, columns))
+    return sparse.csr_array((*entries, starts), (columns.shape[1], width))
+
+
+class Gathers(NamedTuple):
+    """A matrix with a few entries in each row, on a device."""
 
     columns: Array
     """Shape (entries, rows)."""
     weights: Array
-    """The same shape, or (entries, 1) if all rows have the same."""
+    """The same shape, or (entries, 1) if all are the same."""
 
-    @classmethod
-    def of(cls, columns: np.ndarray, weights: np.ndarray, width: int) -> "Rows":
-        """From columns that are below `width`, or `NONE`."""
-        size, spare = padded_size(columns.shape[1]), padded_size(width) - 1
-        # Unsigned, `NONE` is the largest number.
-        columns = pad(np.asarray(columns, np.int32), size, NONE).view(np.uint32)
-        columns = np.minimum(columns, spare, out=columns).view(np.int32)
-        weights = weights if weights.shape[1] == 1 else pad(weights, size)
-        return cls(*jax.device_put((columns, np.asarray(weights, "f4"))))
-
-    def __call__(self, vector: Array) -> Array:
+    def __matmul__(self, vector: Array) -> Array:
         vector = sealed(vector)
         terms = [w * take(vector, at) for at, w in zip(self.columns, self.weights, strict=True)]
         return sealed(functools.reduce(jnp.add, terms))
+
+
+def multiplier(matrix: sparse.csr_array) -> Any:
+    """The matrix for `@` with padded vectors, where the solves run."""
+    size, width = map(padded_size, matrix.shape)
+    weights = matrix.data.astype(np.float32, copy=False)
+    if in_numpy():
+        starts = pad(matrix.indptr, size + 1, matrix.nnz)
+        return sparse.csr_array((weights, matrix.indices, starts), (size, width))
+    rows = _rows(matrix)
+    entries = np.arange(matrix.nnz) - matrix.indptr[rows]
+    columns = np.full((entries.max(initial=0) + 1, size), width - 1, np.int32)
+    table = np.zeros(columns.shape, np.float32)
+    columns[entries, rows], table[entries, rows] = matrix.indices, weights
+    uniform = matrix.nnz > 0 and weights.min() == weights.max()
+    return jax.device_put(Gathers(columns, table[:, :1] * 0 + weights[0] if uniform else table))
+
+
+def _rows(matrix: sparse.csr_array) -> np.ndarray:
+    return np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
 
 
 class Laplacian(NamedTuple):
     """A symmetric matrix on the host: its diagonal, less a weight for each pair of neighbours."""
 
     diagonal: np.ndarray
-    neighbours: np.ndarray
-    """Shape (entries, unknowns), with `NONE` for no neighbour."""
-    weights: np.ndarray
+    links: sparse.csr_array
     places: np.ndarray
     """Grid coordinates, shape (ndim, unknowns)."""
 
-    @classmethod
-    def from_sparse(cls, matrix: sparse.csr_array, places: np.ndarray) -> "Laplacian":
-        diagonal = matrix.diagonal()
-        links = sparse.csr_array(sparse.diags_array(diagonal) - matrix)
-        links.eliminate_zeros()
-        lengths = np.diff(links.indptr)
-        rows = np.repeat(np.arange(len(diagonal)), lengths)
-        entries = np.arange(links.nnz) - links.indptr[rows]
-        neighbours = np.full((max(lengths.max(initial=0), 1), len(diagonal)), NONE, np.int32)
-        weights = np.zeros(neighbours.shape, np.float32)
-        neighbours[entries, rows], weights[entries, rows] = links.indices, links.data
-        return cls(diagonal, neighbours, weights, places)
-
     def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each pair of neighbours once: the lower number, the higher, and the weight."""
-        own, found = np.arange(len(self.diagonal), dtype=np.int32), []
-        for neighbours, weights in zip(self.neighbours, self.weights, strict=True):
-            lower = np.flatnonzero(neighbours > own)
-            found.append((lower.astype(np.int32), neighbours.take(lower), weights.take(lower)))
-        lower, higher, weights = map(np.concatenate, zip(*found, strict=True))
-        return lower, higher, weights
+        rows = _rows(self.links)
+        once = np.flatnonzero(self.links.indices > rows)
+        return rows.take(once), self.links.indices.take(once), self.links.data.take(once)
 
 
 class Grid:

@@ -3,18 +3,19 @@
 import abc
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.threads import fetched
+from .._base.tracing import array_module
+from .graphs import kernel, placed
 
-Vector = tuple[Array, ...]
+Vector = tuple[Any, ...]
 
 _HOPELESS = 1e-3
 """This far below the tolerance, what is left of the imbalance is rounding."""
@@ -71,8 +72,8 @@ class _State(NamedTuple):
     scalars: _Scalars
 
 
-def solve(system: AbstractSystem, control: Control) -> tuple[float, Convergence]:
-    """The flux, and how the solve ended."""
+def solve(system: AbstractSystem, control: Control) -> tuple[float, Convergence, Vector]:
+    """The flux, how the solve ended, and the solution in NumPy."""
     (tolerance, limit, progress), state, first = control, _first_state(system), None
     flux, error, steps = math.inf, math.inf, 0
     # The first step only preconditions the load, which spares compiling the cycle twice.
@@ -90,23 +91,26 @@ def solve(system: AbstractSystem, control: Control) -> tuple[float, Convergence]
             error = max(np.ptp(passing) / flux, residual / math.sqrt(flux))
             if error <= tolerance or not residual > _HOPELESS * tolerance * math.sqrt(flux):
                 break
-    return float(flux), Convergence(bool(error <= tolerance), steps, float(error))
+    ending = Convergence(bool(error <= tolerance), steps, float(error))
+    return float(flux), ending, fetched(state.solution)
 
 
 def dot(first: Vector, second: Vector) -> Array:
-    return jnp.stack([jnp.sum(a * b) for a, b in zip(first, second, strict=True)]).sum()
+    return functools.reduce(
+        operator.add, ((a * b).sum() for a, b in zip(first, second, strict=True))
+    )
 
 
 def _combine(*terms: tuple[Any, Vector]) -> Vector:
     scaled = ([factor * part for part in vector] for factor, vector in terms)
-    return tuple(functools.reduce(jnp.add, parts) for parts in zip(*scaled, strict=True))
+    return tuple(functools.reduce(operator.iadd, parts) for parts in zip(*scaled, strict=True))
 
 
 def _first_state(system: AbstractSystem) -> _State:
     def zeros() -> Vector:
-        return tuple(jax.device_put(np.zeros(part.shape, np.float32)) for part in system.load)
+        return tuple(placed(np.zeros(part.shape, np.float32)) for part in system.load)
 
-    scalars = (jax.device_put(np.array(x, np.float32)) for x in ([1, 1], [1, 1], [0, 0], 0))
+    scalars = (placed(np.array(x, np.float32)) for x in ([1, 1], [1, 1], [0, 0], 0))
     return _State(zeros(), (zeros(), zeros()), zeros(), (zeros(), zeros()), _Scalars(*scalars))
 
 
@@ -121,7 +125,7 @@ def _step(system: AbstractSystem, state: _State, first: np.bool_) -> _State:
     return _State(solution, (last[1], lanczos), preconditioned, (old, direction), scalars)
 
 
-@jax.jit
+@kernel
 def _extend(
     system: AbstractSystem, last: tuple[Vector, Vector], basis: Vector, norms: Array, first: Array
 ) -> tuple[Vector, Array]:
@@ -132,12 +136,12 @@ def _extend(
         (1 / norm, image),
         (-delta / norm, old),
         (-norm / before, older),
-        (first.astype(jnp.float32), system.load),
+        (first.astype(np.float32), system.load),
     )
     return lanczos, delta
 
 
-@functools.partial(jax.jit, donate_argnums=0)
+@functools.partial(kernel, donate_argnums=0)
 def _update(
     spent: tuple[Vector, Vector],
     read: tuple[Vector, ...],
@@ -147,18 +151,19 @@ def _update(
 ) -> tuple[Vector, Vector, _Scalars]:
     """The next solution and direction, in the memory of two `spent` vectors."""
     (solution, older), (basis, old, lanczos, preconditioned) = spent, read
+    xp = array_module()
     (_, norm), (c0, c1), (s0, s1), residual = scalars
-    after = jnp.sqrt(jnp.maximum(dot(preconditioned, lanczos), 1e-36))
+    after = xp.sqrt(xp.maximum(dot(preconditioned, lanczos), 1e-36))
     a0 = c1 * delta - c0 * s1 * norm
-    a1 = jnp.hypot(a0, after)
+    a1 = xp.hypot(a0, after)
     a2, a3 = s1 * delta + c0 * c1 * norm, s0 * norm
-    cosine, sine = jnp.where(first, 1, a0 / a1), jnp.where(first, 0, after / a1)
+    cosine, sine = xp.where(first, 1, a0 / a1), xp.where(first, 0, after / a1)
     direction = _combine((1 / (norm * a1), basis), (-a3 / a1, older), (-a2 / a1, old))
-    pairs = (jnp.stack(pair) for pair in ([norm, after], [c1, cosine], [s1, sine]))
-    scalars = _Scalars(*pairs, residual=jnp.where(first, after, -sine * residual))
+    pairs = (xp.stack(pair) for pair in ([norm, after], [c1, cosine], [s1, sine]))
+    scalars = _Scalars(*pairs, residual=xp.where(first, after, -sine * residual))
     return _combine((1, solution), (cosine * residual, direction)), direction, scalars
 
 
-@jax.jit
+@kernel
 def _measure(system: AbstractSystem, solution: Vector) -> tuple[Array, Array]:
     return system.flows(solution, _combine((1, system.load), (-1, system.apply(solution))))

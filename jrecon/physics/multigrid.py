@@ -4,17 +4,17 @@ An aggregate is a connected piece of a 2 x 2 (x 2) block. Pores on the two sides
 therefore never merge, which is what slows geometric multigrid down on a rock.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._base.bits import take
-from .graphs import NONE, Laplacian, Rows, pad, padded_size, sealed
+from .._base.tracing import is_tracing
+from .graphs import NONE, Laplacian, kernel, multiplier, pad, padded_size, placed, sealed, summed
 
 _DAMPING = 0.85
 _DIRECT = 500
@@ -25,19 +25,13 @@ _OVER_CORRECTION = 1.8
 
 
 class Operator(NamedTuple):
-    """A Laplacian on the device."""
+    """A Laplacian where the solves run."""
 
-    diagonal: Array
-    links: Rows
+    diagonal: Any
+    links: Any
 
-    @classmethod
-    def of(cls, matrix: Laplacian) -> "Operator":
-        count = len(matrix.diagonal)
-        diagonal = pad(matrix.diagonal.astype(np.float32), padded_size(count), 1)
-        return cls(jax.device_put(diagonal), Rows.of(matrix.neighbours, matrix.weights, count))
-
-    def __call__(self, vector: Array) -> Array:
-        return self.diagonal * vector - self.links(vector)
+    def __call__(self, vector: Any) -> Any:
+        return self.diagonal * vector - self.links @ vector
 
 
 class Multigrid(NamedTuple):
@@ -45,66 +39,84 @@ class Multigrid(NamedTuple):
 
     operators: list[Operator]
     """Finest first."""
-    parents: list[Array]
-    inverse: Array
+    parents: list[Any]
+    inverse: Any
     """Of the coarsest matrix, which is not among `operators`; or, if flat, of its diagonal."""
 
-    @classmethod
-    def of(cls, matrix: Laplacian) -> "Multigrid":
-        operators, parents = [], []
-        while not operators or not (len(matrix.diagonal) <= _DIRECT or _is_anchored(matrix)):
-            operators.append(Operator.of(matrix))
-            parent, matrix = _coarsen(matrix)
-            spare = padded_size(len(matrix.diagonal)) - 1
-            parent = pad(parent, len(operators[-1].diagonal), NONE)
-            parents.append(jax.device_put(np.where(parent == NONE, spare, parent).astype("i4")))
-        count = len(matrix.diagonal)
-        inverse = 1 / matrix.diagonal
-        if count <= _DIRECT:
-            dense = np.diag(matrix.diagonal).astype(float)
-            lower, higher, weights = matrix.edges()
-            dense[lower, higher] = dense[higher, lower] = -weights
-            inverse = np.linalg.inv(dense)
-        inverse = np.pad(inverse, (0, padded_size(count) - count))
-        return cls(operators, parents, jax.device_put(inverse.astype("f4")))
-
-    def __call__(self, load: Array, level: int = 0) -> Array:
+    def __call__(self, load: Any, level: int = 0) -> Any:
         if level == len(self.operators) and self.inverse.ndim == 1:
             return self.inverse * load
         if level == len(self.operators):
-            return jnp.matmul(self.inverse, load, precision="highest")
+            return (self.inverse * load).sum(1)
         operator, parent = self.operators[level], self.parents[level]
         guess = _DAMPING * load / operator.diagonal
-        left = (1 - _DAMPING) * load + operator.links(guess)
+        left = (1 - _DAMPING) * load + operator.links @ guess
         size = len([*self.parents, self.inverse][level + 1])
-        summed = jnp.zeros(size, load.dtype).at[parent].add(left, mode="promise_in_bounds")
-        coarse = sealed(self._twice(sealed(summed), level + 1))
-        guess = sealed(guess + _OVER_CORRECTION * take(coarse, parent))
-        return (1 - _DAMPING) * guess + _DAMPING * (
-            load + operator.links(guess)
-        ) / operator.diagonal
+        coarse = sealed(self._twice(sealed(summed(left, parent, size)), level + 1))
+        guess = sealed(guess + _spread(_OVER_CORRECTION * coarse, parent))
+        relaxed = (load + operator.links @ guess) / operator.diagonal
+        return (1 - _DAMPING) * guess + _DAMPING * relaxed
 
-    def _twice(self, load: Array, level: int) -> Array:
+    def _twice(self, load: Any, level: int) -> Any:
         if level == len(self.operators):
             return self(load, level)
+        if not is_tracing():
+            guess = self(load, level)
+            return guess + self(load - self.operators[level](guess), level)
 
-        def improve(turn: Array, guess: Array) -> Array:
+        def improve(turn: Any, guess: Any) -> Any:
             left = lax.cond(turn, lambda: load - self.operators[level](guess), lambda: load)
             return guess + self(left, level)
 
         return lax.fori_loop(0, 2, improve, jnp.zeros_like(load))
 
 
-@jax.jit
-def cycle(multigrid: Multigrid, load: Array) -> Array:
+def _spread(coarse: Any, parent: Any) -> Any:
+    return take(coarse, parent) if is_tracing() else coarse.take(parent)
+
+
+@kernel
+def cycle(multigrid: Multigrid, load: Any) -> Any:
     """Compiled apart, it serves every matrix on one pore space, and every use of each."""
     return multigrid(load)
 
 
+class Levels:
+    """A matrix, coarsened once for all that differ from it on the diagonal alone."""
+
+    def __init__(self, matrix: Laplacian) -> None:
+        self._diagonals, self._links, self._parents = [], [], []
+        while not self._links or not (len(matrix.diagonal) <= _DIRECT or _is_anchored(matrix)):
+            self._diagonals.append(matrix.diagonal)
+            self._links.append(multiplier(matrix.links))
+            parent, matrix = _coarsen(matrix)
+            parent = pad(parent, padded_size(len(parent)), NONE)
+            self._parents.append(
+                np.where(parent == NONE, padded_size(len(matrix.diagonal)) - 1, parent).astype(int)
+            )
+        self._coarsest = matrix
+
+    def multigrid(self, added: np.ndarray | None = None) -> Multigrid:
+        """For the matrix with `added` on its diagonal."""
+        diagonals, count = [], len(self._coarsest.diagonal)
+        sizes = [len(parent) for parent in self._parents] + [padded_size(count)]
+        extra = np.zeros(sizes[0]) if added is None else pad(added, sizes[0])
+        for own, parent, size in zip(self._diagonals, self._parents, sizes[1:], strict=True):
+            diagonals.append((pad(own, len(parent), 1) + extra).astype(np.float32))
+            extra = sealed(np.bincount(parent, extra, size))
+        diagonal = self._coarsest.diagonal + extra[:count]
+        inverse = 1 / diagonal
+        if count <= _DIRECT:
+            inverse = np.linalg.inv(np.diag(diagonal) - self._coarsest.links.toarray())
+        inverse = np.pad(inverse, (0, sizes[-1] - count)).astype(np.float32)
+        operators = list(map(Operator, placed(diagonals), self._links))
+        return Multigrid(operators, *placed((self._parents, inverse)))
+
+
 def _is_anchored(matrix: Laplacian) -> bool:
     """Whether walls hold nearly every unknown, so that its diagonal is a fair inverse."""
-    held = 1 - matrix.weights.sum(0) / matrix.diagonal
-    return bool(np.mean(held < _ANCHOR) < _MOST_LOOSE)
+    linked = matrix.links @ np.ones(len(matrix.diagonal), matrix.links.dtype)
+    return bool(np.mean(linked >= (1 - _ANCHOR) * matrix.diagonal) < _MOST_LOOSE)
 
 
 def _coarsen(matrix: Laplacian) -> tuple[np.ndarray, Laplacian]:
@@ -118,7 +130,7 @@ def _coarsen(matrix: Laplacian) -> tuple[np.ndarray, Laplacian]:
     pieces, piece = connected_components(joins, directed=False)
     # An unknown with no neighbours is left to the smoother, so that coarsening always ends.
     kept = np.zeros(pieces, bool)
-    kept[piece[(matrix.neighbours != NONE).any(0)]] = True
+    kept[piece[np.diff(matrix.links.indptr) > 0]] = True
     parent = np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, NONE)[piece]
     size, bins = int(kept.sum()), parent + 1
     diagonal = np.bincount(bins, matrix.diagonal, size + 1)[1:]
@@ -127,6 +139,6 @@ def _coarsen(matrix: Laplacian) -> tuple[np.ndarray, Laplacian]:
     links = sparse.csr_array((between[2].astype(float), pairs), (size, size))
     member = np.zeros(size + 1, np.int32)
     member[bins] = np.arange(count, dtype=np.int32)
-    coarse_places = places.take(member[1:], 1)
-    coarse = sparse.csr_array(sparse.diags_array(diagonal) - links - links.T)
-    return parent, Laplacian.from_sparse(coarse, coarse_places)
+    return parent, Laplacian(
+        diagonal, sparse.csr_array(links + links.T), places.take(member[1:], 1)
+    )

@@ -4,16 +4,29 @@ Walls are no-slip and lie on voxel faces. The two ends have fixed pressures and 
 of velocity. The other sides are mirrors: sealed, and free-slip.
 """
 
+from typing import Any
+
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base.threads import fetched
-from .graphs import NONE, Grid, Laplacian, Rows, face_steps, pad, padded_size
+from .._base.tracing import array_module
+from .graphs import (
+    NONE,
+    Grid,
+    Laplacian,
+    compressed,
+    face_steps,
+    kernel,
+    multiplier,
+    pad,
+    padded_size,
+    placed,
+    summed,
+)
 from .minres import AbstractSystem, Control, Convergence, Vector, dot, solve
-from .multigrid import Multigrid, Operator, cycle
+from .multigrid import Levels, Multigrid, Operator, cycle
 
 _MOBILITY_CYCLES = 3
 WALLS = {"face": 2, "centre": 1}
@@ -25,8 +38,8 @@ class _Stokes(AbstractSystem):
 
     friction: Multigrid
     darcy: Multigrid
-    gradient: Rows
-    convergence: Rows
+    gradient: Any
+    convergence: Any
     """Minus the divergence: the transpose of `gradient`."""
     load: Vector
     layer: Array
@@ -34,8 +47,8 @@ class _Stokes(AbstractSystem):
 
     def apply(self, vector: Vector) -> Vector:
         velocity, pressure = vector
-        force = self.friction.operators[0](velocity) + self.gradient(pressure)
-        return force, self.convergence(velocity)
+        force = self.friction.operators[0](velocity) + self.gradient @ pressure
+        return force, self.convergence @ velocity
 
     def precondition(self, vector: Vector) -> Vector:
         # Within a pore the Schur complement is near the identity, and across many it is Darcy's
@@ -45,7 +58,7 @@ class _Stokes(AbstractSystem):
     def flows(self, solution: Vector, residual: Vector) -> tuple[Array, Array]:
         # The value of the Lagrangian, whose error is of second order.
         flux = dot(self.load, solution) + dot(residual, solution)
-        return flux, jax.ops.segment_sum(residual[1], self.layer, self.layers)
+        return flux, summed(residual[1], self.layer, self.layers)
 
 
 def permeability(
@@ -62,39 +75,42 @@ def permeability(
         faces.append(cells.around(grid.numbers, NONE, [0 * step, step]))
         first += grid.count
     count, sides, faces = first, np.concatenate(sides, 1), np.concatenate(faces)
-    axis_of = np.repeat(np.arange(pores.ndim), [len(matrix.diagonal) for matrix in matrices])
+    axis_of = np.repeat(np.arange(pores.ndim), [len(matrix[0]) for matrix in matrices])
     share = np.where((sides == NONE).any(0), np.float32(0.5), np.float32(1))
-    friction = Multigrid.of(
-        Laplacian(*(np.concatenate(a, -1) for a in zip(*matrices, strict=True)))
+    diagonal, neighbours, weights, places = (
+        np.concatenate(parts, -1) for parts in zip(*matrices, strict=True)
     )
     del matrices
+    links = compressed(neighbours, weights, count)
+    friction = Levels(Laplacian(diagonal, links, places)).multigrid()
 
     slopes = (1 / relative).astype(np.float32)
     mobility = fetched(_respond(friction, pad(share, padded_size(count))))[:count] / share
     conductance = np.append(np.maximum(mobility, 1e-3) * slopes[axis_of] ** 2, 0)[faces]
     neighbours = cells.around(cells.numbers, NONE, face_steps(pores.ndim))
-    darcy = Laplacian(conductance.sum(0), neighbours, conductance, cells.places)
+    darcy = Laplacian(
+        conductance.sum(0), compressed(neighbours, conductance, cells.count), cells.places
+    )
 
     signs = np.array([[-1], [1]], np.float32)
-    uniform = np.all(slopes == 1)
     size = padded_size(cells.count)
     force = pad(np.where(axis_of == 0, share, 0) / np.float32(layers), padded_size(count))
     system = _Stokes(
         friction=friction,
-        darcy=Multigrid.of(darcy),
-        gradient=Rows.of(sides, signs if uniform else signs * slopes[axis_of], cells.count),
-        convergence=Rows.of(faces, np.outer(slopes, -signs).reshape(-1, 1), count),
-        load=(jnp.asarray(force, jnp.float32), jnp.zeros(size, jnp.float32)),
-        layer=jnp.asarray(pad(cells.places[0], size)),
+        darcy=Levels(darcy).multigrid(),
+        gradient=multiplier(compressed(sides, signs * slopes[axis_of], cells.count)),
+        convergence=multiplier(compressed(faces, np.outer(slopes, -signs).reshape(-1, 1), count)),
+        load=placed((force.astype(np.float32), np.zeros(size, np.float32))),
+        layer=placed(pad(cells.places[0], size)),
         layers=layers,
     )
-    flux, convergence = solve(system, control)
+    flux, convergence, _ = solve(system, control)
     return flux * layers / pores[0].size * float(sizes[0]) ** 2, convergence
 
 
 def _component(
     pores: np.ndarray, axis: int, sizes: np.ndarray, shear: float, first: int
-) -> tuple[Grid, Laplacian]:
+) -> tuple[Grid, tuple[np.ndarray, ...]]:
     """The open faces normal to `axis`, numbered from `first`, and the viscous matrix on them."""
     widths = [(int(other == axis),) * 2 for other in range(pores.ndim)]
     framed = np.moveaxis(np.pad(pores, widths, "edge").astype(np.int8), axis, 0)
@@ -110,21 +126,21 @@ def _component(
     if axis == 0:
         weights[2:, grid.places[0] % len(pores) == 0] /= 2
     neighbours = grid.around(grid.numbers, NONE, steps)
-    return grid, Laplacian((drag * weights).sum(0), neighbours, weights, grid.places)
+    return grid, ((drag * weights).sum(0), neighbours, weights, grid.places)
 
 
 def _respond(friction: Multigrid, force: np.ndarray) -> Array:
     """Roughly the velocity of each face under a unit force, by steepest descent."""
-    velocity, left = jax.device_put((np.zeros_like(force), force))
+    velocity, left = placed((np.zeros_like(force), force))
     for _ in range(_MOBILITY_CYCLES):
         velocity, left = _descend(friction.operators[0], velocity, left, cycle(friction, left))
     return velocity
 
 
-@jax.jit
+@kernel
 def _descend(
     operator: Operator, velocity: Array, left: Array, direction: Array
 ) -> tuple[Array, Array]:
     change = operator(direction)
-    length = jnp.sum(left * direction) / jnp.maximum(jnp.sum(change * direction), 1e-30)
+    length = (left * direction).sum() / array_module().maximum((change * direction).sum(), 1e-30)
     return velocity + length * direction, left - length * change

@@ -13,7 +13,7 @@ import jrecon
 from jrecon._base.labels import one_hot
 from jrecon._design import search
 from jrecon._run import kernels
-from jrecon.physics import conduction, minres, stokes
+from jrecon.physics import conduction, graphs, minres, stokes
 
 SHARDED = """
 import jax, jrecon, manual, numpy as np
@@ -156,8 +156,9 @@ def test_the_transport_solvers_lower_for_cuda_and_tpu(monkeypatch):
     def solve(system, *_):
         state = lower(minres._step, system, minres._first_state(system), np.array(True))
         lowered.append(lower(minres._measure, system, state.solution))
-        return 1.0, minres.Convergence(True, 0, 0.0)
+        return 1.0, minres.Convergence(True, 0, 0.0), system.load
 
+    monkeypatch.setattr(graphs, "in_numpy", lambda: False)
     for module in (conduction, stokes):
         monkeypatch.setattr(module, "solve", solve)
     jrecon.properties(np.pad(np.ones((10, 10, 10), int), [(0, 0), (1, 1), (1, 1)]), pore=1)
