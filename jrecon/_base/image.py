@@ -143,19 +143,27 @@ def match_values(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.array([labels.index(value) if value in labels else -1 for value in values.tolist()])
 
 
-def select_values(image: Image, wanted: ArrayLike, name: str) -> np.ndarray:
+def select_values(values: np.ndarray, wanted: ArrayLike, name: str) -> np.ndarray:
     """For each phase, whether its pixel value is `wanted`: one value or colour, or a list."""
     given, labels = np.asarray(wanted), np.array([-1])
-    colour = image.values.ndim == 2
+    colour = values.ndim == 2
     if given.dtype.kind in "buif" and given.size and (not colour or given.shape[-1:] == (3,)):
-        given = given.astype(image.values.dtype) if image.values.dtype.kind == "f" else given
-        labels = match_values(given.reshape(-1, *image.values.shape[1:]), image.values)
+        given = given.astype(values.dtype) if values.dtype.kind == "f" else given
+        labels = match_values(given.reshape(-1, *values.shape[1:]), values)
     if labels.min() < 0:
         raise InputError(
-            f"{name} must be among the image's pixel values, {image.values.tolist()}; "
+            f"{name} must be among the image's pixel values, {values.tolist()}; "
             f"got {np.asarray(wanted).tolist()}."
         )
-    return np.isin(np.arange(len(image.values)), labels)
+    return np.isin(np.arange(len(values)), labels)
+
+
+def pore_labels(values: np.ndarray, pore: ArrayLike) -> tuple[int, ...]:
+    """Of the phases with these pixel `values`, those that `pore` names."""
+    chosen = select_values(values, pore, "pore")
+    if chosen.all():
+        raise InputError(f"Some phase must be solid, but pore names all of {values.tolist()}.")
+    return tuple(np.flatnonzero(chosen).tolist())
 
 
 def share_phases(images: Sequence[Image]) -> list[Image]:

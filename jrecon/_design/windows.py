@@ -81,7 +81,7 @@ def check_patch(patch: int, shape: tuple[int, ...], what: str) -> None:
 
 def solid_phases(image: Image, solid: ArrayLike | None) -> np.ndarray:
     """For each phase, whether it is solid."""
-    return select_values(image, image.values[-1] if solid is None else solid, "solid")
+    return select_values(image.values, image.values[-1] if solid is None else solid, "solid")
 
 
 def whole_windows(image: Image, patch: int) -> np.ndarray:

@@ -60,6 +60,8 @@ class Checkpoint:
         if not self._writes:
             return
         arrays = {"labels": position.labels, "reasons": position.reasons}
+        if position.reached is not None:
+            arrays["reached"] = position.reached
         for name in Record._fields:
             arrays[f"history.{name}"] = [getattr(record, name) for record in position.history]
         if position.convergence is not None:
@@ -93,7 +95,9 @@ class Checkpoint:
             contents["chain"] = now["chain"] if same else None
             arrays = checkpoints_v1.upgraded(arrays)
         history = tuple(map(Record, *(arrays[f"history.{name}"] for name in Record._fields)))
-        position = Position(number, arrays["labels"], None, history, arrays["reasons"])
+        position = Position(
+            number, arrays["labels"], None, history, arrays["reasons"], arrays.get("reached")
+        )
         if contents["finished"]:
             return position._replace(stage=len(driver.stages))
         if contents["stages"] != now["stages"]:

@@ -22,7 +22,8 @@ from jax.sharding import Mesh
 from .._base.compiling import Kernel
 from .._base.errors import InputError, warn
 from .._base.threads import submit
-from ..methods.samplers import AbstractChain, runs_eagerly
+from ..methods.matching.chain import MatchingChain
+from ..methods.samplers import AbstractChain, runs_eagerly, steps_on_host
 from ..methods.stages import Stages, as_labels
 from ..methods.stopping import REASONS, Convergence
 from . import kernels
@@ -51,6 +52,8 @@ class Position(NamedTuple):
     history: tuple[Record, ...]
     reasons: np.ndarray
     """Why each chain last stopped, as an index into `REASONS`."""
+    reached: np.ndarray | None = None
+    """What steering last found of each sample's transport."""
 
     @property
     def labels(self) -> Any:
@@ -139,7 +142,7 @@ class Driver:
     def advance(self, indices: np.ndarray, position: Position) -> Position:
         """Make one call of a kernel."""
         number, carried, convergence = position[:3]
-        if not self.stages[number].traceable:
+        if not (self.stages[number].traceable or steps_on_host(self.stages[number])):
             arguments = self._arguments(kernels.sample, number, indices, carried)
             return self._after(position, kernels.sample_on_host(*arguments))
         if number not in self.chains:
@@ -156,7 +159,8 @@ class Driver:
         _check_energy(chain, carried, convergence)
         level = np.full(len(indices), list(self.chains).index(number))
         history = *position.history, Record(level, info.energy, info.proposals, running)
-        position = Position(number, carried, convergence, history, convergence.reason)
+        reached = info.details["reached"] if isinstance(chain, MatchingChain) else None
+        position = Position(number, carried, convergence, history, convergence.reason, reached)
         if convergence.running.any():
             return position
         return self._after(position, as_labels(chain, carried.labels))
@@ -170,10 +174,13 @@ class Driver:
     def blank_states(self, indices: np.ndarray, number: int) -> Any:
         """The shapes and types of what a chain carries."""
         labels = jax.ShapeDtypeStruct((len(indices), *self.chains[number].problem.shape), np.uint8)
+        if steps_on_host(self.stages[number]):
+            return self._call(kernels.init, number, indices, np.zeros(labels.shape, np.uint8))[0]
         return self._trace(kernels.init, number, indices, labels if number else None).out_info[0]
 
     def _eager(self, number: int, count: int) -> bool:
-        return count == 1 and not (self.mesh or self._slabs) and runs_eagerly(self.stages[number])
+        stage, alone = self.stages[number], count == 1 and not (self.mesh or self._slabs)
+        return steps_on_host(stage) or (alone and runs_eagerly(stage))
 
     def _sized(self, kernel: Kernel, number: int) -> Kernel:
         return kernel.on(self._voxels[number])
@@ -187,7 +194,10 @@ class Driver:
             compiling.exception()
         sized, count = self._sized(kernel, number), len(jax.tree.leaves(batched)[0])
         if self._eager(number, count):
-            return kernel.function(*self._arguments(kernel, number, *batched))
+            own = jax.device_get(batched) if count > 1 or self.mesh or self._slabs else batched
+            each = (jax.tree.map(itemgetter(slice(n, n + 1)), own) for n in range(count))
+            made = [kernel.function(*self._arguments(kernel, number, *one)) for one in each]
+            return jax.tree.map(lambda *x: np.concatenate(x), *made) if made[1:] else made[0]
         if self._slabs:
             with jax.set_mesh(self._slabs):
                 made = sized(*self._arguments(kernel, number, *batched))
@@ -216,9 +226,10 @@ class Driver:
         eager = self._eager(number, len(jax.tree.leaves(first)[0]))
         placed = number in self.chains and not (eager or self._slabs)
         stage = self._placed(number) if placed else self.stages[number]
+        mesh = None if eager else self.mesh
         if kernel is kernels.step:
-            return stage, first, second, self.mesh
-        return stage, self.key, first.astype("u4"), np.array(number, "u4"), second, self.mesh
+            return stage, first, second, mesh
+        return stage, self.key, first.astype("u4"), np.array(number, "u4"), second, mesh
 
     def _after(self, position: Position, labels: Any) -> Position:
         following = position.stage + 1

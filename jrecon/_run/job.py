@@ -7,8 +7,10 @@ from collections.abc import Callable, Collection, Generator, Iterator
 import jax
 import numpy as np
 
-from .._base.errors import InputError, check_integer
+from .._base.errors import InputError, check_integer, warn
+from ..methods.matching.chain import MatchingChain
 from ..methods.stopping import REASONS
+from ..physics.percolation import connected_shares
 from . import devices
 from .batching import run_batches
 from .checkpoints import Checkpoint
@@ -39,7 +41,7 @@ class Job:
         self.shared = together and not slabs
         """Whether each process makes some of the samples, and not a slab of each."""
         first, stride = (jax.process_index(), jax.process_count()) if self.shared else (0, 1)
-        self._own, self._target = range(first, request.count, stride), request.problem.target
+        self._own, self._problem = range(first, request.count, stride), request.problem
         self._checkpoint = None
         if folder is not None:
             writes = not (together and slabs) or jax.process_index() == 0
@@ -108,13 +110,32 @@ class Job:
             for name, kind in zip(Record._fields, (int, float, np.int64), strict=False)
         )
         samples, reason = position.carried[place : place + 1], REASONS[position.reasons[place]]
-        return Result(
+        problem, last = self._problem, self._driver.stages[-1]
+        connected, outcomes = None, ()
+        if problem.pores:
+            connected = connected_shares(np.isin(samples[0], problem.pores))[None]
+        if isinstance(last, MatchingChain) and position.reached is not None:
+            outcomes = last.outcomes(position.reached[place])
+        result = Result(
             samples,
             energy,
             proposals.cumsum(1),
             level,
             self.levels,
             (reason,),
-            self._target,
+            problem.target,
             (index,),
+            connected,
+            (outcomes,),
         )
+        _warn_of_transport(result)
+        return result
+
+
+def _warn_of_transport(result: Result) -> None:
+    sample, metres = f"Sample {result.indices[0]}", result.target.spacing is not None
+    if result.connected is not None and not result.connected.all():
+        axes = ", ".join(map(str, np.flatnonzero(result.connected[0] == 0)))
+        warn(f"{sample} does not percolate: no pore joins both ends of axis {axes}.")
+    if missed := [one.text(metres) for one in result.steering[0] if not one.met]:
+        warn(f"{sample} did not reach its {'; nor its '.join(missed)}.")

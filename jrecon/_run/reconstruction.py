@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import io
+import json
 import os
-from collections.abc import Callable, Collection, Generator, Sequence
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +17,7 @@ from .._base.image import Image, Images
 from .._base.memory import host_memory, require_memory
 from .._targets.target import Target
 from ..methods.base import AbstractMethod
+from ..methods.matching.goals import Outcome
 from . import devices
 from .job import Job
 from .request import Request
@@ -39,6 +42,8 @@ def reconstruct(
     checkpoint_interval: float = 30,
     distributed: bool = True,
     slabs: bool | None = None,
+    pore: ArrayLike | None = None,
+    match: Mapping[str, Any] | None = None,
 ) -> Result:
     """Make `count` samples with the statistics of `reference`.
 
@@ -65,8 +70,17 @@ def reconstruct(
         slabs: whether devices share each sample, in slabs along its first axis. By default those
             of this process do, for a large sample that is alone or too large for one. True takes
             those of all processes, each of which must then make this call.
+        pore: the pixel value of the phase that is connected and conducts, or a list of values.
+            Each sample's connected share is then reported, and `Auto` steers volumes to the
+            transport that the reference has or, from slices, is estimated to have.
+        match: measured values to steer to instead, by name: "formation_factor", "tortuosity" and
+            "permeability". Each is one value, or one per axis with None for a free one. A
+            permeability is text such as "850mD", or a number in square metres (without a voxel
+            size, square voxels).
     """
-    request = Request.check(reference, shape, key, method, count, periodic, start, fixed)
+    request = Request.check(
+        reference, shape, key, method, count, periodic, start, fixed, pore, match
+    )
     count = request.count
     require_memory(
         count * request.problem.size,
@@ -79,14 +93,19 @@ def reconstruct(
     traces: dict[int, list] = {}
     for one in job.run(progress, (), keep=True):
         samples[one.indices[0]] = one.samples[0]
-        traces[one.indices[0]] = [*(getattr(one, name)[0] for name in _HISTORIES), *one.stop_reason]
+        traces[one.indices[0]] = [*(getattr(one, name)[0] for name in _HISTORIES), _ending(one)]
     if job.shared:
         _gather(samples, traces)
     job.forget()
-    *histories, reasons = zip(*(traces[index] for index in range(count)), strict=True)
+    *histories, endings = zip(*(traces[index] for index in range(count)), strict=True)
     energy, proposals, level = map(stack_histories, histories)
     target, indices = request.problem.target, tuple(range(count))
-    return Result(samples, energy, proposals, level, job.levels, reasons, target, indices)
+    reasons, shares, outcomes = zip(*map(json.loads, endings), strict=True)
+    connected = np.concatenate(shares) if request.problem.pores else None
+    steering = tuple(tuple(Outcome(*one) for one in each) for each in outcomes)
+    return Result(
+        samples, energy, proposals, level, job.levels, reasons, target, indices, connected, steering
+    )
 
 
 def stream(
@@ -106,6 +125,8 @@ def stream(
     distributed: bool = True,
     skip: Collection[int] = (),
     slabs: bool | None = None,
+    pore: ArrayLike | None = None,
+    match: Mapping[str, Any] | None = None,
 ) -> Generator[Result, None, None]:
     """As `reconstruct`, but yield one `Result` per sample, so that memory does not grow.
 
@@ -114,12 +135,20 @@ def stream(
     Args:
         reference, shape, key, method, count, periodic, start, fixed: as for `reconstruct`.
         batch_size, progress, checkpoint, checkpoint_interval, distributed, slabs: likewise.
+        pore, match: likewise.
         skip: the numbers of samples not to make. A checkpoint does not keep samples that have been
             yielded, so name them here to go on without them.
     """
-    request = Request.check(reference, shape, key, method, count, periodic, start, fixed)
+    request = Request.check(
+        reference, shape, key, method, count, periodic, start, fixed, pore, match
+    )
     job = Job(request, batch_size, checkpoint, checkpoint_interval, distributed, slabs)
     return job.run(progress, skip, keep=False)
+
+
+def _ending(one: Result) -> str:
+    """What a sample's run came to, as text that processes can exchange."""
+    return json.dumps([*one.stop_reason, np.asarray(one.connected).tolist(), *one.steering])
 
 
 def _gather(samples: np.ndarray, traces: dict[int, list]) -> None:
@@ -130,5 +159,5 @@ def _gather(samples: np.ndarray, traces: dict[int, list]) -> None:
             np.savez(message, samples[own], *traces[own])
         for index, received in enumerate(devices.exchange(message.getvalue()), first):
             if received:
-                samples[index], *histories, reason = np.load(io.BytesIO(received)).values()
-                traces[index] = [*histories, str(reason)]
+                samples[index], *histories, ending = np.load(io.BytesIO(received)).values()
+                traces[index] = [*histories, str(ending)]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, check_integer, checked_key
 from .._base.fingerprint import fingerprint
@@ -14,6 +15,8 @@ from .._base.tracing import is_tracing, plain_number
 from .._targets.target import Target
 from ..methods.auto import Auto
 from ..methods.base import AbstractMethod, Fixed, Start, assemble, pose
+from ..methods.matching.goals import Goal
+from ..methods.matching.measured import Match, checked_goals
 from ..methods.problem import Problem
 from ..methods.stages import Stages
 
@@ -29,6 +32,8 @@ class Request:
     count: int
     from_images: bool
     """Whether the user gave images, and left the descriptors to the method."""
+    goals: tuple[Goal, ...]
+    """The transport that the user asks for."""
 
     @classmethod
     def check(
@@ -41,6 +46,8 @@ class Request:
         periodic: bool,
         start: Start,
         fixed: Fixed,
+        pore: ArrayLike | None = None,
+        match: Match = None,
     ) -> "Request":
         method, count = Auto() if method is None else method, plain_number(count)
         if not isinstance(method, AbstractMethod):
@@ -55,8 +62,9 @@ class Request:
                 "jit and vmap, use method.build(target, shape).sample(key)."
             )
         check_integer("count", count, 1)
-        problem, start = pose(method, reference, shape, periodic, start, fixed)
-        return cls(problem, method, start, key, count, not isinstance(reference, Target))
+        problem, start = pose(method, reference, shape, periodic, start, fixed, pore)
+        from_images, goals = not isinstance(reference, Target), checked_goals(match, problem)
+        return cls(problem, method, start, key, count, from_images, goals)
 
     @property
     def methods(self) -> list[AbstractMethod]:
@@ -75,7 +83,8 @@ class Request:
         terms = [(term.descriptor, term.value, term.weight) for term in target.terms]
         statistics = None if self.from_images else (terms, target.fractions)
         samples = problem.shape, problem.periodic, problem.fixed, self.start, self.key, self.count
-        return fingerprint(source, statistics, self.method, samples)
+        transport = [problem.pores, self.goals] if problem.pores else []
+        return fingerprint(source, statistics, self.method, samples, *transport)
 
     def build(self) -> Stages:
-        return assemble(self.method, self.problem, self.start)
+        return assemble(self.method, self.problem, self.start, self.goals)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base.image import Image
 from .._targets.target import Target
+from ..methods.matching.goals import Outcome
 
 
 class Level(NamedTuple):
@@ -33,8 +34,14 @@ class Result:
         level: the index into `levels` of each entry of `energy`. Each level has its own energy.
         levels: the `shape` of each iterative stage, coarsest first, and the share `visited`.
         stop_reason: per sample, "tolerance", "stall", "budget", or "direct" for no iteration.
+            For a sample that was steered, the tolerance is that of its transport.
         target: what was matched, in the dimension of the samples.
         indices: the number of each sample in its ensemble.
+        connected: with `pore`, the share of each sample's pores that reach both ends of each
+            axis: shape (count, ndim).
+        steering: per sample, each property that it was steered to: its `name`, `axis`, the value
+            `wanted`, its `origin` ("measured", "reference" or "estimate"), the value `reached`,
+            and whether that `met` it.
     """
 
     samples: np.ndarray
@@ -45,6 +52,8 @@ class Result:
     stop_reason: tuple[str, ...]
     target: Target
     indices: tuple[int, ...] = ()
+    connected: np.ndarray | None = None
+    steering: tuple[tuple[Outcome, ...], ...] = ()
 
     @property
     def visited(self) -> float:

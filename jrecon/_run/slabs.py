@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from .._base import sharding
 from .._base.errors import InputError, format_shape
 from .._base.memory import device_memory, require_memory
+from ..methods.samplers import steps_on_host
 from ..methods.stages import Stages
 from .devices import Placement
 from .request import Request
@@ -34,11 +35,11 @@ def build_in_slabs(
     counts = range(len(found), 1, -1) if wanted or (splits and _is_worth_it(request)) else ()
     sampler = None
     for count in counts:
-        if shape[0] % count == 0 and (sampler is None or sampler.stages[-1]._can_share(count)):
+        if shape[0] % count == 0 and (sampler is None or _can_share(sampler, count)):
             # A sampler's own large arrays are split as it is built.
             with jax.set_mesh(mesh := Mesh(np.array(found[:count]), (sharding.AXIS,))):
                 sampler = request.build()
-            if sampler.stages[-1]._can_share(count):
+            if _can_share(sampler, count):
                 return sampler, mesh
         if wanted:
             raise InputError(
@@ -48,6 +49,11 @@ def build_in_slabs(
                 "and a third thicker than the longest lag. Use fewer devices, or another shape."
             )
     return request.build(), None
+
+
+def _can_share(sampler: Stages, devices: int) -> bool:
+    """Any steering at the end gets the sample whole."""
+    return [stage for stage in sampler.stages if not steps_on_host(stage)][-1]._can_share(devices)
 
 
 def _is_worth_it(request: Request) -> bool:

@@ -204,6 +204,36 @@ def parse_value(flag: str, text: str, colour: bool) -> float | list[int]:
     raise InputError(f"For this image {flag} is {wanted}; got {text!r}.")
 
 
+def parse_pores(texts: Sequence[str], values: Any) -> list[Any] | None:
+    """For an image with these pixel values; None if the flag was not given."""
+    return [parse_value("--pore", text, values.ndim == 2) for text in texts] or None
+
+
+def parse_match(texts: Sequence[str]) -> dict[str, str]:
+    match: dict[str, str] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or name in match:
+            raise InputError(
+                "--match takes each property once, as in formation-factor=33 or "
+                f"permeability=850mD; got {text!r}."
+            )
+        if name == "permeability" and not re.search(r"[^-+.,\deE\s]", value):
+            raise InputError(f"A permeability ends in mD, D, um2, m2 or voxel2; got {value!r}.")
+        match[name] = value
+    return match
+
+
+def naming_pores(purpose: str, required: bool = False) -> Callable[[_Command], _Command]:
+    return click.option(
+        "--pore",
+        required=required,
+        multiple=True,
+        metavar="VALUE",
+        help=f"The pores' pixel value, or their colour as R,G,B; repeat it for several. {purpose}",
+    )
+
+
 def reading(command: _Command) -> _Command:
     """Adds the options that say how to read an image, passed on as `reader`."""
 

@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 
 _START_UP, _PACE, _GAUSSIAN_PACE = 10, 2e-6, 1e-7
 """A first guess at a run: seconds, and seconds per voxel."""
+_ORIGINS = {
+    "measured": "the values given",
+    "reference": "the reference's own transport",
+    "estimate": "an estimate from the slices, which is no measurement (see --match)",
+}
 
 
 @click.command(cls=Recorded)
@@ -40,6 +45,14 @@ _START_UP, _PACE, _GAUSSIAN_PACE = 10, 2e-6, 1e-7
 @click.option("--periodic/--no-periodic", default=True, help="Samples wrap round. [default: yes]")
 @click.option("--start", type=FILE, help="An image to begin from.")
 @click.option("--fixed", type=FILE, help="Hard data: voxels with a phase's value never change.")
+@options.naming_pores("The default then steers a volume to the transport that is to be expected.")
+@click.option(
+    "--match",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Steer to a measured formation-factor, tortuosity or permeability (850mD). For each axis, "
+    "join values by commas; a blank leaves one free. Repeat it for several.",
+)
 @methods.choosing
 @click.option("--batch-size", type=int, help="Samples made at once. [default: sized to memory]")
 @click.option("--resume", is_flag=True, help="Go on from the checkpoint of a run that was cut off.")
@@ -72,6 +85,8 @@ def reconstruct(
     periodic: bool,
     start: Path | None,
     fixed: Path | None,
+    pore: tuple[str, ...],
+    match: tuple[str, ...],
     batch_size: int | None,
     resume: bool,
     checkpoint_interval: float,
@@ -85,7 +100,9 @@ def reconstruct(
 
     \b
     Examples:
-      jrecon reconstruct slice.png -o rock.tif --shape 128x128x128
+      jrecon reconstruct slice.png -o rock.tif --shape 128x128x128 --pore 0
+      jrecon reconstruct slice.png -o rock.tif --shape 200x200x200 --pore 0 --voxel-size 5um \\
+        --match formation-factor=33 --match permeability=850mD
       jrecon reconstruct slice.png -o rock.tif --shape 256x256x256 --method gaussian --count 8
       jrecon reconstruct scan.tif -o rock.vti --threshold otsu --crop :900,:
       jrecon reconstruct yx.png zx.png zy.png --orthogonal -o rock.tif
@@ -103,6 +120,7 @@ def reconstruct(
     if shape is None and natural is None:
         raise InputError(f"{reference[0]} was not measured on an image. Give --shape.")
     shape = output_shape(shape, natural, len(natural) if natural else first.ndim)
+    transport = options.parse_pores(pore, first.values), options.parse_match(match)
     outputs = Outputs(output, count, force, resume)
     outputs.check(shape, first.values)
     begin, pins = (read(path) if path else None for path in (start, fixed))
@@ -135,7 +153,9 @@ def reconstruct(
         together = together and devices.all_agree(identity)
         samples = {index: {"file": str(outputs.paths[index])} for index in outputs.finished}
         key = jax.random.key(seed)
-        request = Request.check(target, shape, key, solver, count, periodic, begin, pins)
+        request = Request.check(
+            target, shape, key, solver, count, periodic, begin, pins, *transport
+        )
         # The record has shown that the settings and the inputs are those of the checkpoint.
         where = outputs.checkpoint, checkpoint_interval, together, slabs
         job = Job(request, batch_size, *where, vouched=outputs.resumed)
@@ -223,4 +243,16 @@ def _summary(path: Path, result: "Result") -> dict[str, Any]:
     if 0 < result.visited < 1:
         shares = (f"{format_shape(shape)} {share:.1%}" for shape, share in result.levels)
         say(f"  Visited {result.visited:.1%} of all voxels: {', '.join(shares)}.")
+    if result.connected is not None:
+        summary["connected"] = result.connected[0].tolist()
+        shares = ", ".join(f"{share:.1%}" for share in result.connected[0])
+        say(f"  Connected share of the pores, along each axis: {shares}.")
+    if outcomes := result.steering[0]:
+        summary["steering"] = [
+            one._asdict() | {"reached": one.reached if one.reached < math.inf else None}
+            for one in outcomes
+        ]
+        say(f"  Steered to {_ORIGINS[outcomes[0].origin]}:")
+        for one in outcomes:
+            say(f"    {one.text(result.target.spacing is not None)}")
     return summary

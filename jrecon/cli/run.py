@@ -82,10 +82,14 @@ def _words(parameter: click.Parameter, value: Any, folder: Path, expand: bool) -
         return str(item)
 
     if isinstance(value, dict):
-        value = [f"{name}={item}" for name, item in value.items()]
+        value = [f"{name}={_joined(item)}" for name, item in value.items()]
     several = isinstance(value, list) and (parameter.multiple or parameter.nargs == -1)
     prefix = f"{flag}=" if isinstance(parameter, click.Option) else ""
     return [prefix + text(item) for item in (value if several else [value])]
+
+
+def _joined(item: Any) -> str:
+    return ",".join(map(str, item if isinstance(item, list) else [item]))
 
 
 def _check_repeatable(recorded: dict[str, Any], folder: Path) -> None:

@@ -1,6 +1,6 @@
 """Methods, the samplers that they build, and the abstract classes for writing your own."""
 
-from .annealing import Annealing
+from .annealing.method import Annealing
 from .auto import Auto
 from .base import AbstractMethod
 from .gaussian import Gaussian

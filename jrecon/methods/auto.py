@@ -16,8 +16,8 @@ from ..descriptors import Patterns, TwoPoint, lags
 from ..descriptors.base import AbstractDescriptor
 from ..descriptors.gradients import why_no_gradient
 from ..schedules import geometric
-from .annealing import Annealing
-from .annealing.method import default_steps, proposals_per_step
+from .annealing.building import default_steps, proposals_per_step
+from .annealing.method import Annealing
 from .base import AbstractMethod
 from .gaussian import Gaussian
 from .gaussian.model import usable_terms
@@ -25,6 +25,8 @@ from .gradient.method import STEPS, Gradient
 from .grains import Grains
 from .grains.fit import usable_term
 from .hierarchical import coarse_to_fine
+from .matching.expected import expected_goals
+from .matching.goals import Goal
 from .pipeline import Pipeline
 from .problem import Problem
 from .samplers import AbstractSampler
@@ -45,6 +47,9 @@ class Auto(AbstractMethod):
     That needs a target measured on images, with patterns among its descriptors, as by default.
     Any other is annealed on one level, from a Gaussian sample if it has S2. A target that
     annealing would have to recompute at every flip is matched by gradients, if it has them.
+
+    Where the pore is named, a volume is then steered to the transport that its reference has or,
+    from slices, is estimated to have.
 
     Args:
         effort: a factor on the number of steps, and so roughly on the time.
@@ -67,6 +72,9 @@ class Auto(AbstractMethod):
 
     def _splits(self) -> bool:
         return True
+
+    def _goals(self, problem: Problem) -> tuple[Goal, ...]:
+        return expected_goals(problem)
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return max(Gaussian().memory(shape, phases), Grains().memory(shape, phases))

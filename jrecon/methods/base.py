@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, format_shape, output_shape
-from .._base.image import Image, Images, as_images
+from .._base.image import Image, Images, as_images, pore_labels
 from .._base.memory import device_memory, require_memory
 from .._base.tracing import eagerly, is_traced
 from .._targets.measurement import default_max_lag
@@ -22,6 +22,9 @@ from .._targets.target import Target, on_host
 from ..descriptors import TwoPoint, lags
 from ..descriptors.function import Descriptor
 from .conditioning import check_room, checked_fixed, checked_start
+from .matching.chain import MatchingChain
+from .matching.goals import Goal
+from .matching.measured import Match, checked_goals
 from .problem import Problem
 from .samplers import AbstractSampler
 from .stages import Stages, in_turn
@@ -68,6 +71,8 @@ class AbstractMethod(eqx.Module):
         periodic: bool = True,
         start: Start = None,
         fixed: Fixed = None,
+        pore: ArrayLike | None = None,
+        match: Match = None,
     ) -> Any:
         """A sampler: a pytree whose `sample(key)` is a pure function, for `jit` and `vmap`.
 
@@ -82,10 +87,12 @@ class AbstractMethod(eqx.Module):
             periodic: whether samples wrap round at their borders.
             start: labels that every sample begins from, or a method that makes each its own.
             fixed: hard data: the label of each voxel that must not change, and -1 elsewhere.
+            pore, match: as for `jrecon.reconstruct`. A sampler that they steer cannot be traced.
         """
         try:
             with eagerly(self, target, start):
-                return assemble(self, *pose(self, target, shape, periodic, start, fixed))
+                problem, begin = pose(self, target, shape, periodic, start, fixed, pore)
+                return assemble(self, problem, begin, checked_goals(match, problem))
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             if not is_traced(self, target, start, fixed):
                 raise
@@ -119,6 +126,10 @@ class AbstractMethod(eqx.Module):
         """Whether devices can share one of its samples, in slabs."""
         return False
 
+    def _goals(self, problem: Problem) -> tuple[Goal, ...]:
+        """The transport that it steers to where the user asks for none."""
+        return ()
+
     def check_inputs(self, started: bool, fixed: bool) -> None:
         """Raise `InputError` if the method cannot use what it is given.
 
@@ -143,6 +154,7 @@ def pose(
     periodic: bool,
     start: Start,
     fixed: Fixed,
+    pore: ArrayLike | None,
 ) -> tuple[Problem, np.ndarray | AbstractMethod | None]:
     """Check what the user gave, and measure it. Returns the problem and its start."""
     method.check_inputs(start is not None, fixed is not None)
@@ -150,6 +162,7 @@ def pose(
     first = source if isinstance(source, Target) else source[0]
     shape = output_shape(shape, first.shape, first.ndim)
     phases = len(source.fractions if isinstance(source, Target) else source[0].values)
+    pores = () if pore is None else pore_labels(first.values, pore)
     for each in (method, start):
         if isinstance(each, AbstractMethod):
             require_room(each, shape, phases)
@@ -157,7 +170,9 @@ def pose(
         source = Target.measure(source, method.default_descriptors(default_max_lag(source, shape)))
     target = source.to_3d() if len(shape) == 3 else source
     pins = None if fixed is None else checked_fixed(fixed, target, shape)
-    problem = Problem(target, shape, periodic=periodic, fixed=pins, started=start is not None)
+    problem = Problem(
+        target, shape, periodic=periodic, fixed=pins, started=start is not None, pores=pores
+    )
     if start is None or isinstance(start, AbstractMethod):
         check_room(problem)
     else:
@@ -168,9 +183,15 @@ def pose(
 
 
 def assemble(
-    method: AbstractMethod, problem: Problem, start: np.ndarray | AbstractMethod | None
+    method: AbstractMethod,
+    problem: Problem,
+    start: np.ndarray | AbstractMethod | None,
+    goals: tuple[Goal, ...],
 ) -> Stages:
-    sampler = method.make_sampler(problem)
+    """The start, the method, and any steering to the `goals` or to the method's own."""
+    goals = goals or method._goals(problem)
+    steering = [MatchingChain(problem, goals)] if goals else []
+    sampler = in_turn(problem, method.make_sampler(problem), *steering)
     if isinstance(start, AbstractMethod):
         return in_turn(problem, start.make_sampler(problem.replace(started=False)), sampler)
     return (

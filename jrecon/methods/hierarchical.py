@@ -15,7 +15,7 @@ from .._base.tracing import array_module, is_traced, plain_number
 from .._targets.scales import coarse_target, shortest_side
 from ..descriptors.function import Descriptor
 from . import noise
-from .annealing import Annealing
+from .annealing.method import Annealing
 from .base import AbstractMethod
 from .problem import Problem, cuts_of
 from .samplers import AbstractSampler, AbstractStart
@@ -145,7 +145,7 @@ def _at_level(problem: Problem, level: int, rows: np.ndarray) -> Problem | None:
     coarse = coarse_target(target, step, shape, factors)
     if coarse is None:
         return None
-    result = Problem(coarse, shape, periodic=problem.periodic)
+    result = Problem(coarse, shape, periodic=problem.periodic, pores=problem.pores)
     if problem.fixed is None or is_traced(result.counts):
         return result
     # Fixed voxels guide a coarse level if they leave it room. Only the finest must honour them.

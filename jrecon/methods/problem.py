@@ -27,6 +27,7 @@ class Problem(eqx.Module):
         periodic: whether samples wrap round at their borders.
         fixed: None, or the label of each voxel that must not change, and -1 elsewhere.
         started: whether the sampler will be handed an image to begin from.
+        pores: the labels of the phases that are connected and conduct, if the user has named them.
 
     Attributes:
         counts: voxels per phase: each within one voxel of its fraction, and together all of them.
@@ -39,6 +40,7 @@ class Problem(eqx.Module):
     periodic: bool = eqx.field(static=True)
     fixed: np.ndarray | None
     started: bool = eqx.field(static=True)
+    pores: tuple[int, ...] = eqx.field(static=True)
     counts: np.ndarray
     fixed_counts: np.ndarray
     free: int = eqx.field(static=True)
@@ -51,9 +53,10 @@ class Problem(eqx.Module):
         periodic: bool = True,
         fixed: np.ndarray | None = None,
         started: bool = False,
+        pores: Sequence[int] = (),
     ) -> None:
         self.target, self.shape, self.fixed = target, tuple(shape), fixed
-        self.periodic, self.started = bool(periodic), started
+        self.periodic, self.started, self.pores = bool(periodic), started, tuple(pores)
         self.counts = _largest_remainders(target.fractions, self.size)
         held = np.zeros(0, int) if fixed is None else fixed[fixed != FREE]
         self.fixed_counts = np.bincount(held, minlength=self.phases)
@@ -75,7 +78,7 @@ class Problem(eqx.Module):
         Args:
             changes: new values for any of the constructor's arguments.
         """
-        names = "target", "shape", "periodic", "fixed", "started"
+        names = "target", "shape", "periodic", "fixed", "started", "pores"
         return Problem(**{name: getattr(self, name) for name in names} | changes)
 
     def round(self, scores: ArrayLike) -> Array:
@@ -93,6 +96,10 @@ class Problem(eqx.Module):
                 f"{scores.shape}."
             )
         return jnp.asarray(highest_bids(self, array_module().asarray(scores)))
+
+
+def porosity_of(problem: Problem) -> float:
+    return float(problem.counts[list(problem.pores)].sum() / problem.size)
 
 
 def highest_bids(problem: Problem, scores: Any) -> Any:

@@ -130,7 +130,12 @@ class AbstractChain(AbstractSampler):
 def runs_eagerly(stage: AbstractSampler) -> bool:
     """Whether to call a stage without `jit`. That pays where NumPy and JAX share one memory."""
     alone = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
-    return stage._eager and alone and not is_tracing()
+    return steps_on_host(stage) or (stage._eager and alone and not is_tracing())
+
+
+def steps_on_host(stage: AbstractSampler) -> bool:
+    """Whether it is a chain whose `init` and `step` are plain Python, for one sample at a time."""
+    return stage._eager and not stage.traceable
 
 
 def score(problem: Problem, labels: Any, kind: type = bool) -> tuple[Any, Any]:

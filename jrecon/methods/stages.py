@@ -89,7 +89,7 @@ class Sampler(AbstractSampler):
                     "Call its `sample` outside jit and vmap, or use jrecon.reconstruct."
                 )
             if stage.traceable:
-                made = _call(_sample, math.prod(self.shape_at(number)), stage, own, labels)
+                made = call(_sample, math.prod(self.shape_at(number)), stage, own, labels)
             else:
                 made = stage.sample(own, labels)
             labels = as_labels(stage, made)
@@ -143,14 +143,14 @@ class Chain(AbstractChain):
     def init(self, key: Array, labels: Array | None = None) -> Any:
         key, number = checked_key(key), len(self.stages) - 1
         labels = self._whole._up_to(number, key, labels)
-        return _call(_init, self.problem.size, self._last, stage_key(key, number), labels)
+        return call(_init, self.problem.size, self._last, stage_key(key, number), labels)
 
     def step(self, state: Any, temperature: float | Array | None = None) -> tuple[Any, Info]:
         check_shape(state.labels, self._whole.shape, "Outside jax.vmap, the labels of a state")
-        return _call(_step, self.problem.size, self._last, state, checked_temperature(temperature))
+        return call(_step, self.problem.size, self._last, state, checked_temperature(temperature))
 
     def info(self, state: Any) -> Info:
-        return _call(_info, self.problem.size, self._last, state)
+        return call(_info, self.problem.size, self._last, state)
 
     def inspect(self, info: Info) -> None:
         self._last.inspect(info)
@@ -175,7 +175,8 @@ def checked_temperature(temperature: Any) -> Any:
     return np.asarray(temperature, np.float32)
 
 
-def _call(kernel: Kernel, voxels: int, stage: AbstractSampler, *arguments: Any) -> Any:
+def call(kernel: Kernel, voxels: int, stage: AbstractSampler, *arguments: Any) -> Any:
+    """A kernel of a stage: as it is if that runs eagerly, and else compiled."""
     if runs_eagerly(stage):
         return jax.device_put(kernel.function(stage, *arguments))
     return kernel.on(voxels)(stage, *arguments)

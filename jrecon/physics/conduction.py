@@ -50,29 +50,39 @@ class Network:
         self._scales = ((sizes[0] / sizes) ** 2).astype(np.float32)
         neighbours = cells.around(cells.numbers, NONE, face_steps(ndim))
         weights = np.repeat(self._scales, 2)[:, None]
-        self._own = np.ones(cells.count, np.float32) if conductivity is None else conductivity
+        self.conductivity = (
+            np.ones(cells.count, np.float32) if conductivity is None else conductivity
+        )
         if conductivity is not None:
             others = conductivity[neighbours]
             weights = weights * (2 * conductivity * others / (conductivity + others))
         self._weights = weights * (neighbours != NONE)
+        self._ahead = neighbours[1::2].copy()
         links = compressed(neighbours, weights, cells.count)
-        self._levels = Levels(Laplacian(self._weights.sum(0), links, cells.places))
+        self.levels = Levels(Laplacian(self._weights.sum(0), links, cells.places))
 
     def along(self, axis: int, control: Control) -> Conducted:
         """All cells must reach both ends of the axis."""
         layer, layers = self.cells.places[axis], self.cells.numbers.shape[axis]
         back, forth = self._weights[2 * axis : 2 * axis + 2]
-        inlet, outlet = (self._scales[axis] * self._own * (layer == end) for end in (0, layers - 1))
+        inlet, outlet = (
+            self._scales[axis] * self.conductivity * (layer == end) for end in (0, layers - 1)
+        )
         load = (forth + outlet - back - inlet) / layers
         power = (forth.sum(dtype=float) + (inlet + outlet).sum(dtype=float) / 2) / layers**2
         size = padded_size(self.cells.count)
         # An end face is half a voxel away, and so conducts twice as well as a neighbour.
-        multigrid = self._levels.multigrid(2 * (inlet + outlet))
+        multigrid = self.levels.multigrid(2 * (inlet + outlet))
         vectors = placed(((pad(load, size),), pad(layer, size), np.float32(power)))
         current, convergence, (rest,) = solve(_Conduction(multigrid, *vectors, layers), control)
         area = self.cells.numbers.size / layers * float(self._scales[axis])
         potential = (layer.astype(np.float32) + 0.5) / layers + rest[: self.cells.count]
         return Conducted(current * layers / area, convergence, potential)
+
+    def power(self, potential: np.ndarray) -> np.ndarray:
+        """What each cell spends in the links to its next neighbours."""
+        pairs = zip(self._ahead, self._weights[1::2], strict=True)
+        return np.sum([weights * (potential.take(at) - potential) ** 2 for at, weights in pairs], 0)
 
 
 def formation_factor(

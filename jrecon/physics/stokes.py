@@ -12,6 +12,7 @@ from jax import Array
 
 from .._base.threads import fetched
 from .._base.tracing import array_module
+from .conduction import Network
 from .graphs import (
     NONE,
     Grid,
@@ -29,6 +30,7 @@ from .minres import AbstractSystem, Control, Convergence, Vector, dot, solve
 from .multigrid import Levels, Multigrid, Operator, cycle
 
 _MOBILITY_CYCLES = 3
+_SLOWEST = 0.02
 WALLS = {"face": 2, "centre": 1}
 """Where a flat wall lies in the first solid voxel, and one over its distance from the fluid."""
 
@@ -85,8 +87,8 @@ def permeability(
     friction = Levels(Laplacian(diagonal, links, places)).multigrid()
 
     slopes = (1 / relative).astype(np.float32)
-    mobility = fetched(_respond(friction, pad(share, padded_size(count))))[:count] / share
-    conductance = np.append(np.maximum(mobility, 1e-3) * slopes[axis_of] ** 2, 0)[faces]
+    speeds = fetched(_respond(friction, pad(share, padded_size(count))))[:count] / share
+    conductance = np.append(np.maximum(speeds, 1e-3) * slopes[axis_of] ** 2, 0)[faces]
     neighbours = cells.around(cells.numbers, NONE, face_steps(pores.ndim))
     darcy = Laplacian(
         conductance.sum(0), compressed(neighbours, conductance, cells.count), cells.places
@@ -106,6 +108,16 @@ def permeability(
     )
     flux, convergence, _ = solve(system, control)
     return flux * layers / pores[0].size * float(sizes[0]) ** 2, convergence
+
+
+def mobility(network: Network, pores: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Roughly the speed in each cell of the pores, were all walls parallel to the force."""
+    cells = network.cells
+    walls = cells.around(~pores, False, face_steps(pores.ndim))
+    drag = WALLS["face"] * np.repeat((sizes[0] / sizes) ** 2, 2).astype(np.float32) @ walls
+    force = pad(np.ones(cells.count, np.float32), padded_size(cells.count))
+    speeds = fetched(_respond(network.levels.multigrid(drag), force))[: cells.count]
+    return np.maximum(speeds, _SLOWEST) * np.float32(sizes[0] ** 2)
 
 
 def _component(

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from .._base.errors import InputError, check_choice, check_integer, format_shape, warn
-from .._base.image import Image, checked_spacing, require_phases, select_values
+from .._base.image import Image, checked_spacing, pore_labels, require_phases
 from .._base.memory import host_memory, require_memory
-from .._base.threads import fetched, submit
+from .._base.threads import fetched, on_all_cores
+from .._base.units import MILLIDARCY
 from ..descriptors import minkowski
 from . import conduction, stokes
 from .minres import Control, Convergence
+from .percolation import blocked_note, spanning
 
-_MILLIDARCY = 9.869233e-16
 _BYTES_PER_PORE_VOXEL = {False: 400, True: 1400}
 
 
@@ -62,7 +64,7 @@ class Properties:
 
     @property
     def permeability_md(self) -> float | None:
-        return None if self.permeability_m2 is None else self.permeability_m2 / _MILLIDARCY
+        return None if self.permeability_m2 is None else self.permeability_m2 / MILLIDARCY
 
     @property
     def converged(self) -> bool:
@@ -70,26 +72,30 @@ class Properties:
 
 
 def properties(
-    image: Image | ArrayLike,
+    image: Image | ArrayLike | Iterable[Any],
     *,
     pore: ArrayLike,
-    axis: int = 0,
+    axis: int | Sequence[int] | str = 0,
     spacing: float | Sequence[float] | None = None,
     permeability: bool = True,
     walls: str = "face",
     tolerance: float = 0.01,
     max_iterations: int = 500,
     progress: Callable[[float], object] | None = None,
-) -> Properties:
+) -> Any:
     """Porosity, surface, Euler number, formation factor and permeability of a 2D or 3D image.
 
     The two faces normal to `axis` are held at fixed potentials or pressures. The other sides are
     sealed, and free-slip for flow. Pore walls insulate, and are no-slip.
 
+    It returns `Properties`. Several axes give a list of them, and several samples a list of what
+    each gives.
+
     Args:
-        image: a segmented image or array.
+        image: a segmented image or array. Several samples are a `Result`, an iterator, or a list
+            of volumes; a list of slices is one volume.
         pore: the pixel value of the pores, or a list of values.
-        axis: the direction of transport, in array order.
+        axis: the direction of transport, in array order; or a list of them, or "all".
         spacing: voxel size in metres, one or per axis. It overrides the image's.
         permeability: whether to solve for flow, which takes several times longer than the rest.
         walls: where the fluid comes to rest. "face", between pore and solid voxels, is accurate
@@ -105,87 +111,118 @@ def properties(
     >>> round(found.formation_factor, 3), round(found.permeability / (0.5 * 20**2 / 12), 2)
     (2.0, 1.0)
     """
-    image = image if isinstance(image, Image) else Image.from_array(image)
-    pores = _checked_pores(image, pore, axis)
     check_choice("walls", walls, stokes.WALLS)
     check_integer("max_iterations", max_iterations, 1)
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance is a share between 0 and 1; got {tolerance!r}.")
-    spacing = checked_spacing(spacing, image.ndim) or image.spacing
-    axis %= image.ndim
-    order = [axis, *(other for other in range(image.ndim) if other != axis)]
-    sizes = np.array(spacing or np.ones(image.ndim))[order]
-    pores = np.ascontiguousarray(pores.transpose(order))
-    porosity = float(np.mean(pores))
-    require_memory(
-        int(pores.size * (30 + porosity * _BYTES_PER_PORE_VOXEL[bool(permeability)])),
-        host_memory(),
-        f"The solve on shape {format_shape(image.shape)}",
-        "Crop the image, or leave out the permeability." if permeability else "Crop the image.",
-    )
-    connected, note = _percolating(pores, axis)
-    factor, darcy = math.inf, 0.0 if permeability else None
-    solves: list[Convergence | None] = [None, None]
-    control = Control(tolerance, max_iterations, progress or (lambda share: None))
-    # Much of each solve runs on one core: its assembly, and its compilation.
-    with ThreadPoolExecutor(1) as pool:
-        euler = submit(pool, lambda: round(float(fetched(minkowski(pores))[-1])))
-        if note is None and permeability:
-            quiet = control._replace(progress=lambda share: None)
-            conducting = submit(pool, conduction.formation_factor, connected, sizes, quiet)
-            darcy, solves[1] = stokes.permeability(connected, sizes, walls, control)
-            factor, solves[0] = conducting.result()
-        elif note is None:
-            factor, solves[0] = conduction.formation_factor(connected, sizes, control)
-    for name, solve in zip(("conduction", "flow"), solves, strict=True):
-        if solve and not solve.converged:
-            warn(
-                f"The {name} solve did not converge: after {solve.iterations} iterations its error "
-                f"is {solve.error:.2g}, not {tolerance:g}. Raise max_iterations or the tolerance."
-            )
-    faces = [np.count_nonzero(np.diff(pores, axis=normal)) for normal in range(pores.ndim)]
-    return Properties(
-        axis,
-        porosity,
-        float(np.mean(connected)),
-        float(np.sum(faces / sizes)) / pores.size,
-        euler.result(),
-        factor,
-        porosity * factor,
-        darcy,
-        "m" if spacing else "voxel",
-        solves[0],
-        solves[1],
-        note,
-    )
+    report, several, found = progress or (lambda share: None), _several(image), []
+    for done, one in enumerate([image] if several is None else several):
+        sample = one if isinstance(one, Image) else Image.from_array(one)
+        pores, axes = _checked_pores(sample, pore), _checked_axes(axis, sample.ndim)
+        count = len(several) if isinstance(several, list) else done + 1
+        control = Control(
+            tolerance, max_iterations, lambda x, n=done, of=count: report((n + x) / of)
+        )
+        sizes = checked_spacing(spacing, sample.ndim) or sample.spacing
+        each = _solved(pores, axes, sizes, walls if permeability else None, control)
+        found.append(each if isinstance(axis, str) or np.ndim(axis) else each[0])
+    return found[0] if several is None else found
 
 
-def _checked_pores(image: Image, pore: ArrayLike, axis: int) -> np.ndarray:
+def _several(given: Any) -> Iterable[Any] | None:
+    """The samples, unless this is one image."""
+    if hasattr(given, "samples"):
+        return [given.image(index) for index in range(len(given.samples))]
+    if isinstance(given, Iterator):
+        return (one for item in given for one in _several(item) or [item])
+    listed = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 4
+    shapes = [one.shape if hasattr(one, "shape") else () for one in given] if listed else []
+    volumes = shapes and all(len(shape) == 3 and 1 not in shape for shape in shapes)
+    return list(given) if volumes and (len(shapes) > 1 or isinstance(given[0], Image)) else None
+
+
+def _checked_axes(axis: Any, ndim: int) -> list[int]:
+    if isinstance(axis, str):
+        check_choice("An axis that is no number", axis, ["all"])
+        return list(range(ndim))
+    axes = list(axis) if np.ndim(axis) else [axis]
+    for one in axes or [axis]:
+        check_integer("axis", one, -ndim)
+        if one >= ndim:
+            raise InputError(f"A {ndim}D image has axes 0 to {ndim - 1}; got axis {one}.")
+    return [int(one) % ndim for one in axes]
+
+
+def _checked_pores(image: Image, pore: ArrayLike) -> np.ndarray:
     require_phases(image)
-    check_integer("axis", axis, -image.ndim)
-    if axis >= image.ndim:
-        raise InputError(f"A {image.ndim}D image has axes 0 to {image.ndim - 1}; got axis {axis}.")
     if image.mask is not None and not image.mask.all():
         raise InputError("Transport needs every voxel, and this image is masked. Crop it instead.")
-    chosen = select_values(image, pore, "pore")
-    if chosen.all():
-        raise InputError(
-            f"Some phase must be solid, but pore names all of {image.values.tolist()}."
+    return np.isin(np.arange(len(image.values)), pore_labels(image.values, pore))[image.labels]
+
+
+def _solved(
+    pores: np.ndarray,
+    axes: list[int],
+    spacing: tuple[float, ...] | None,
+    walls: str | None,
+    control: Control,
+) -> list[Properties]:
+    """Without `walls`, no flow is solved for."""
+    porosity, sizes = float(np.mean(pores)), np.array(spacing or np.ones(pores.ndim))
+    needed = int(pores.size * (30 + porosity * _BYTES_PER_PORE_VOXEL[bool(walls)]))
+    advice = "Crop the image, or leave out the permeability." if walls else "Crop the image."
+    require_memory(needed, host_memory(), f"The solve on shape {format_shape(pores.shape)}", advice)
+    connected = dict(zip(axes, spanning(pores, axes), strict=True))
+    open_ = [axis for axis, some in connected.items() if some.any()]
+    jobs = [(flow, axis) for flow in ([True, False] if walls else [False]) for axis in open_]
+    shares = dict.fromkeys(jobs[: len(open_)], 0.0)
+
+    def solve(job: tuple[bool, int]) -> tuple[float, Convergence]:
+        def progress(share: float) -> None:
+            if job in shares:
+                shares[job] = share
+                control.progress(sum(shares.values()) / len(shares))
+
+        (flow, axis), own = job, control._replace(progress=progress)
+        order = [axis, *(other for other in range(pores.ndim) if other != axis)]
+        turned = np.ascontiguousarray(connected[axis].transpose(order)), sizes[order]
+        if flow and walls:
+            return stokes.permeability(*turned, walls, own)
+        return conduction.formation_factor(*turned, own)
+
+    work = [*(functools.partial(solve, job) for job in jobs), lambda: fetched(minkowski(pores))[-1]]
+    side_by_side = needed * max(len(open_), 1) < host_memory()
+    *ends, euler = on_all_cores(operator.call, work) if side_by_side else [one() for one in work]
+    solves: dict[tuple[bool, int], Any] = dict(zip(jobs, ends, strict=True))
+    for (flow, _), (_, ending) in solves.items():
+        _check_convergence("flow" if flow else "conduction", ending, control.tolerance)
+    faces = [np.count_nonzero(np.diff(pores, axis=normal)) for normal in range(pores.ndim)]
+    found = []
+    for axis in axes:
+        factor, conducted = solves.get((False, axis), (math.inf, None))
+        darcy, flowed = solves.get((True, axis), (0.0 if walls else None, None))
+        found.append(
+            Properties(
+                axis,
+                porosity,
+                float(np.mean(connected[axis])),
+                float(np.sum(faces / sizes)) / pores.size,
+                round(float(euler)),
+                factor,
+                porosity * factor,
+                darcy,
+                "m" if spacing else "voxel",
+                conducted,
+                flowed,
+                None if axis in open_ else blocked_note(pores, axis),
+            )
         )
-    return chosen[image.labels]
+    return found
 
 
-def _percolating(pores: np.ndarray, axis: int) -> tuple[np.ndarray, str | None]:
-    """The pores that touch both ends of axis 0, and why there are none, if so."""
-    clusters = np.empty(pores.shape, np.int32)
-    ndimage.label(pores, output=clusters)
-    at_inlet, at_outlet = np.zeros((2, clusters.max() + 1), bool)
-    at_inlet[clusters[0]] = at_outlet[clusters[-1]] = True
-    at_inlet[0] = False
-    if np.any(at_inlet & at_outlet):
-        return (at_inlet & at_outlet)[clusters], None
-    depth = np.count_nonzero(at_inlet[clusters].reshape(len(pores), -1).any(1))
-    return np.zeros_like(pores), (
-        f"The pores do not percolate along axis {axis}: those open to the first face reach "
-        f"{depth} of {len(pores)} layers. Voxels connect through faces only."
-    )
+def _check_convergence(name: str, ending: Convergence, tolerance: float) -> None:
+    if not ending.converged:
+        warn(
+            f"The {name} solve did not converge: after {ending.iterations} iterations its error "
+            f"is {ending.error:.2g}, not {tolerance:g}. Raise max_iterations or the tolerance."
+        )

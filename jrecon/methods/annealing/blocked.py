@@ -15,6 +15,7 @@ from .coupling import DenseChanges, coupled, decide
 from .energy import TrackedEnergy
 from .heat import Heat, Totals, allowances, gained, imbalance, stiffness
 from .proposals import Proposals
+from .pull import straying
 
 
 @Kernel
@@ -36,8 +37,9 @@ def apply_in_blocks(
 
     def block(turn: Array, state: tuple[Array, Array, Totals]) -> tuple[Array, Array, Totals]:
         """Turns below zero are probes."""
-        image, owners, (residuals, surplus, typical, counts) = state
-        places, valid, allowance, labels = jax.tree.map(lambda x: x[lax.max(turn, ~turn)], blocks)
+        image, owners, (residuals, surplus, typical, counts, shortfall) = state
+        own = jax.tree.map(lambda x: x[lax.max(turn, ~turn)], blocks)
+        places, valid, allowance, labels, gains = own
         left = count - turn * size - number
         footprint = jax.vmap(energy.footprint)(places)
         moves = jax.vmap(lambda *one: energy.propose_on(image, residuals, *one))(footprint, labels)
@@ -51,15 +53,23 @@ def apply_in_blocks(
             gain = gained(moves.old, labels[:, None], energy.phases)
             price = jnp.where(turn < 0, 0, typical * stiffness(left)[:, None])
             changes.append(DenseChanges(lambda *one: price * imbalance(*one), surplus, gain))
+        if gains is not None:
+            force = jnp.where(turn < 0, 0, typical)
+            changes.append(
+                DenseChanges(
+                    lambda *one: force * straying(-one[0], one[1]), -shortfall, gains[:, None]
+                )
+            )
         chosen, costs, rounds = decide(limits, changes)
         after = [term.residual_after(chosen) for term in changes]
+        shortfall = shortfall if gains is None else -after.pop()
         surplus = surplus if labels is None else after.pop()
         step = jnp.sum(moves.new - moves.old[:, None], 1, where=chosen[..., None])
         image = image.at[footprint.positions].add(step.astype(jnp.uint8))
         typical += jnp.where(turn < 0, jnp.mean(valid[:, None] * abs(costs)) / probing, 0)
         counts += jnp.stack([real.sum(), chosen.sum(), rounds * (turn >= 0)]).astype(jnp.int32)
         owners = owners.at[footprint.positions].set(size)
-        return image, owners, Totals(tuple(after), surplus, typical, counts)
+        return image, owners, Totals(tuple(after), surplus, typical, counts, shortfall)
 
     start = image, jnp.full(image.shape, size, jnp.int32), totals
     image, _, totals = lax.fori_loop(-probing, np.int32(len(blocks.valid)), block, start)

@@ -27,6 +27,7 @@ from .canvas import Canvas, crop, paint
 from .energy import Residuals, TrackedEnergy
 from .heat import Heat, Totals
 from .proposals import DRAWS, Proposals, first_visits
+from .pull import Pull
 from .serial import apply_serially
 from .slabs import Part, Slabs
 
@@ -84,8 +85,12 @@ class AnnealingChain(AbstractChain):
         return AnnealingState(start, residuals, noise.secret_of(key), step, temperature)
 
     def step(
-        self, state: AnnealingState, temperature: float | Array | None = None
+        self,
+        state: AnnealingState,
+        temperature: float | Array | None = None,
+        pull: Pull | None = None,
     ) -> tuple[AnnealingState, Info]:
+        """A `pull` needs balanced flips."""
         xp = array_module()
         state = jax.tree.map(xp.asarray, state)
         estimating, relative = temperature is None and self.temperature is None, np.float32(0)
@@ -97,7 +102,7 @@ class AnnealingChain(AbstractChain):
         probes = _PROBES if estimating or self.moves == "balanced" else 0
         heat = Heat(xp.asarray(temperature, np.float32), xp.asarray(relative), probes)
         labels, totals = self.slabs.sweep(
-            lambda piece, part: self._anneal(piece, part, state, heat),
+            lambda piece, part: self._anneal(piece, part, state, heat, pull),
             state.labels,
             batched=not self._serial,
         )
@@ -116,7 +121,7 @@ class AnnealingChain(AbstractChain):
         return Info(self.energy.total(residuals), self.energy.error(residuals))
 
     def _anneal(
-        self, piece: Any, part: Part, state: AnnealingState, heat: Heat
+        self, piece: Any, part: Part, state: AnnealingState, heat: Heat, pull: Pull | None
     ) -> tuple[Any, Totals]:
         """One step of one part: its new planes, and what it has changed."""
         xp, problem, halo = array_module(), self.problem, self.slabs.halo
@@ -129,11 +134,19 @@ class AnnealingChain(AbstractChain):
         secret = noise.derived(state.secret, state.step, part.number)
         shares = np.maximum(self.free, 1) / sum(self.free)
         share = xp.asarray([shares, 1 / shares], np.float32)[:, part.number]
+        totals = Totals.zero(state.residuals, problem.phases)
+        drawn = self._draw(secret, image, self._movable(piece[own], part), count)
+        if pull is not None:
+            plane, *rest = (drawn.sites[:, 0] // self.energy.canvas.strides).astype(np.int32).T
+            old = image[plane, *rest]
+            places = [plane + part.first - halo, *rest]
+            gains, shortfall = pull.for_part(places, old, drawn.labels, *share)
+            drawn, totals = drawn._replace(gains=gains), totals._replace(shortfall=shortfall)
         work = (
             self.energy.for_part(state.residuals, *share),
             image.ravel(),
-            Totals.zero(state.residuals, problem.phases),
-            self._draw(secret, image, self._movable(piece[own], part), count),
+            totals,
+            drawn,
             heat._replace(probes=np.int32(min(heat.probes, -(-max(self.proposals) // 8)))),
             count,
         )
@@ -179,7 +192,8 @@ class AnnealingChain(AbstractChain):
             drawn = first_visits(drawn, labels.size)
         return drawn._replace(sites=canvas.locate(drawn.sites + first * image[0].size))
 
-    def _prepare(self) -> None:
+    def _prepare(self, pulled: int = 0) -> None:
+        """For a pull on so many properties."""
         if not self._serial:
             return
         image, phases = np.zeros(math.prod(self.sides), np.uint8), self.problem.phases
@@ -188,6 +202,9 @@ class AnnealingChain(AbstractChain):
         drawn = DRAWS[self.moves](np.zeros(2, np.uint32), pool, 1, one)
         drawn = drawn._replace(sites=self.energy.canvas.locate(drawn.sites))
         totals = Totals.zero(tuple(term.wanted for term in self.energy.terms), phases)
+        if pulled:
+            drawn = drawn._replace(gains=np.zeros((1, pulled), np.float32))
+            totals = totals._replace(shortfall=np.zeros(pulled, np.float32))
         apply_serially(self.energy, image, totals, drawn, cold, one)
 
     def _can_share(self, devices: int) -> bool:

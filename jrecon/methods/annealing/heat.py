@@ -40,6 +40,8 @@ class Totals(NamedTuple):
     """The mean size of the probes' changes in energy."""
     counts: Any
     """The proposals that were evaluated, those accepted, and the rounds of the blocked kernel."""
+    shortfall: Any = None
+    """Under a `Pull`, what its properties have yet to gain."""
 
     @classmethod
     def zero(cls, residuals: Residuals, phases: int) -> "Totals":

@@ -18,6 +18,8 @@ class Proposals(NamedTuple):
     """Random words, for `allowances`."""
     labels: Any = None
     """What each voxel would become, where a flip has one outcome."""
+    gains: Any = None
+    """Under a `Pull`, what each flip would add to each property."""
 
 
 def draw_flips(secret: Any, pool: Candidates, size: int, count: Any) -> Proposals:

@@ -22,6 +22,7 @@ from .acceptance import accept_or_reject, bump, entry
 from .energy import Footprint, TrackedEnergy
 from .heat import Heat, Totals, allowances, gained, imbalance, stiffness
 from .proposals import Proposals
+from .pull import straying
 
 _CALL = 2**15
 _FEWEST_BYTES = 2**20
@@ -95,9 +96,9 @@ def _loop(
 
     def attempt(turn: Array, state: tuple[Array, Totals, Footprint]) -> Any:
         """Turns below zero are probes."""
-        packed, (residuals, surplus, typical, counts), footprint = state
+        packed, (residuals, surplus, typical, counts, shortfall), footprint = state
         number, following = (lax.max(one, ~one) for one in (turn, turn + 1))
-        _, valid, allowance, label = jax.tree.map(lambda x: entry(x, number), proposals)
+        _, valid, allowance, label, gains = jax.tree.map(lambda x: entry(x, number), proposals)
 
         def read(positions: Array) -> Array:
             byte, shift = split(positions)
@@ -108,6 +109,8 @@ def _loop(
         if label is not None:
             gain = gained(move.old[0], label, energy.phases)
             limit -= typical * stiffness(left - number) * imbalance(surplus, gain)
+        if gains is not None:
+            limit -= typical * straying(shortfall, gains)
         wanted = move.allowed & valid & (turn >= 0)
         residuals, new, taken, size = accept_or_reject(
             energy, residuals, move, jnp.where(wanted, limit, -jnp.inf), turn < 0
@@ -118,9 +121,11 @@ def _loop(
             packed = bump(packed, byte, step)
         if label is not None:
             surplus += taken * gained(move.old[0], label, energy.phases)
+        if gains is not None:
+            shortfall -= taken * gains
         typical += jnp.where(valid & (turn < 0), size / heat.probes, 0)
         counts += jnp.stack([wanted.any(), taken, False])
         upcoming = energy.footprint(entry(proposals.sites, following))
-        return packed, Totals(residuals, surplus, typical, counts), upcoming
+        return packed, Totals(residuals, surplus, typical, counts, shortfall), upcoming
 
     return lax.fori_loop(-heat.probes, jnp.minimum(left, len(proposals.valid)), attempt, start)[:2]

@@ -53,8 +53,8 @@ def usable_term(target: Target) -> tuple[Patterns, np.ndarray] | None:
     return next((one for one in values_of(target, Patterns) if one[0].directions == "axes"), None)
 
 
-def fit_packing(target: Target) -> Packing:
-    """Try each phase as the grains. The result depends on the target alone, and on no key."""
+def fit_packing(target: Target, pores: tuple[int, ...] = ()) -> Packing:
+    """Try each phase but the `pores` as the grains. The result depends on no key."""
     term = usable_term(target)
     if term is None:
         raise InputError(
@@ -63,21 +63,25 @@ def fit_packing(target: Target) -> Packing:
         )
     descriptor = term[0].within(_SIDE[target.ndim] // 2)
     value = term[1][:, :, [term[0].strides.index(stride) for stride in descriptor.strides]]
-    phase, misfit, *rest = remembered(
-        _fitted, descriptor, np.asarray(value, float), target.fractions.tolist(), target.ndim
-    )
+    given = np.asarray(value, float), target.fractions.tolist(), target.ndim, pores
+    phase, misfit, *rest = remembered(_fitted, descriptor, *given)
     sizes, grain_shape = np.split(np.array(rest, np.float32), [target.ndim])
     return Packing(int(phase), sizes, GrainShape(*map(np.asarray, grain_shape)), misfit)
 
 
 def _fitted(
-    descriptor: Patterns, value: np.ndarray, fractions: list[float], ndim: int
+    descriptor: Patterns,
+    value: np.ndarray,
+    fractions: list[float],
+    ndim: int,
+    pores: tuple[int, ...],
 ) -> list[float]:
     """The phase, the misfit, the sizes and the shape."""
     wanted = dict(zip(descriptor.phases or (), value, strict=True))
     if len(fractions) == 2:
         phase, histograms = next(iter(wanted.items()))
         wanted = {phase: histograms, 1 - phase: histograms[..., ::-1]}
+    wanted = {phase: one for phase, one in wanted.items() if phase not in pores} or wanted
     stretch = _stretch(value, descriptor, ndim)
     corners = descriptor._corners(2)
     filled = np.bitwise_count(np.arange(value.shape[-1])).astype(int)

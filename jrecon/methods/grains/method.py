@@ -25,8 +25,9 @@ class Grains(AbstractMethod):
     """Random convex grains, with their size and shape fitted to the target's patterns.
 
     The family runs from cells with thin walls, through bevelled polyhedra and spheres, to smooth
-    blobs. The phase that it fits best becomes the grains, and any others are mixed at random in
-    the gaps. It is meant as a start, since no few statistics of a slice say that throats join up.
+    blobs. Of the phases that are not named as pore, the one that it fits best becomes the grains.
+    Any others are mixed at random in the gaps. It is meant as a start, since no few statistics of
+    a slice say that throats join up.
     """
 
     name: ClassVar[str] = "grains"
@@ -42,7 +43,7 @@ class Grains(AbstractMethod):
         return math.prod(shape) * (11 + 2 * phases)
 
     def make_sampler(self, problem: Problem) -> AbstractSampler:
-        packing = fit_packing(problem.target)
+        packing = fit_packing(problem.target, problem.pores)
         cells = np.array(problem.shape) / packing.sizes
         # A periodic sample holds a whole number of cells; any other is cut from a larger lattice.
         lattice = np.maximum(np.rint(cells), 1) if problem.periodic else np.ceil(cells) + 2

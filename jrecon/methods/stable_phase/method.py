@@ -20,7 +20,8 @@ from ..._targets.measurement import Source, half_sides, pooled_fractions
 from ..._targets.target import Target
 from ...descriptors import TwoPoint
 from ...descriptors.function import Descriptor
-from ..annealing.method import Annealing, constrained_chain, default_steps, proposals_per_step
+from ..annealing.building import constrained_chain, default_steps, proposals_per_step
+from ..annealing.method import Annealing
 from ..base import AbstractMethod
 from ..gaussian import Gaussian
 from ..gaussian.model import reach, usable_terms
@@ -89,7 +90,7 @@ class StablePhase(AbstractMethod):
             refinement, counts = refinement_to(level, counts)
             method = self.method if level is problem else self._on_ternary_level(free)
             blocks = MixedBlocks(level is problem and method.proposals == "interface")
-            chain = constrained_chain(method, level.replace(started=True), blocks, free)
+            chain = constrained_chain(method._settings, level.replace(started=True), blocks, free)
             samplers += [refinement, chain]
         if np.abs(counts - problem.counts).max() > 1e-3 * problem.counts.min():
             forced = (counts / problem.size).round(4).tolist()

@@ -1,0 +1,37 @@
+"""A pull on a chain towards some properties, each taken as linear in the voxels.
+
+A move then costs what it adds to the squared `shortfall`, in typical changes of the energy.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.tracing import array_module
+
+
+class Pull(NamedTuple):
+    slopes: Any
+    """What each property gains as a voxel becomes pore: (*blocks, properties).
+
+    A block is two voxels along each axis.
+    """
+    shortfall: Any
+    """What each is to gain in all."""
+    pores: Any
+    """For each phase, 1 if it is pore and else 0."""
+
+    def for_part(
+        self, places: Any, old: Any, new: Any, share: Any, inverse: Any
+    ) -> tuple[Any, Any]:
+        """The gains of some flips, and the shortfall of a part that is to make up its `share`."""
+        xp = array_module()
+        sides = self.slopes.shape[:-1]
+        blocks = tuple(xp.minimum(at >> 1, n - 1) for at, n in zip(places, sides, strict=True))
+        sign = (self.pores[new] - self.pores[old]).astype(np.float32) * xp.sqrt(inverse)
+        return sign[:, None] * self.slopes[blocks], self.shortfall * share * xp.sqrt(inverse)
+
+
+def straying(shortfall: Any, gain: Any) -> Any:
+    """The rise in half the squared shortfall."""
+    return (gain * (gain / 2 - shortfall)).sum(-1)

@@ -1,0 +1,2 @@
+def expected_goals(problem):
+    return ()

@@ -1,0 +1,65 @@
+"""The transport that samples are to have, and how near one came."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ..._base.units import MILLIDARCY
+from ...physics.response import Probe
+
+NAMES = ("formation_factor", "tortuosity", "permeability")
+_ALLOWED = {"measured": (0.03, 0.1), "reference": (0.05, 0.15), "estimate": (0.07, 0.2)}
+"""For each origin, by what share a conductivity and a permeability may miss."""
+
+
+class Goal(NamedTuple):
+    name: str
+    axis: int
+    value: float
+    """A permeability is in square metres or, with no voxel size, in square voxels."""
+    origin: str
+    """A value is "measured" by the user, solved for on the "reference", or an "estimate"."""
+
+    @property
+    def probe(self) -> Probe:
+        return Probe(self.name == "permeability", self.axis)
+
+    @property
+    def allowed(self) -> float:
+        return _ALLOWED[self.origin][self.probe.flow]
+
+    def conductance(self, porosity: float) -> float:
+        """What its probe is to give."""
+        if self.probe.flow:
+            return self.value
+        return (porosity if self.name == "tortuosity" else 1) / self.value
+
+    def outcome(self, conductance: float, porosity: float) -> Outcome:
+        """For a sample in which the probe gave this."""
+        ratio = conductance / self.conductance(porosity)
+        if not self.probe.flow:
+            ratio = 1 / ratio if ratio else math.inf
+        return Outcome(*self, self.value * ratio, abs(ratio - 1) <= self.allowed)
+
+
+class Outcome(NamedTuple):
+    """A `Goal`, and what a sample reached."""
+
+    name: str
+    axis: int
+    wanted: float
+    origin: str
+    reached: float
+    met: bool
+
+    def text(self, metres: bool) -> str:
+        """`metres` says whether the voxel size is known."""
+        scale, unit = 1, ""
+        if self.name == "permeability":
+            scale, unit = (MILLIDARCY, " mD") if metres else (1, " voxel^2")
+        source = {"measured": "asked for", "reference": "in the reference", "estimate": "estimated"}
+        return (
+            f"{self.name.replace('_', ' ')} along axis {self.axis}: {self.reached / scale:.4g}"
+            f"{unit}, against {self.wanted / scale:.4g} {source[self.origin]}"
+        )

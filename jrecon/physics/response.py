@@ -1,0 +1,198 @@
+"""How a pore space conducts and lets fluid through, and what one more voxel of pore would add.
+
+To first order, a voxel adds to a conductance the power that is spent round it. Where a thin wall
+parts two potentials, it also brings a new path nearer; that is read from the spread of the
+potential in a window.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from .._base.threads import on_all_cores
+from . import stokes
+from .conduction import Network
+from .graphs import Grid
+from .minres import Control
+from .percolation import spanning
+
+ROUGHLY = Control(0.3, 200, lambda share: None)
+"""It leaves a conductivity within about 0.3%, and a permeability within 2%."""
+LUBRICATION = 0.87
+"""Stokes's permeability over that of the lubrication model, in most rocks to within 8%."""
+MOST_VOXELS = 2**26
+"""A larger image is solved in tiles."""
+_STOKES_VOXELS = 208**3
+_WINDOW_VARIANCE = (6**2 - 1) / 12
+"""Of position, in a window of three blocks."""
+_BREAKTHROUGH = 0.25
+"""The share of the spread across thin walls that thinning them turns out to gain."""
+_WIDENING = 2.7
+"""A channel's permeability grows with about this power of its area."""
+_WEAK = np.float32(0.02)
+"""The conductivity lent to the walls of pores that do not percolate."""
+
+
+class Probe(NamedTuple):
+    """A conductivity or, with `flow`, a permeability by the lubrication model."""
+
+    flow: bool
+    axis: int
+
+
+class Response(NamedTuple):
+    values: np.ndarray
+    """For each probe. Where the pores do not percolate, it is that with slightly open walls."""
+    percolates: np.ndarray
+    slopes: np.ndarray
+    """What a voxel adds to the logarithms, in each block of two a side: (*blocks, probes)."""
+
+
+def respond(pores: np.ndarray, sizes: np.ndarray, probes: Sequence[Probe]) -> Response:
+    """In the lubrication model each voxel lets fluid through as in a straight channel.
+
+    That costs a fifth of a Stokes solve. `lubrication_error` says how far it is off.
+    """
+    slopes = np.zeros((*_blocks(pores.shape), len(probes)), np.float32)
+    values, percolates = np.zeros(len(probes)), np.zeros(len(probes), bool)
+    for tile in _tiles(pores.shape):
+        blocks = tuple(slice(part.start // 2, -(-part.stop // 2)) for part in tile)
+        paths, share = _paths(pores[tile], sizes, probes), pores[tile].size / pores.size
+        on_all_cores(lambda job: job[0].network(job[1]), _assemblies(paths, probes))
+        found = on_all_cores(
+            lambda job: job[0].respond(job[1]), list(zip(paths, probes, strict=True))
+        )
+        for place, (value, gains) in enumerate(found):
+            values[place] += share * value
+            percolates[place] |= paths[place].lent is None
+            slopes[(*blocks, place)] = gains
+    slopes /= (values * pores.size).astype(np.float32)
+    return Response(values, percolates, slopes)
+
+
+def lubrication_error(pores: np.ndarray, sizes: np.ndarray, axis: int) -> float:
+    """Stokes's permeability over that which `respond` gives, on the middle of the image."""
+    (open_,) = spanning(middle(pores, _STOKES_VOXELS), [axis])
+    if not open_.any():
+        return 1.0
+    order = [axis, *(other for other in range(pores.ndim) if other != axis)]
+    turned = np.ascontiguousarray(open_.transpose(order))
+    exact, model = on_all_cores(
+        lambda solve: solve(),
+        [
+            lambda: stokes.permeability(turned, sizes[order], "face", ROUGHLY)[0],
+            lambda: _Paths(open_, sizes).network(True).along(axis, ROUGHLY).conductivity,
+        ],
+    )
+    return exact / model
+
+
+def middle(image: np.ndarray, voxels: int) -> np.ndarray:
+    """At most about so many voxels, cut from the longest sides first."""
+    sides = np.arange(1, max(image.shape) + 1)
+    kept = np.minimum(image.shape, sides[:, None])
+    kept = kept[np.prod(kept, 1, float) <= voxels][-1]
+    margins = (image.shape - kept) // 2
+    return image[tuple(map(slice, margins, margins + kept))]
+
+
+class _Paths:
+    """The voxels that are open along an axis. Of a conductivity that is only `lent`, if given."""
+
+    def __init__(
+        self, open_: np.ndarray, sizes: np.ndarray, lent: np.ndarray | None = None
+    ) -> None:
+        self.open, self.lent, self._sizes = open_, lent, sizes
+        self._cells = Grid(open_)
+        self._network = Network(self._cells, sizes, lent)
+
+    def network(self, flow: bool) -> Network:
+        return self._channels if flow else self._network
+
+    @functools.cached_property
+    def _channels(self) -> Network:
+        mobility = LUBRICATION * stokes.mobility(self._network, self.open, self._sizes)
+        return Network(self._cells, self._sizes, mobility * (1 if self.lent is None else self.lent))
+
+    def respond(self, probe: Probe) -> tuple[float, np.ndarray]:
+        """The value, and what a voxel adds to it times the number of voxels."""
+        network = self.network(probe.flow)
+        value, _, potential = network.along(probe.axis, ROUGHLY)
+        # The links are in units of axis 0.
+        scale = (self.open.shape[probe.axis] * self._sizes[probe.axis] / self._sizes[0]) ** 2
+        power = self._mean(network.power(potential))
+        if probe.flow:
+            return value, np.float32(_WIDENING * scale) * power.astype(np.float32)
+        potential = potential.astype(float)
+        spread = (self._mean(potential**2) - self._mean(potential) ** 2) / _WINDOW_VARIANCE
+        gains = power + _BREAKTHROUGH * np.maximum(spread - power, 0)
+        return value, np.float32(scale) * gains.astype(np.float32)
+
+    @functools.cached_property
+    def _block(self) -> np.ndarray:
+        return np.ravel_multi_index(tuple(self._cells.places >> 1), _blocks(self.open.shape))
+
+    @functools.cached_property
+    def _counts(self) -> np.ndarray:
+        return np.maximum(self._sums(None), 1)
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return self._sums(values) / self._counts
+
+    def _sums(self, values: np.ndarray | None) -> np.ndarray:
+        """Over the cells in the window round each block."""
+        blocks = _blocks(self.open.shape)
+        sums = np.bincount(self._block, values, math.prod(blocks)).reshape(blocks)
+        for axis in range(sums.ndim):
+            own, sums = np.moveaxis(sums, axis, 0), sums.copy()
+            wider = np.moveaxis(sums, axis, 0)
+            wider[1:] += own[:-1]
+            wider[:-1] += own[1:]
+        return sums
+
+
+def _paths(pores: np.ndarray, sizes: np.ndarray, probes: Sequence[Probe]) -> list[_Paths]:
+    """For each probe. Axes along which the same pores conduct share one assembly."""
+    axes, made = sorted({probe.axis for probe in probes}), {}
+    for axis, open_ in zip(axes, spanning(pores, axes), strict=True):
+        if open_.any():
+            same = (one for one in made.values() if one.open is open_)
+            made[axis] = next(same, None) or _Paths(open_, sizes)
+        else:
+            wider = _widened(pores, axis)
+            made[axis] = _Paths(wider, sizes, np.where(pores[wider], np.float32(1), _WEAK))
+    return [made[probe.axis] for probe in probes]
+
+
+def _assemblies(paths: list[_Paths], probes: Sequence[Probe]) -> list[tuple[_Paths, bool]]:
+    return list({(one, probe.flow) for one, probe in zip(paths, probes, strict=True)})
+
+
+def _widened(pores: np.ndarray, axis: int) -> np.ndarray:
+    """What percolates once the pores have grown far enough."""
+    found, pores = np.zeros_like(pores), pores if pores.any() else ~pores
+    while not found.any():
+        pores = ndimage.binary_dilation(pores)
+        (found,) = spanning(pores, [axis])
+    return found
+
+
+def _blocks(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(-(-side // 2) for side in shape)
+
+
+def _tiles(shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
+    """Their edges are even."""
+    counts = np.ones(len(shape), int)
+    while math.prod(shape) > MOST_VOXELS * counts.prod():
+        counts[np.argmax(shape / counts)] += 1
+    edges = [
+        [*(n * side // (2 * count) * 2 for n in range(count)), side]
+        for side, count in zip(shape, counts.tolist(), strict=True)
+    ]
+    return list(itertools.product(*(map(slice, each, each[1:]) for each in edges)))
