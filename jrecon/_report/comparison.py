@@ -5,19 +5,20 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, output_shape
-from .._base.image import Image, as_images, match_values
+from .._base.image import Image, as_images, match_values, pore_labels
 from .._run.result import Result
 from .._targets.measurement import default_max_lag, pooled_value
 from .._targets.target import Target
 from ..descriptors import ChordLength, LinealPath, Minkowski, TwoPoint
 from ..descriptors.function import Descriptor
 from . import curves
+from .transport import Survey, cells
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +38,9 @@ class Comparison:
         count: the number of samples.
         images: the reference and the first few samples, each with its name.
         energies: the energy histories of the first few samples, where known.
+        transport: with `pore`, each measure of connectivity and transport: the `reference`'s value,
+            whether that is `estimated` from a slice, and the samples' `mean`, standard `deviation`,
+            `lowest` and `highest`. What is infinite or unknown is None.
     """
 
     target: Target
@@ -46,6 +50,8 @@ class Comparison:
     images: list[tuple[str, Image]]
     energies: list[np.ndarray]
     _bands: list[list[np.ndarray]] = dataclasses.field(repr=False)
+    transport: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    _connected: list[tuple[str, Image]] = dataclasses.field(default_factory=list, repr=False)
 
     def figure(self, images: bool = True) -> Figure:
         """Each descriptor's curves, with a band from the lowest sample to the highest.
@@ -66,6 +72,14 @@ class Comparison:
 
         return plots.image_figure([(name, image.labels) for name, image in self.images])
 
+    def connectivity_figure(self) -> Figure:
+        """The first few samples, with the pores that span them set apart. It needs `pore`."""
+        from . import plots
+
+        if not self._connected:
+            raise InputError("To show the connected pores, give `pore` to compare.")
+        return plots.connectivity_figure([(name, image.labels) for name, image in self._connected])
+
     def convergence_figure(self) -> Figure:
         """The energy of the first few samples, step by step."""
         from . import plots
@@ -77,7 +91,9 @@ class Comparison:
         from .page import page
 
         convergence = self.convergence_figure() if self.energies else None
-        return page(self.images, self.count, self.errors, self.figure(images=False), convergence)
+        transport = (cells(self.transport), self.connectivity_figure()) if self.transport else None
+        figures = self.figure(images=False), convergence
+        return page(self.images, self.count, self.errors, *figures, transport)
 
 
 def compare(
@@ -87,6 +103,8 @@ def compare(
     *,
     periodic: bool = False,
     names: Sequence[str] = (),
+    pore: ArrayLike | None = None,
+    permeability: bool = True,
 ) -> Comparison:
     """Measure a reference and its samples alike.
 
@@ -97,8 +115,13 @@ def compare(
         descriptors: by default S2, lineal path, chord lengths and Minkowski functionals.
         periodic: whether the samples wrap round, as generated ones do.
         names: of the reference and then of the samples, for titles.
+        pore: the pixel value of the pores, or a list of values. Connectivity and transport are
+            then compared too, along every axis.
+        permeability: whether that includes flow, which takes most of the time.
     """
     (original,) = as_images([reference])
+    pores = () if pore is None else pore_labels(original.values, pore)
+    survey, surveyed = Survey(original, pores, permeability), []
     energies: list[np.ndarray] = []
     stream = _images(samples, original, energies)
     first = next(stream, None)
@@ -119,6 +142,7 @@ def compare(
         sums = [total + value for total, value in zip(sums, values, strict=True)]
         lines = [[np.stack([c.y] * 2) for c in p.curves] for p in curves.panels(target, values)]
         bands = [list(map(_widened, *pair)) for pair in zip(bands or lines, lines, strict=True)]
+        surveyed += [survey.of_sample(sample)] if pores else []
         if count <= SHOWN:
             shown.append(sample)
     means, errors = [total / count for total in sums], {}
@@ -130,7 +154,9 @@ def compare(
         }
     titles = [*names, *["Reference", *(f"Sample {i}" for i in range(SHOWN))][len(names) :]]
     images = list(zip(titles, shown, strict=False))
-    return Comparison(target, means, errors, count, images, energies, bands)
+    table = survey.table(surveyed, first.ndim) if pores else {}
+    connected = [(n, survey.connected(x)) for n, x in images if pores and x.ndim == first.ndim]
+    return Comparison(target, means, errors, count, images, energies, bands, table, connected)
 
 
 def _widened(band: np.ndarray, line: np.ndarray) -> np.ndarray:

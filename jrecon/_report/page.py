@@ -24,6 +24,7 @@ def page(
     errors: Mapping[str, Mapping[str, float]],
     curves: Figure,
     convergence: Figure | None,
+    transport: tuple[list[list[str]], Figure] | None,
 ) -> str:
     """`images` are the reference and the first of `count` samples, each with its name."""
     template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
@@ -46,12 +47,19 @@ def page(
         fractions="\n".join(fractions),
         curves=_figure(curves, "The descriptors"),
         convergence=energies,
+        transport=_transport(*transport) if transport else "",
         views=views.replace("<", "\\u003c"),
     )
 
 
-def _row(*cells: str) -> str:
-    return "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in cells) + "</tr>"
+def _transport(table: list[list[str]], connected: Figure) -> str:
+    rows = "\n".join([_row(*table[0], tag="th"), *(_row(*row) for row in table[1:])])
+    picture = _figure(connected, "The connected pores")
+    return f"<h2>Connectivity and transport</h2>\n<table>\n{rows}\n</table>\n{picture}"
+
+
+def _row(*cells: str, tag: str = "td") -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
 def _address(png: io.BytesIO) -> str:

@@ -2,34 +2,40 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.transforms import Affine2D
 
 from .._base.image import Image
 from .._files.atomic import replacing
 from .._targets.measurement import pooled_value
 from ..descriptors import Panel, TwoPoint
+from .transport import SHADES
 
 _DEPTH = 0.35
+_CONNECTIVITY = np.array([[0.9, 0.4, 0.05], [0.05, 0.3, 0.65], [0.92, 0.92, 0.92]])
 
 
-def draw_labels(axes: Axes, labels: np.ndarray, title: str) -> None:
-    """A 2D image as it is, or three faces of a volume."""
-    style = {"cmap": "gray", "vmin": 0, "vmax": 1, "interpolation": "nearest"}
-    shades = 0.1 + 0.82 * labels / max(int(labels.max()), 1)
+def draw_labels(axes: Axes, labels: np.ndarray, title: str, colours: Any = None) -> None:
+    """A 2D image as it is, or three faces of a volume. `colours` has one in RGB for each label."""
+    style = {"interpolation": "nearest"}
+    if colours is None:
+        colours = np.linspace([0.1] * 3, [0.92] * 3, max(int(labels.max()), 1) + 1)
+    labels = labels.astype(np.uint8, copy=False)
     axes.set_title(title, parse_math=False)
     axes.set_axis_off()
     if labels.ndim == 2:
-        axes.imshow(shades, **style)
+        axes.imshow(colours[labels], **style)
         return
     depth, height, width = labels.shape
     faces = [
-        (shades[0], (1, 0, 0, 1)),
-        (0.85 * shades[:, 0], (1, 0, _DEPTH, -_DEPTH)),
-        (0.7 * shades[:, :, -1].T, (_DEPTH, -_DEPTH, 0, 1)),
+        (colours[labels[0]], (1, 0, 0, 1)),
+        (0.85 * colours[labels[:, 0]], (1, 0, _DEPTH, -_DEPTH)),
+        (0.7 * colours[labels[:, :, -1].T], (_DEPTH, -_DEPTH, 0, 1)),
     ]
     for (face, (a, b, c, d)), left in zip(faces, (0, 0, width), strict=True):
         placed = Affine2D.from_values(a, b, c, d, left, 0) + axes.transData
@@ -100,12 +106,20 @@ def descriptor_figure(
     return figure
 
 
-def image_figure(images: Sequence[tuple[str, np.ndarray]]) -> Figure:
+def image_figure(images: Sequence[tuple[str, np.ndarray]], colours: Any = None) -> Figure:
     columns = min(4, len(images))
     rows = -(-len(images) // columns)
     figure = Figure(figsize=(4.2 * columns, 4.3 * rows), layout="constrained")
     for index, (title, labels) in enumerate(images):
-        draw_labels(figure.add_subplot(rows, columns, index + 1), labels, title)
+        draw_labels(figure.add_subplot(rows, columns, index + 1), labels, title, colours)
+    return figure
+
+
+def connectivity_figure(images: Sequence[tuple[str, np.ndarray]]) -> Figure:
+    """The images are labelled by `SHADES`."""
+    figure = image_figure(images, _CONNECTIVITY)
+    keys = [Patch(color=c, label=name) for c, name in zip(_CONNECTIVITY, SHADES, strict=True)]
+    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False, fontsize=8)
     return figure
 
 

@@ -23,6 +23,10 @@ _ENDINGS = (".html", *options.PLOTS, ".csv", ".json")
 @options.reading
 @options.measuring
 @click.option("--periodic", is_flag=True, help="The samples wrap round, as generated ones do.")
+@options.naming_pores("Connectivity and transport are then compared too.")
+@click.option(
+    "--permeability/--no-permeability", default=True, help="With --pore: solve for flow too."
+)
 @options.forcing
 @options.printing
 def compare(
@@ -33,6 +37,8 @@ def compare(
     output: Path | None,
     force: bool,
     periodic: bool,
+    pore: tuple[str, ...],
+    permeability: bool,
     as_json: bool,
 ) -> None:
     """Set the descriptors of a reference beside the mean of one or more samples.
@@ -42,6 +48,7 @@ def compare(
     \b
     Examples:
       jrecon compare slice.png rock.tif -o report.html
+      jrecon compare slice.png rock_*.tif --pore 0 --voxel-size 5um
       jrecon compare slice.png rock_*.tif --periodic --descriptors all -o comparison.png
     """
     from .._base.image import Image, as_images
@@ -49,6 +56,7 @@ def compare(
 
     options.check_output(output, _ENDINGS, force)
     original = reader(reference)
+    pores = options.parse_pores(pore, original.values)
     paths = list(map(existing, samples))
 
     def load(path: Path) -> Image:
@@ -59,7 +67,7 @@ def compare(
 
     import numpy as np
 
-    from .._report import comparison, curves
+    from .._report import comparison, curves, transport
     from .export import export, listed
 
     chosen = choice.build(as_images(original), shape, options.SHOWN_BY_DEFAULT)
@@ -73,7 +81,15 @@ def compare(
 
         names = [f"Reference: {reference.name}", *(path.name for path in paths)]
         ensemble = itertools.chain([first], others())
-        found = comparison.compare(original, ensemble, chosen, periodic=periodic, names=names)
+        found = comparison.compare(
+            original,
+            ensemble,
+            chosen,
+            periodic=periodic,
+            names=names,
+            pore=pores,
+            permeability=permeability,
+        )
     found = dataclasses.replace(found, energies=list(map(np.array, recorded_energies(samples))))
     values = [term.value for term in found.target.terms]
     errors = {
@@ -87,6 +103,7 @@ def compare(
         )
     }
     report = {"count": found.count, "descriptors": errors}
+    report |= {"transport": found.transport} if pores else {}
     wanted, made = (curves.panels(found.target, some) for some in (values, found.means))
     if output is not None:
         export(
@@ -105,3 +122,5 @@ def compare(
     click.echo(f"{'error per voxel':<26}{'largest':>11}{'rms':>11}")
     for name, error in found.errors.items():
         click.echo(f"{name:<26}{error['max_error']:>11.2e}{error['rms_error']:>11.2e}")
+    if pores:
+        click.echo("\n" + transport.aligned(transport.cells(found.transport)))

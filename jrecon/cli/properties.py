@@ -13,21 +13,27 @@ from .terminal import print_json, say
 if TYPE_CHECKING:
     from ..physics import Properties
 
-_START_UP, _PACE = 8, 3e-6
-"""A first guess at a run: seconds, and seconds per voxel."""
+_PACE = 3e-6
+"""A first guess at a run, in seconds per voxel."""
+
+
+def _parse_axes(text: object) -> int | list[int] | str:
+    if str(text).lower() == "all":
+        return "all"
+    axes = options.number_list(int)(str(text))
+    return axes if len(axes) > 1 else axes[0]
 
 
 @click.command()
-@click.argument("image", type=options.FILE, metavar="FILE")
+@click.argument("image", type=options.FILE, nargs=-1, required=True, metavar="FILES...")
+@options.naming_pores("", required=True)
 @click.option(
-    "--pore",
-    required=True,
-    multiple=True,
-    metavar="VALUE",
-    help="The pixel value of the pores, or their colour as R,G,B. Repeat it for several.",
-)
-@click.option(
-    "--axis", type=int, default=0, show_default=True, help="In array order: 0 is z in 3D."
+    "--axis",
+    type=_parse_axes,
+    default=0,
+    show_default=True,
+    metavar="N",
+    help="In array order: 0 is z in 3D. Or several joined by commas, or all.",
 )
 @click.option("--permeability/--no-permeability", default=True, help="Solve for flow too.")
 @click.option(
@@ -48,7 +54,11 @@ _START_UP, _PACE = 8, 3e-6
 @options.reading
 @options.printing
 def properties(
-    image: Path, pore: tuple[str, ...], reader: options.Reader, as_json: bool, **settings: Any
+    image: tuple[Path, ...],
+    pore: tuple[str, ...],
+    reader: options.Reader,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
     """Print porosity, surface, Euler number, formation factor, tortuosity and permeability.
 
@@ -59,20 +69,49 @@ def properties(
     Examples:
       jrecon properties rock.tif --pore 0 --voxel-size 5.345um
       jrecon properties electrode.tif --pore 0 --axis 2 --no-permeability --json
+      jrecon properties rock_*.tif --pore 0 --axis all
     """
-    sample = reader(image)
-    values = [options.parse_value("--pore", text, sample.values.ndim == 2) for text in pore]
+    from .._files import existing
+
+    paths = list(map(existing, image))
+    first = reader(paths[0])
+    pores = options.parse_pores(pore, first.values) or []
 
     from .. import physics
+    from .._report import transport
 
-    with progress_bar("solving", _START_UP + _PACE * sample.labels.size) as progress:
-        found = physics.properties(sample, pore=values, progress=progress, **settings)
-    if found.note:
-        say(f"Note: {found.note}")
+    found: list[list[Properties]] = []
+    with progress_bar("solving", _PACE * first.labels.size * len(paths)) as progress:
+        for done, path in enumerate(paths):
+            each = physics.properties(
+                reader(path) if done else first,
+                pore=pores,
+                progress=lambda share, done=done: progress((done + share) / len(paths)),
+                **settings,
+            )
+            found.append(each if isinstance(each, list) else [each])
+            for note in filter(None, (one.note for one in found[-1])):
+                say(f"Note: {path}: {note}" if paths[1:] else f"Note: {note}")
+    if len(paths) == 1 and isinstance(settings["axis"], int):
+        ((one,),) = found
+        if as_json:
+            print_json(_as_json(one))
+        else:
+            click.echo("\n".join(f"{name:<20}{text}" for name, text in _as_rows(one).items()))
+        return
+    rows = list(map(transport.quantities, found))
+    names = dict.fromkeys(name for row in rows for name in row)
+    summary = {n: transport.spread([row[n] for row in rows if n in row]) for n in names}
     if as_json:
-        print_json(_as_json(found))
-    else:
-        click.echo("\n".join(f"{name:<20}{text}" for name, text in _as_rows(found).items()))
+        pairs = zip(image, found, strict=True)
+        results = [{"file": str(path), **_as_json(one)} for path, each in pairs for one in each]
+        print_json({"results": results, "summary": summary})
+        return
+    for path, row in zip(image, rows, strict=True):
+        lines = [[str(path), ""], *([name, f"{value:.4g}"] for name, value in row.items())]
+        click.echo(transport.aligned(lines) + "\n")
+    if paths[1:]:
+        click.echo(transport.aligned(transport.cells(summary)))
 
 
 def _as_json(found: "Properties") -> dict[str, Any]:

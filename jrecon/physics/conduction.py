@@ -61,8 +61,8 @@ class Network:
         links = compressed(neighbours, weights, cells.count)
         self.levels = Levels(Laplacian(self._weights.sum(0), links, cells.places))
 
-    def along(self, axis: int, control: Control) -> Conducted:
-        """All cells must reach both ends of the axis."""
+    def along(self, axis: int, control: Control, leak: float = 0) -> Conducted:
+        """All cells must reach both ends. A conductance `leak` ties each to the linear drop."""
         layer, layers = self.cells.places[axis], self.cells.numbers.shape[axis]
         back, forth = self._weights[2 * axis : 2 * axis + 2]
         inlet, outlet = (
@@ -72,7 +72,7 @@ class Network:
         power = (forth.sum(dtype=float) + (inlet + outlet).sum(dtype=float) / 2) / layers**2
         size = padded_size(self.cells.count)
         # An end face is half a voxel away, and so conducts twice as well as a neighbour.
-        multigrid = self.levels.multigrid(2 * (inlet + outlet))
+        multigrid = self.levels.multigrid(2 * (inlet + outlet) + np.float32(leak))
         vectors = placed(((pad(load, size),), pad(layer, size), np.float32(power)))
         current, convergence, (rest,) = solve(_Conduction(multigrid, *vectors, layers), control)
         area = self.cells.numbers.size / layers * float(self._scales[axis])

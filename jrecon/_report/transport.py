@@ -1,0 +1,131 @@
+"""Connectivity and transport of several samples, as rows of a table."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.image import Image
+from .._base.units import MILLIDARCY
+from ..physics.estimate import estimate
+from ..physics.percolation import spanning
+from ..physics.sections import section
+from ..physics.transport import Properties, properties
+
+SHADES = ("isolated pore", "connected pore", "solid")
+
+
+def quantities(found: Sequence[Properties]) -> dict[str, float]:
+    """Of one image, from its properties along some axes."""
+    first = found[0]
+    rows = {
+        "porosity": first.porosity,
+        f"specific surface (1/{first.length_unit})": first.specific_surface,
+    }
+    rows["Euler number"] = first.euler_number
+    columns = {
+        "connected share": [one.connected_porosity / one.porosity for one in found],
+        "formation factor": [one.formation_factor for one in found],
+        "tortuosity": [one.tortuosity for one in found],
+    }
+    if first.permeability is not None and first.length_unit == "m":
+        columns["permeability (mD)"] = [one.permeability_md for one in found]
+    elif first.permeability is not None:
+        columns["permeability (voxel^2)"] = [one.permeability for one in found]
+    for name, values in columns.items():
+        rows |= {
+            f"{name}, axis {one.axis}": value for one, value in zip(found, values, strict=True)
+        }
+    return rows
+
+
+def spread(values: Sequence[float]) -> dict[str, float | None]:
+    """None for what is infinite or unknown."""
+    with np.errstate(invalid="ignore"):
+        deviation = np.std(values, ddof=1) if len(values) > 1 else math.nan
+    found = np.mean(values), deviation, np.min(values), np.max(values)
+    names = "mean", "deviation", "lowest", "highest"
+    return {n: float(x) if np.isfinite(x) else None for n, x in zip(names, found, strict=True)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """Measures a reference and its samples alike, in the voxel size of the reference."""
+
+    reference: Image
+    pores: tuple[int, ...]
+    permeability: bool
+
+    def of_sample(self, image: Image) -> dict[str, float]:
+        spacing = self.reference.spacing
+        if spacing is not None and len(spacing) < image.ndim:
+            spacing = spacing[:1] * image.ndim
+        pores = Image(self._pores(image).view(np.uint8), np.arange(2), spacing)
+        rows = quantities(properties(pores, pore=1, axis="all", permeability=self.permeability))
+        rows["Euler number"] *= 1e6 / image.labels.size
+        return {n.replace("number", "number per million voxels"): x for n, x in rows.items()}
+
+    def table(self, samples: Sequence[dict[str, float]], ndim: int) -> dict[str, dict[str, Any]]:
+        """For each quantity: the `reference`, whether that is `estimated`, and the spread."""
+        image = self.reference
+        solved = image.ndim == ndim and (image.mask is None or image.mask.all())
+        known = self.of_sample(image) if solved else self._from_slice(list(samples[0]), ndim)
+        return {
+            name: {
+                "reference": known[name] if math.isfinite(known.get(name, math.inf)) else None,
+                "estimated": not solved and name in known and name != "porosity",
+                **spread([sample[name] for sample in samples]),
+            }
+            for name in samples[0]
+        }
+
+    def connected(self, image: Image) -> Image:
+        """Labelled by `SHADES`. A connected pore joins both ends of some axis."""
+        pores = self._pores(image)
+        joined = np.logical_or.reduce(spanning(pores, range(image.ndim)))
+        return Image(np.where(pores, joined.view(np.uint8), np.uint8(2)), np.arange(len(SHADES)))
+
+    def _from_slice(self, names: list[str], ndim: int) -> dict[str, float]:
+        image = self.reference
+        porosity = float(image.fractions[list(self.pores)].sum())
+        found = estimate([section(self._pores(image), image.mask)]) if image.ndim < ndim else None
+        if found is None:
+            return {"porosity": porosity}
+        factor, darcy = 1 / float(found.conductivity[0]), float(found.permeability[0])
+        values = {"formation factor": factor, "tortuosity": porosity * factor}
+        values["permeability (voxel^2)"] = darcy
+        values["permeability (mD)"] = darcy * (image.spacing or [1])[0] ** 2 / MILLIDARCY
+        kinds = {name: name.partition(",")[0] for name in names}
+        return {"porosity": porosity} | {n: values[k] for n, k in kinds.items() if k in values}
+
+    def _pores(self, image: Image) -> np.ndarray:
+        return np.isin(image.labels, self.pores)
+
+
+def cells(table: dict[str, dict[str, Any]]) -> list[list[str]]:
+    """A header, and a row of text for each quantity."""
+    first = next(iter(table.values()))
+    keys = [key for key in first if key != "estimated"]
+
+    def text(row: dict[str, Any], key: str) -> str:
+        if row[key] is None:
+            return "inf" if key in ("mean", "lowest", "highest") else ""
+        return f"{row[key]:.4g}" + (
+            " (estimate)" if key == "reference" and row["estimated"] else ""
+        )
+
+    return [
+        ["", *keys],
+        *([name, *(text(row, key) for key in keys)] for name, row in table.items()),
+    ]
+
+
+def aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )

@@ -1,0 +1,81 @@
+"""What a slice says about how its pores would conduct in 3D."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from . import stokes
+from .conduction import Network
+from .graphs import Grid
+from .response import ROUGHLY, middle
+
+_CONTRAST = 10
+_MOST_PIXELS = 2**21
+_LEAST_CHORD = 1.0
+
+
+class Section(NamedTuple):
+    """Lengths are in pixels. What follows `chord` does not depend on the scale."""
+
+    pixels: float
+    porosity: float
+    mobility: float
+    """The geometric mean speed under a unit force, were the pores channels through the slice."""
+    chord: float
+    """The mean one, in the pores."""
+    down: float
+    """How far conduction along axis 0 exceeds that of round pores. The solid conducts a tenth as
+    well as the pores, and only structure within about a chord counts, which cuts the scatter."""
+    across: float
+    """The same along axis 1."""
+    patchiness: float
+    """The logarithm of the share of the variance that a blur of two chords leaves."""
+
+
+def section(pores: np.ndarray, mask: np.ndarray | None) -> Section | None:
+    """None for a slice that lacks pore or solid."""
+    valid = np.ones_like(pores) if mask is None else mask
+    pixels = np.count_nonzero(valid)
+    porosity = np.count_nonzero(pores & valid) / max(pixels, 1)
+    pores, valid = (middle(x, _MOST_PIXELS) for x in (pores & valid, valid))
+    if min(pores.shape) < 2 or not (surface := _surface(pores, valid)):
+        return None
+    share = float(pores[valid].mean())
+    chord = max(2 * share / surface, _LEAST_CHORD)
+    weights, sums = (ndimage.gaussian_filter(x.astype("f4"), 2 * chord) for x in (valid, pores))
+    blurred = sums[valid] / weights[valid]
+    return Section(
+        pixels,
+        porosity,
+        _mobility(pores),
+        chord,
+        *_excess_conduction(pores, valid, share, chord),
+        float(np.log(blurred.var() / (share * (1 - share)) + 1e-6)),
+    )
+
+
+def _surface(pores: np.ndarray, valid: np.ndarray) -> float:
+    """The share of the pairs of neighbours that differ."""
+    turns = (pores, valid), (pores.T, valid.T)
+    pairs = [((p[1:] != p[:-1]) & v[1:] & v[:-1], v[1:] & v[:-1]) for p, v in turns]
+    return sum(unlike.sum() for unlike, _ in pairs) / max(sum(both.sum() for _, both in pairs), 1)
+
+
+def _mobility(pores: np.ndarray) -> float:
+    sizes = np.ones(2)
+    speeds = stokes.mobility(Network(Grid(pores), sizes), pores, sizes)
+    return float(np.exp(np.log(speeds).mean()))
+
+
+def _excess_conduction(
+    pores: np.ndarray, valid: np.ndarray, porosity: float, chord: float
+) -> list[float]:
+    """Masked pixels are filled with about the slice's own conductivity, and then taken off."""
+    polarised = porosity * (_CONTRAST - 1) / (_CONTRAST + 1)
+    round_pores, filling = (1 + polarised) / (1 - polarised), _CONTRAST**porosity
+    field = np.where(valid, np.where(pores, _CONTRAST, 1), filling).astype(np.float32)
+    network = Network(Grid(np.ones_like(pores)), np.ones(2), field.ravel())
+    whole = np.array([network.along(a, ROUGHLY, leak=chord**-2).conductivity for a in (0, 1)])
+    found = np.maximum(filling + (whole - filling) / valid.mean(), 1)
+    return (np.log(found / round_pores) / (porosity * (1 - porosity))).tolist()
