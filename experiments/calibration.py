@@ -66,9 +66,8 @@ def cases(config, folder):
             [Section(*one) for one in three]
             for three in cached(folder, sections, spec, config["slices"])
         ]
-        if values[0].min() > 1e-3 and all(
-            model.estimate([one]) for three in rounds for one in three
-        ):
+        low, high = model.POROSITIES
+        if values[0].min() > 1e-3 and all(low < one.porosity < high for x in rounds for one in x):
             found.append(Case(spec, *values, rounds))
     return found
 

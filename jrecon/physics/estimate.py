@@ -28,9 +28,9 @@ class Calibration(NamedTuple):
 
 
 CALIBRATION = Calibration(
-    conduction=(2, 0, 0, 0),
-    flow=(0, 0, 0, 0),
-    anisotropy=(0.3,),
+    conduction=(2.0437, -0.7537, 0.4369, -0.1024),
+    flow=(0.0203, -0.1652, 0.2004),
+    anisotropy=(0.2949,),
 )
 
 
