@@ -5,8 +5,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
-from .._base.errors import InputError, check_non_negative, format_shape, warn
+from .._base.errors import InputError, check_choice, check_non_negative, format_shape, warn
 from .._base.image import Image
 from ..descriptors import TwoPoint, lags
 from ..descriptors.interpolation import decay_length
@@ -15,6 +16,7 @@ from .measurement import correlation_lengths, pooled_fractions
 
 _AXES = "zyx"
 _TILES = 4
+_FEWEST_ROWS = 24
 _STANDARD_ERRORS = 4
 _TOLERABLE_SCATTER = 0.15
 
@@ -70,6 +72,41 @@ def check_agreement(slices: Sequence[Image], tolerance: float) -> None:
                     f"one and {chords[1]:.1f} in the other. Check their order and orientation: "
                     "(y, x), (z, x), (z, y)."
                 )
+
+
+def about_axis(images: Sequence[Image], name: str) -> list[Image]:
+    """Three orthogonal slices of a material that is alike all round axis y or x of one slice.
+
+    Two are that slice. The one normal to the axis is not known; it is taken as the slice, squeezed
+    or stretched along the axis until its chords are as long as those across.
+    """
+    check_choice("symmetry_axis", name, ("y", "x"))
+    if len(images) != 1 or images[0].ndim != 2:
+        shapes = ", ".join(format_shape(image.shape) for image in images)
+        raise InputError(f"An axis of symmetry is for one 2D slice; got shapes {shapes}.")
+    if name == "x":
+        _, section, _ = about_axis([_transposed(images[0])], "y")
+        return [images[0], images[0], _transposed(section)]
+    (image,) = images
+    crossings = [np.diff(image.labels, axis=axis).astype(bool).mean() + 1e-9 for axis in (0, 1)]
+    step = max(min(crossings[1] / crossings[0], len(image.labels) / _FEWEST_ROWS), 1 / 16)
+    rows = np.arange(0, len(image.labels) - 1, step)[: 4 * max(image.shape)]
+    below, share = rows.astype(int), (rows % 1)[:, None]
+    # Where rows are added, a blur makes the interface move smoothly from one to the next.
+    blur = 0, max(0.5 / step - 0.5, 0)
+    fields = (
+        gaussian_filter((image.labels == p).astype("f4"), blur) for p in range(len(image.values))
+    )
+    scores = [(1 - share) * field[below] + share * field[below + 1] for field in fields]
+    mask = None if image.mask is None else image.mask[below] & image.mask[below + 1]
+    spacing = image.spacing and (image.spacing[1],) * 2
+    section = Image(np.argmax(scores, 0).astype(np.uint8), image.values, spacing, mask)
+    return [image, section, _transposed(image)]
+
+
+def _transposed(image: Image) -> Image:
+    mask = None if image.mask is None else image.mask.T
+    return Image(image.labels.T, image.values, image.spacing and image.spacing[::-1], mask)
 
 
 def volume_spacing(slices: Sequence[Image]) -> tuple[float, ...] | None:

@@ -22,7 +22,7 @@ from ..descriptors.base import AbstractDescriptor, Slice
 from ..descriptors.function import Descriptor
 from .measurement import Source, common_spacing, pooled_fractions, pooled_value
 from .origin import pytree_with_origin
-from .slices import anisotropy, check_agreement, volume_spacing
+from .slices import about_axis, anisotropy, check_agreement, volume_spacing
 from .terms import Term, Weights, bind_all, blend, given_value, make_terms
 
 _Kind = TypeVar("_Kind", bound=AbstractDescriptor)
@@ -99,6 +99,7 @@ class Target:
         *,
         weights: Weights = None,
         tolerance: float = 0.25,
+        symmetry_axis: str | None = None,
     ) -> Target:
         """A 3D target from three orthogonal slices.
 
@@ -108,9 +109,15 @@ class Target:
             tolerance: each two slices share an axis. They are refused if their fractions, or their
                 density of interfaces along it, differ by more than this share, and by more than
                 the scatter within the slices explains.
+            symmetry_axis: "y" or "x", for one slice with axes (y, x) in place of three. The
+                material is alike in all directions normal to that axis, as fibres along it or
+                layers across it are.
         """
         images = as_images(slices)
-        check_agreement(images, tolerance)
+        if symmetry_axis is None:
+            check_agreement(images, tolerance)
+        else:
+            images = about_axis(images, symmetry_axis)
         fractions = pooled_fractions(images)
         source = Source(tuple(images), True, False, tuple(bind_all(descriptors, fractions)))
         lifted = [source.measure(descriptor, 3) for descriptor in source.descriptors]
@@ -220,8 +227,8 @@ class Target:
         if (stretch := max(stretches, default=1)) > 1.5:
             warn(
                 f"The slice is {stretch:.1f} times longer-ranged in one direction than in another, "
-                "and a volume from one slice is isotropic. Give three orthogonal slices to keep "
-                "the direction."
+                "and a volume from one slice is isotropic. To keep the direction, give three "
+                "orthogonal slices, or an axis of symmetry."
             )
         terms = tuple(
             Term.of(*term.descriptor.from_slice(Slice(term.value, flat.fractions)), term.weight)

@@ -1,6 +1,7 @@
 """`jrecon reconstruct`."""
 
 import contextlib
+import functools
 import json
 import math
 import time
@@ -42,6 +43,11 @@ _ORIGINS = {
     "--weights", type=options.number_list(float), metavar="1,1", help="One per descriptor."
 )
 @click.option("--orthogonal", is_flag=True, help="FILES are slices (y,x), (z,x) and (z,y).")
+@click.option(
+    "--symmetry-axis",
+    type=click.Choice(["y", "x"]),
+    help="The one slice runs along an axis about which the material is alike: y is down, x across.",
+)
 @click.option("--periodic/--no-periodic", default=True, help="Samples wrap round. [default: yes]")
 @click.option("--start", type=FILE, help="An image to begin from.")
 @click.option("--fixed", type=FILE, help="Hard data: voxels with a phase's value never change.")
@@ -82,6 +88,7 @@ def reconstruct(
     count: int,
     seed: int,
     orthogonal: bool,
+    symmetry_axis: str | None,
     periodic: bool,
     start: Path | None,
     fixed: Path | None,
@@ -115,6 +122,13 @@ def reconstruct(
 
     target = _read_target(reference, reader, shape, choice.max_lag)
     images = [] if target else as_images([reader(file) for file in reference])
+    if symmetry_axis:
+        if target or orthogonal:
+            raise InputError("--symmetry-axis is for one slice, and not for three or for a target.")
+        from .._targets.slices import about_axis
+
+        images, orthogonal = about_axis(images, symmetry_axis), True
+        shape = shape or (images[0].shape["xy".index(symmetry_axis)], *images[0].shape)
     first = target or images[0]
     natural = (images[-1].shape[0], *images[0].shape[-2:]) if images and orthogonal else first.shape
     if shape is None and natural is None:
@@ -131,7 +145,7 @@ def reconstruct(
     from .._run.job import Job
     from .._run.request import Request
     from .._targets.target import Target
-    from ..methods.base import require_room
+    from ..methods.base import require_room, with_shape_terms
 
     solver = methods.build(method, settings)
     require_room(solver, shape, len(first.values))
@@ -141,8 +155,12 @@ def reconstruct(
     with progress_bar(method, guess) as progress, runtime.stopping_on_sigterm():
         if target is None:
             chosen = choice.build(images, shape, solver.default_descriptors, orthogonal)
+            if not (choice.names or weights):
+                chosen, weights = with_shape_terms(solver, chosen, images, shape)
             measure = Target.from_slices if orthogonal else Target.measure
-            target = measure(images, chosen, weights=weights)
+            if symmetry_axis:
+                measure = functools.partial(Target.from_slices, symmetry_axis=symmetry_axis)
+            target = measure(images[:1] if symmetry_axis else images, chosen, weights=weights)
         elif choice.names or choice.strides or weights or orthogonal:
             raise InputError(
                 f"{reference[0]} is a target, with descriptors and weights of its own. Drop "
@@ -204,7 +222,6 @@ def _read_target(
     if not all(kinds):
         raise InputError("The inputs must be all images or all targets; these are mixed.")
     import dataclasses
-    import functools
 
     from .._base.image import checked_spacing
     from .._files.curves import read_two_point

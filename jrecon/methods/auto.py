@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
 
 from .._base.errors import InputError, check_non_negative
+from .._base.image import Image
 from .._base.tracing import plain_number
-from .._targets.measurement import correlation_lengths
+from .._targets.measurement import correlation_lengths, pooled_fractions
 from .._targets.scales import shortest_side
-from ..descriptors import Patterns, TwoPoint, lags
+from ..descriptors import ChordLength, Patterns, TwoPoint, lags
 from ..descriptors.base import AbstractDescriptor
 from ..descriptors.gradients import why_no_gradient
+from ..descriptors.phases import rarer_phases
 from ..schedules import geometric
 from .annealing.building import default_steps, proposals_per_step
 from .annealing.method import Annealing
@@ -23,13 +26,15 @@ from .gaussian import Gaussian
 from .gaussian.model import usable_terms
 from .gradient.method import STEPS, Gradient
 from .grains import Grains
-from .grains.fit import usable_term
+from .grains.fit import fit_packing, usable_term
 from .hierarchical import coarse_to_fine
+from .lamellae import Lamellae, period_of
 from .matching.expected import expected_goals
 from .matching.goals import Goal
 from .pipeline import Pipeline
 from .problem import Problem
 from .samplers import AbstractSampler
+from .stages import in_turn
 
 _PROPOSALS = 600_000
 _FEWEST_STEPS = 4
@@ -39,6 +44,10 @@ _COOLING_RANGE = 1e-2
 _COARSEST_LENGTH = 1.4
 """The correlation length, in voxels, below which a coarser level would show only noise."""
 _COARSEST_SIDE = 16
+_POOR_GRAINS = 0.1
+"""The misfit of a packing from which layers make the better start."""
+_CHORD_WEIGHTS = 12, 8
+_LONGEST_CHORD = 64
 
 
 class Auto(AbstractMethod):
@@ -70,6 +79,20 @@ class Auto(AbstractMethod):
         fitting = [one.within(max_lag) for one in patterns if one.span(1) <= lags.shortest(max_lag)]
         return [TwoPoint(max_lag), *fitting]
 
+    def _shape_terms(
+        self, images: Sequence[Image], shape: tuple[int, ...], max_lag: int
+    ) -> list[tuple[AbstractDescriptor, float]]:
+        """Chords keep grains round in 2D. In 3D they cost time, and were not seen to help."""
+        longest = min(
+            max_lag, _LONGEST_CHORD, min(min(x.shape) for x in images) - 2, min(shape) - 2
+        )
+        if len(shape) == 3 or longest < 2:
+            return []
+        # The matrix's chords are mostly noise, and matching more of them dents the grains.
+        rarer = rarer_phases(pooled_fractions(images))
+        diagonals = ChordLength(round(longest / 2**0.5), directions="diagonals", phases=rarer)
+        return list(zip([ChordLength(longest), diagonals], _CHORD_WEIGHTS, strict=True))
+
     def _splits(self) -> bool:
         return True
 
@@ -100,9 +123,13 @@ class Auto(AbstractMethod):
         annealing = Annealing(
             moves="balanced", max_steps=steps, schedule=geometric(_COOLING_RANGE ** (1 / steps))
         )
-        return (annealing if problem.started else Pipeline(Grains(), annealing)).make_sampler(
-            problem
-        )
+        if problem.started:
+            return annealing.make_sampler(problem)
+        period = period_of(problem.target)
+        if period is None or fit_packing(problem.target, problem.pores).misfit < _POOR_GRAINS:
+            return Pipeline(Grains(), annealing).make_sampler(problem)
+        later = annealing.make_sampler(problem.replace(started=True))
+        return in_turn(problem, Lamellae(problem, period), later)
 
 
 def _levels(problem: Problem) -> int:

@@ -126,6 +126,12 @@ class AbstractMethod(eqx.Module):
         """Whether devices can share one of its samples, in slabs."""
         return False
 
+    def _shape_terms(
+        self, images: Sequence[Image], shape: tuple[int, ...], max_lag: int
+    ) -> list[tuple[Any, float]]:
+        """What it matches besides, with its weight, where the user chose neither."""
+        return []
+
     def _goals(self, problem: Problem) -> tuple[Goal, ...]:
         """The transport that it steers to where the user asks for none."""
         return ()
@@ -167,7 +173,9 @@ def pose(
         if isinstance(each, AbstractMethod):
             require_room(each, shape, phases)
     if not isinstance(source, Target):
-        source = Target.measure(source, method.default_descriptors(default_max_lag(source, shape)))
+        chosen = method.default_descriptors(default_max_lag(source, shape))
+        chosen, weights = with_shape_terms(method, chosen, source, shape)
+        source = Target.measure(source, chosen, weights=weights)
     target = source.to_3d() if len(shape) == 3 else source
     pins = None if fixed is None else checked_fixed(fixed, target, shape)
     problem = Problem(
@@ -180,6 +188,20 @@ def pose(
     if target.source is not None and not target.source.periodic:
         check_representative(target.source.images)
     return problem, start
+
+
+def with_shape_terms(
+    method: AbstractMethod,
+    defaults: Sequence[Descriptor],
+    images: Sequence[Image],
+    shape: tuple[int, ...],
+) -> tuple[list[Descriptor], list[float]]:
+    """A method's default descriptors with any that it adds for these images, and the weights."""
+    lag = min(
+        (lags.shortest(one.max_lag) for one in defaults if isinstance(one, TwoPoint)), default=0
+    )
+    terms = [*((one, 1.0) for one in defaults), *method._shape_terms(images, shape, lag)]
+    return [one for one, _ in terms], [weight for _, weight in terms]
 
 
 def assemble(
