@@ -16,8 +16,6 @@ SCRIPTS = {
     "large": "showcase",
     "chen": "showcase",
     "berea": "transport",
-    "nmc": "transport",
-    "ketton": "transport",
     "calibration": "calibration",
     "scoreboard": "scoreboard",
     "matching": "matching",

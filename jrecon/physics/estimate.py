@@ -28,9 +28,9 @@ class Calibration(NamedTuple):
 
 
 CALIBRATION = Calibration(
-    conduction=(2.0437, -0.7537, 0.4369, -0.1024),
-    flow=(0.0203, -0.1652, 0.2004),
-    anisotropy=(0.2949,),
+    conduction=(2.0433, -0.7481, 0.4355, -0.1012),
+    flow=(0.0263, -0.1664, 0.2015),
+    anisotropy=(0.2950,),
 )
 
 

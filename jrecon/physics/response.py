@@ -21,8 +21,8 @@ from .graphs import Grid
 from .minres import Control
 from .percolation import spanning
 
-ROUGHLY = Control(0.3, 200, lambda share: None)
-"""It leaves a conductivity within about 0.3%, and a permeability within 2%."""
+ROUGHLY = Control(0.1, 200, lambda share: None)
+"""A flux is then within about the square of that tolerance."""
 LUBRICATION = 0.87
 """Stokes's permeability over that of the lubrication model, in most rocks to within 8%."""
 MOST_VOXELS = 2**26

@@ -35,9 +35,12 @@ def test_both_kernels_take_the_same_decisions(key, moves, phases):
         random.random(3000) > 0.1,
         random.integers(2**32, size=(3000, phases if moves == "flip" else 1), dtype="u4"),
         random.integers(phases, size=3000, dtype="i4") if moves == "balanced" else None,
+        random.normal(0, 0.2, (3000, 2)).astype("f4") if moves == "balanced" else None,
     )
     residuals = energy.recount(start)
     totals = Totals.zero(residuals, phases)._replace(residuals=residuals)
+    if moves == "balanced":
+        totals = totals._replace(shortfall=np.array([6, -4], "f4"))
     heat = Heat(np.float32(5e-5), np.float32(0.01), np.int32(20))
     work = energy, start.ravel(), totals, proposals, heat, np.int32(2900)
     (first, serial), (second, blocked) = apply_serially(*work), apply_in_blocks(*work, 1)
@@ -46,6 +49,9 @@ def test_both_kernels_take_the_same_decisions(key, moves, phases):
     np.testing.assert_array_equal(serial.counts[:2], blocked.counts[:2])
     assert serial.typical == pytest.approx(float(blocked.typical), rel=1e-4)
     assert 100 < serial.counts[1] < 0.5 * serial.counts[0]
+    if moves == "balanced":
+        np.testing.assert_allclose(serial.shortfall, blocked.shortfall, atol=1e-4)
+        assert abs(serial.shortfall).max() < 2
 
 
 @pytest.mark.parametrize("moves", ["swap", "flip"])

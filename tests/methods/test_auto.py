@@ -9,6 +9,7 @@ from scipy import ndimage
 import jrecon
 from jrecon import Auto, Grains, InputError, JreconWarning, reconstruct
 from jrecon._targets.slices import check_representative
+from jrecon.methods.lamellae import Lamellae, period_of
 
 
 def largest_share(phase):
@@ -54,6 +55,35 @@ def test_grains_take_the_phase_and_size_of_the_reference(key):
     assert np.abs(found - wanted).max() < 0.02
     with pytest.raises(InputError, match="Patterns"):
         reconstruct(jrecon.Target.measure(reference, [jrecon.TwoPoint()]), method=Grains(), key=key)
+
+
+def test_hard_disks_keep_their_chords(key):
+    reference = jrecon.synthetic.hard_spheres((192, 192), radius=7, key=key)
+    chords = jrecon.Target.measure(reference, [jrecon.ChordLength(30)])
+    (missed,) = chords.residuals(reconstruct(reference, key=key).samples[0])
+    assert np.abs(missed).sum() < 0.1 * chords.terms[0].value.sum()
+
+
+def test_layers_are_told_from_grains_and_grown_at_their_period(disks, key):
+    def target(image):
+        return jrecon.Target.measure(image, [jrecon.TwoPoint(24), jrecon.Patterns((1, 2))])
+
+    problem = jrecon.Problem(target(np.indices((40, 40)).sum(0) % 2), (128, 120))
+    layers = np.asarray(Lamellae(problem, 4.5).sample(key))
+    assert period_of(target(layers)) == pytest.approx(4.5, rel=0.05)
+    assert period_of(target(disks)) is None
+    assert isinstance(Auto().build(target(layers)).stages[0], Lamellae)
+
+
+@pytest.mark.parametrize(("name", "lengths"), [("y", (4, 1.3)), ("x", (4, 1.3)), ("x", (1.3, 4))])
+def test_an_axis_of_symmetry_makes_the_two_others_alike(name, lengths):
+    noise = np.random.default_rng(0).standard_normal((300, 300))
+    image = jrecon.read(ndimage.gaussian_filter(noise, lengths) > 0.02, spacing=(1e-6, 2e-6))
+    target = jrecon.Target.from_slices([image], [jrecon.TwoPoint(8)], symmetry_axis=name)
+    order = [1, 0, 1] if name == "y" else [0, 0, 1]
+    expected = np.asarray(jrecon.descriptors.two_point(image.labels, 8))[order]
+    np.testing.assert_allclose(target.terms[0].value[0, 0], expected, atol=0.015)
+    assert target.spacing == tuple(image.spacing[axis] for axis in order)
 
 
 def test_a_small_slice_is_called_small(key):

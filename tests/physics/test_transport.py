@@ -115,6 +115,23 @@ def test_a_slit_in_voxel_units():
     )
 
 
+def test_several_axes_and_samples():
+    volumes = [np.pad(np.ones((4, 3, n), int), [(0, 0), (0, 0), (0, 8 - n)]) for n in (2, 4)]
+
+    def factors(found):
+        return (
+            list(map(factors, found))
+            if isinstance(found, list)
+            else round(found.formation_factor, 3)
+        )
+
+    for samples in (volumes, np.stack(volumes), iter(map(jrecon.read, volumes))):
+        found = properties(samples, pore=1, axis="all", permeability=False)
+        assert factors(found) == [[4, 4, np.inf], [2, 2, np.inf]]
+    assert factors(properties(volumes, pore=1, axis=1)) == [4, 2]
+    assert factors(properties(list(volumes[0]), pore=1, axis=[-1, 0])) == [np.inf, 4]
+
+
 def test_a_blocked_sample_says_why():
     pores = np.ones((9, 6), bool)
     pores[4] = False
@@ -145,6 +162,7 @@ def test_known_values(data):
         ({"pore": 7}, "among the image's pixel values"),
         ({"pore": [0, 1]}, "must be solid"),
         ({"axis": 2}, "axes 0 to 1"),
+        ({"axis": "x"}, "one of all"),
         ({"tolerance": 0}, "tolerance"),
         ({"spacing": (1, 2, 3)}, "spacing"),
     ],

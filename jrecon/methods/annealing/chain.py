@@ -25,7 +25,7 @@ from .blocked import apply_in_blocks
 from .candidates import candidates, unlike_neighbours
 from .canvas import Canvas, crop, paint
 from .energy import Residuals, TrackedEnergy
-from .heat import Heat, Totals
+from .heat import CLOSING, Heat, Totals
 from .proposals import DRAWS, Proposals, first_visits
 from .pull import Pull
 from .serial import apply_serially
@@ -141,6 +141,8 @@ class AnnealingChain(AbstractChain):
             old = image[plane, *rest]
             places = [plane + part.first - halo, *rest]
             gains, shortfall = pull.for_part(places, old, drawn.labels, *share)
+            # The close of a step is left to bring the fractions back.
+            gains *= (np.arange(len(gains)) < count - CLOSING)[:, None]
             drawn, totals = drawn._replace(gains=gains), totals._replace(shortfall=shortfall)
         work = (
             self.energy.for_part(state.residuals, *share),

@@ -13,8 +13,6 @@ _CAP = 50
 _RIDGE = 0.02
 _YIELDING = 0.002
 """How far a goal gives way to the others, times the square of its tolerance over the least."""
-_FORCE = 1.5
-"""On a typical voxel of the interface, in typical changes of the energy."""
 _NEAR = 0.3
 """Below this share of its shortfall, the pull eases off."""
 
@@ -38,9 +36,10 @@ class Aim:
         self._pores, self._slopes = pores, slopes @ self._whiten.astype(np.float32)
         self._left = self._wanted
 
-    def pull(self, pore_labels: np.ndarray) -> Pull:
+    def pull(self, pore_labels: np.ndarray, force: float) -> Pull:
+        """The `force` is on a typical voxel of the interface, in typical changes of the energy."""
         size = max(np.linalg.norm(self._left), _NEAR * np.linalg.norm(self._wanted), 1)
-        scale = np.float32(np.sqrt(_FORCE / size))
+        scale = np.float32(np.sqrt(force / size))
         return Pull(scale * self._slopes, scale * self._left.astype(np.float32), pore_labels)
 
     def moved_to(self, pores: np.ndarray) -> float:

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
@@ -25,30 +26,50 @@ from .goals import Goal, Outcome
 _ROUNDS = {"measured": 14, "reference": 8, "estimate": 6}
 _MARGIN = 0.65
 """The share of a goal's allowance that steering aims within."""
+_NEAR = 2
 _SWEEPS = 3
 _ARRIVED = 0.25
 """A round ends with this share of its way left."""
-_GAINS = 0.5, 2.0
+_GAINS = 0.5, 4.0
+_SETBACK = 1.5
+"""A move that multiplies the error by this is taken back."""
+_FORCE, _MOST_FORCE = 1.5, 8
+_MOST_STRAIN = 2.5
+_LEAST_ENERGY = 2e-6
+_BLOCKED = 3
 _BYTES_PER_PORE_VOXEL = 900
 
 
-class MatchingState(NamedTuple):
+class Reading(NamedTuple):
+    """A sample, and what the solves found in it."""
+
     annealing: AnnealingState
-    rounds: Any
     reached: Any
-    """What each goal's probe last gave."""
+    """What each goal's probe gave."""
     error: Any
-    """The largest miss then, over what steering aims within."""
+    """The largest miss, over what steering aims within."""
+
+
+class MatchingState(NamedTuple):
+    now: Reading
+    """Its sample may have moved on since it was solved."""
+    best: Reading
+    rounds: Any
     predicted: Any
-    """What the round since was expected to add to the logarithms."""
+    """What that move was expected to add to the logarithms."""
     gain: Any
     """Real changes over expected ones."""
+    force: Any
+    matched: Any
+    """An energy up to which the descriptors count as matched."""
     corrections: Any
-    """On the lubrication model, from Stokes's; zero until that has been solved."""
+    """On the lubrication model, from solving for Stokes flow."""
+    trusted: Any
+    """Whether those were found on a sample that was near its goals."""
 
     @property
     def labels(self) -> Any:
-        return self.annealing.labels
+        return self.now.annealing.labels
 
 
 class MatchingChain(AbstractChain):
@@ -82,65 +103,89 @@ class MatchingChain(AbstractChain):
                 "Call it outside jit and vmap, or build it without `pore`."
             )
         state = fetched(call(_init, self.problem.size, self.annealing, key, labels))
-        zeros = np.zeros(len(self.goals), np.float32)
+        zeros, one = np.zeros(len(self.goals), np.float32), np.float32(1)
+        now, unsolved = (
+            Reading(x, zeros, np.float32("inf")) for x in (state, jax.tree.map(np.copy, state))
+        )
+        matched = np.float32(max(2 * self.annealing.info(state).energy, _LEAST_ENERGY))
         return MatchingState(
-            state, np.int32(0), zeros, np.float32("inf"), zeros, np.float32(1), zeros
+            now, unsolved, np.int32(0), zeros, one, _FORCE * one, matched, zeros + 1, np.False_
         )
 
     def step(self, state: Any, temperature: float | Array | None = None) -> tuple[Any, Info]:
-        state = MatchingState(*fetched(state))
-        if state.error <= 1 or state.rounds >= self.stopping.max_steps:
+        state = fetched(state)
+        if state.now.error <= 1 or state.rounds >= self.stopping.max_steps:
             return state, self.info(state)
-        pores, last = self._pores(state.labels), state.rounds + 1 == self.stopping.max_steps
-        response = respond(pores, np.array(self.sizes), [goal.probe for goal in self.goals])
-        before, state = state.reached, self._measured(state, response)
-        if (state.error <= 1 or last) and not state.corrections.any():
-            state = self._measured(state._replace(corrections=self._corrections(pores)), response)
-        elif state.predicted.any() and before.all() and state.reached.all():
-            gained = np.log(state.reached / before) @ state.predicted / (state.predicted**2).sum()
-            state = state._replace(gain=np.float32(np.clip(gained, *_GAINS)))
+        before, (state, response) = state.now.reached, self._solved(state)
+        if state.predicted.any() and before.all() and state.now.reached.all():
+            gained = np.log(state.now.reached / before) @ state.predicted
+            gain = np.clip(gained / (state.predicted**2).sum(), *_GAINS)
+            state = state._replace(gain=np.float32(gain))
         state = state._replace(rounds=state.rounds + np.int32(1))
-        if state.error <= 1 or last:
+        last = state.rounds == self.stopping.max_steps
+        if state.now.error > (1 if last else _SETBACK) * state.best.error:
+            state, response = self._solved(_taken_back(state))
+        if (state.now.error <= 1 or last) and not state.trusted:
+            state = self._read(state._replace(corrections=self._corrections(state)), response)
+            state = state._replace(trusted=state.now.error <= _NEAR, best=state.now)
+        if state.now.error <= 1 or last:
             return state, self.info(state)
+        state = state._replace(best=min(state.now, state.best, key=lambda one: one.error))
         misses = self._misses(state, response) / state.gain
-        return self._moved(
-            state, Aim(pores, response.slopes, misses, self._tolerances), temperature
-        )
+        aim = Aim(self._pores(state.labels), response.slopes, misses, self._tolerances)
+        return self._moved(state, aim, np.float32(0 if temperature is None else temperature))
 
     def info(self, state: Any, proposals: int = 0, accepted: int = 0) -> Info:
-        energy = self.annealing.info(fetched(state.annealing)).energy
-        return Info(energy, state.error, proposals, accepted, {"reached": state.reached})
+        now = fetched(state.now)
+        energy = self.annealing.info(now.annealing).energy
+        return Info(energy, now.error, proposals, accepted, {"reached": now.reached})
 
     def outcomes(self, reached: np.ndarray) -> tuple[Outcome, ...]:
         pairs = zip(self.goals, reached.tolist(), strict=True)
         return tuple(goal.outcome(value, porosity_of(self.problem)) for goal, value in pairs)
 
     def _moved(self, state: MatchingState, aim: Aim, temperature: Any) -> tuple[Any, Info]:
-        inner, proposals, accepted = state.annealing, 0, 0
-        heat = np.float32(0 if temperature is None else temperature)
-        for _ in range(_SWEEPS):
-            pull = aim.pull(self._pores(np.arange(self.problem.phases)).astype(np.int32))
-            inner, info = fetched(
-                call(_sweep, self.problem.size, self.annealing, inner, heat, pull)
-            )
+        """The force grows while the sample lags, and gives way before its descriptors do."""
+        inner, force, proposals, accepted = state.now.annealing, state.force, 0, 0
+        left = 1.0
+        pores = self._pores(np.arange(self.problem.phases)).astype(np.int32)
+        for sweeps_left in reversed(range(_SWEEPS)):
+            work = self.annealing, inner, temperature, aim.pull(pores, force)
+            inner, info = fetched(call(_sweep, self.problem.size, *work))
             proposals, accepted = proposals + int(info.proposals), accepted + int(info.accepted)
-            if aim.moved_to(self._pores(inner.labels)) < _ARRIVED:
+            left, strain = aim.moved_to(self._pores(inner.labels)), info.energy / state.matched
+            if left < _ARRIVED and strain < 1:
                 break
-        state = state._replace(annealing=inner, predicted=aim.predicted.astype(np.float32))
+            if strain > _MOST_STRAIN or not info.accepted:
+                force = max(force / 2, _FORCE / 2)
+            elif strain < 1 and left > sweeps_left / _SWEEPS + _ARRIVED:
+                force = min(2 * force, _MOST_FORCE)
+        state = state._replace(
+            now=state.now._replace(annealing=inner),
+            predicted=aim.predicted.astype(np.float32),
+            force=np.float32(force if left > _ARRIVED else _FORCE),
+        )
         return state, self.info(state, proposals, accepted)
 
-    def _measured(self, state: MatchingState, response: Response) -> MatchingState:
-        reached = _corrected(state, response) * response.percolates
+    def _solved(self, state: MatchingState) -> tuple[MatchingState, Response]:
+        probes = [goal.probe for goal in self.goals]
+        response = respond(self._pores(state.labels), np.array(self.sizes), probes)
+        return self._read(state, response), response
+
+    def _read(self, state: MatchingState, response: Response) -> MatchingState:
+        reached = (response.values * state.corrections * response.percolates).astype(np.float32)
         error = np.max(abs(self._misses(state, response)) / self._tolerances)
-        error = error if response.percolates.all() else np.inf
-        return state._replace(reached=reached.astype(np.float32), error=np.float32(error))
+        return state._replace(now=Reading(state.now.annealing, reached, np.float32(error)))
 
     def _misses(self, state: MatchingState, response: Response) -> np.ndarray:
+        """In logarithms. Where there is no path yet, the walls must give way whatever the goal."""
         wanted = [goal.conductance(porosity_of(self.problem)) for goal in self.goals]
-        return np.log(wanted / _corrected(state, response))
+        misses = np.log(wanted / (response.values * state.corrections))
+        return np.where(response.percolates, misses, np.maximum(misses, _BLOCKED))
 
-    def _corrections(self, pores: np.ndarray) -> np.ndarray:
+    def _corrections(self, state: MatchingState) -> np.ndarray:
         """One Stokes solve for each measured permeability, along the first axis that has it."""
+        pores = self._pores(state.labels)
         measured = [goal for goal in self.goals if goal.probe.flow and goal.origin == "measured"]
         axes = {goal.value: goal.axis for goal in reversed(measured)}
         found = on_all_cores(
@@ -165,8 +210,13 @@ class MatchingChain(AbstractChain):
         return int(_BYTES_PER_PORE_VOXEL * solved + 2 * len(self.goals) * self.problem.size)
 
 
-def _corrected(state: MatchingState, response: Response) -> np.ndarray:
-    return response.values * np.where(state.corrections > 0, state.corrections, 1)
+def _taken_back(state: MatchingState) -> MatchingState:
+    """At its best sample again, to try a shorter move with other random numbers."""
+    inner = state.best.annealing._replace(step=state.now.annealing.step)
+    now = state.best._replace(annealing=jax.tree.map(np.copy, inner))
+    return state._replace(
+        now=now, gain=np.maximum(2 * state.gain, np.float32(2)), force=np.float32(_FORCE)
+    )
 
 
 @Kernel

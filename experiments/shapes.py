@@ -1,0 +1,65 @@
+"""Whether shapes survive the default in 2D: disks, round particles and lamellae.
+
+The comparison is the recipe without chords and without its start for layers.
+"""
+
+from unittest import mock
+
+import jax
+import numpy as np
+from common import begin, finish, gallery, reference, table
+from scipy import ndimage
+
+import jrecon
+from jrecon._targets.measurement import default_max_lag
+from jrecon.methods import auto
+
+
+def chord_error(image, sample):
+    target = jrecon.Target.measure(image, [jrecon.ChordLength(min(30, min(image.shape) - 2))])
+    return np.abs(target.residuals(sample)[0]).sum() / target.terms[0].value.sum()
+
+
+def alignment(labels):
+    """How parallel the interfaces are within about 8 pixels, from 0 to 1."""
+    slopes = [
+        ndimage.gaussian_filter(labels.astype(float), 1, order) for order in np.eye(2, dtype=int)
+    ]
+    direction = ndimage.gaussian_filter((slopes[0] + 1j * slopes[1]) ** 2, 2)
+    return np.abs(ndimage.gaussian_filter(direction / (np.abs(direction) + 1e-12), 8)).mean()
+
+
+def roundness(labels):
+    """Of the pieces of phase 1, by area: that of the largest disk within each, over its own."""
+    pieces, count = ndimage.label(labels == 1)
+    radii = ndimage.maximum(ndimage.distance_transform_edt(pieces), pieces, np.arange(count) + 1)
+    return np.pi * np.sum((radii - 0.5) ** 2) / np.count_nonzero(pieces)
+
+
+def main():
+    config, stem = begin(__file__, __doc__)
+    rows, pictures = [], []
+    for name, spec in config["cases"].items():
+        labels = reference(spec).labels
+        image = jrecon.read(labels if labels.ndim == 2 else labels[len(labels) // 2])
+        options = {"key": jax.random.key(0), "count": config["seeds"]}
+        kinds = jrecon.Auto().default_descriptors(default_max_lag([image], image.shape))
+        with mock.patch.object(auto, "period_of", lambda target: None):
+            plain = jrecon.reconstruct(jrecon.Target.measure(image, kinds), **options).samples
+        made = {
+            "reference": [image.labels],
+            "S2 and patterns": plain,
+            "default": jrecon.reconstruct(image, **options).samples,
+        }
+        for kind, samples in made.items():
+            errors = [chord_error(image, one) for one in samples]
+            error = "" if kind == "reference" else f"{min(errors):.1%} to {max(errors):.1%}"
+            means = (np.mean(list(map(measure, samples))) for measure in (roundness, alignment))
+            rows.append([name, kind, error, *(f"{mean:.2f}" for mean in means)])
+        pictures.append({f"{name}: {kind}": samples[0] for kind, samples in made.items()})
+    header = ["Material", "Image", "Chord error", "Roundness", "Alignment"]
+    finish(stem, table("Shapes", header, rows), {"samples": gallery(pictures)})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""`--pore` and `--match` on the command line."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jrecon
+
+MAKE = "reconstruct in.png -o out.npy --shape 48x54 --method gaussian --descriptors two-point"
+
+
+def test_a_match_is_reported_recorded_and_repeated(run):
+    flags = "--max-lag 10 --pore 0 --voxel-size 2um --match formation-factor=,4"
+    made = run(f"{MAKE} {flags} --match permeability=2500mD, --json")
+    (sample,) = json.loads(made.stdout)["samples"]
+    assert [(x["name"], x["axis"], x["met"]) for x in sample["steering"]] == [
+        ("formation_factor", 1, True),
+        ("permeability", 0, True),
+    ]
+    assert "against 2500 asked for" in made.stderr and min(sample["connected"]) > 0.9
+    found = json.loads(run("properties out.npy --pore 0 --voxel-size 2um --json").stdout)
+    assert found["permeability_md"] == pytest.approx(2500, rel=0.1)
+    assert run("run out.npy.toml -o again.npy").exit_code == 0
+    Path("own.toml").write_text(
+        'reference = "in.png"\noutput = "own.npy"\nshape = [48, 54]\nmethod = "gaussian"\n'
+        'descriptors = ["two-point"]\nmax_lag = 10\npore = 0\nvoxel_size = "2um"\n'
+        '[match]\nformation_factor = ["", 4]\npermeability = "2500mD,"\n'
+    )
+    assert run("run own.toml").exit_code == 0
+    for name in ("again.npy", "own.npy"):
+        np.testing.assert_array_equal(np.load(name), np.load("out.npy"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--match tortuosity=2", "name the pore"),
+        ("--pore 0 --match tortuosity", "each property once"),
+        ("--pore 0 --match permeability=850", "ends in mD"),
+        ("--pore 0 --match formation-factor=1", "No structure"),
+        ("--pore 7", "among the image's pixel values"),
+        ("--symmetry-axis y --orthogonal", "for one slice"),
+    ],
+)
+def test_a_mistake_leaves_nothing_behind(run, flags, message):
+    made = run(f"{MAKE} {flags}")
+    assert made.exit_code == 2 and message in made.stderr and not list(Path().glob("out*"))
+
+
+def slits():
+    for name, width in (("a", 10), ("b", 20)):
+        np.save(
+            name, np.pad(np.zeros((8, width), "u1"), [(0, 0), (10, 30 - width)], constant_values=9)
+        )
+
+
+def test_properties_of_many_files_along_all_axes(run):
+    slits()
+    line = "properties a.npy b.npy --pore 0 --axis all"
+    found = json.loads(run(f"{line} --json").stdout)
+    factors = [
+        (x["file"], x["axis"], x["formation_factor"] and round(x["formation_factor"], 2))
+        for x in found["results"]
+    ]
+    assert factors == [("a.npy", 0, 4), ("a.npy", 1, None), ("b.npy", 0, 2), ("b.npy", 1, None)]
+    expected = {"mean": 3, "deviation": 2**0.5, "lowest": 2, "highest": 4}
+    assert found["summary"]["formation factor, axis 0"] == pytest.approx(expected, rel=1e-3)
+    assert "1.414" in run(line).stdout
+
+
+def test_compare_adds_transport_and_shows_the_connected_pores(run):
+    slits()
+    line = "compare b.npy a.npy b.npy --pore 0 --descriptors two-point --max-lag 2"
+    table = json.loads(run(f"{line} --json -o page.html").stdout)["transport"]
+    row = table["permeability (voxel^2), axis 0"]
+    assert row["reference"] == row["highest"] == pytest.approx(0.5 * 20**2 / 12, rel=0.02)
+    assert table["connected share, axis 1"]["mean"] == 0 and not row["estimated"]
+    page = Path("page.html").read_text()
+    assert "formation factor, axis 0" in page and "The connected pores" in page
+    text = run(f"{line} --no-permeability").stdout
+    assert "tortuosity, axis 0" in text and "permeability" not in text
+
+
+def test_a_slice_is_set_beside_volumes_by_its_estimate(disks):
+    volume = np.stack([disks[:12, :12]] * 8)
+    found = jrecon.compare(disks, volume, [jrecon.TwoPoint(2)], pore=1, permeability=False)
+    row = found.transport["formation factor, axis 0"]
+    assert row["estimated"] and row["reference"] > 1 / disks.mean()
+    assert row["mean"] == pytest.approx(1 / volume.mean(), rel=1e-3)
+    assert found.transport["connected share, axis 0"]["reference"] is None

@@ -1,0 +1,163 @@
+"""Steering to a transport property, which `pore` and `match` ask for."""
+
+import jax
+import numpy as np
+import pytest
+from stored.release import Cut, cut_at
+
+import jrecon
+from jrecon import InputError, JreconWarning, properties, reconstruct
+from jrecon.methods.annealing import slabs
+
+SHAPE = 48, 54
+
+
+@pytest.fixture(scope="module")
+def target(disks):
+    return jrecon.Target.measure(jrecon.read(disks, spacing=2e-6), [jrecon.TwoPoint(10)])
+
+
+def matched(target, match, shape=SHAPE, **options):
+    options = {"method": jrecon.Gaussian(), "pore": 0, "key": jax.random.key(0)} | options
+    return reconstruct(target, shape, match=match, **options)
+
+
+@pytest.mark.parametrize(
+    ("match", "periodic"),
+    [
+        ({"formation-factor": 2.3}, True),
+        ({"formation_factor": [2.2, 4]}, False),
+        ({"tortuosity": [None, 3], "permeability": "2500mD,"}, True),
+    ],
+)
+def test_a_fresh_solve_finds_what_was_asked_for(target, match, periodic):
+    result = matched(target, match, periodic=periodic)
+    solved = properties(result, pore=0, axis="all")[0]
+    assert result.stop_reason == ("tolerance",) and len(result.steering[0]) == 2
+    for name, axis, wanted, origin, reached, met in result.steering[0]:
+        found, allowed = getattr(solved[axis], name), 0.1 if name == "permeability" else 0.03
+        assert met and origin == "measured" and found == pytest.approx(wanted, rel=allowed, abs=0)
+        assert found == pytest.approx(reached, rel=allowed / 2, abs=0)
+    assert result.samples.sum() == round(target.fractions[1] * np.prod(SHAPE))
+    assert result.energy[0, -1] == pytest.approx(
+        float(target.energy(result.samples[0], periodic=periodic)), rel=1e-3
+    )
+    assert result.energy[0, -1] < result.energy[0, 0]
+    shares = [one.connected_porosity / one.porosity for one in solved]
+    assert result.connected[0] == pytest.approx(shares)
+
+
+def test_several_pore_phases_and_fixed_voxels(three_phases):
+    target = jrecon.Target.measure(three_phases, [jrecon.TwoPoint(6)])
+    fixed = np.where(np.indices(SHAPE)[0] == 7, three_phases[:48, :54], -1)
+    result = matched(target, {"formation_factor": 2.2}, pore=[0, 2], fixed=fixed)
+    assert properties(result.samples[0], pore=[0, 2]).formation_factor == pytest.approx(2.2, 0.03)
+    np.testing.assert_array_equal(result.samples[0, 7], fixed[7])
+
+
+def test_each_slab_is_pulled_where_it_lies(target, monkeypatch):
+    monkeypatch.setattr(slabs, "_FEWEST_VOXELS", 2000)
+    result = matched(target, {"formation_factor": 2.2}, (110, 80))
+    assert all(one.met for one in result.steering[0])
+
+
+def test_pores_that_are_cut_off_are_joined_or_reported(target):
+    with pytest.warns(JreconWarning, match="does not percolate.*axis 0, 1"):
+        assert not matched(target, None, pore=1).connected.any()
+    result = matched(target, {"formation_factor": [25, None]}, pore=1)
+    assert properties(result.samples[0], pore=1).formation_factor == pytest.approx(25, rel=0.03)
+
+
+def test_a_value_out_of_reach_is_reported_with_what_was(target):
+    with pytest.warns(JreconWarning, match="did not reach its permeability along axis 0"):
+        result = matched(target, {"permeability": ["90D", None]})
+    (outcome,) = result.steering[0]
+    found = properties(result, pore=0)[0].permeability
+    assert not outcome.met and outcome.reached == pytest.approx(found, rel=0.04, abs=0)
+    assert result.stop_reason == ("budget",)
+
+
+def test_a_batch_and_a_run_that_was_cut_off_end_as_a_lone_sample(target, key, tmp_path):
+    match = {"formation_factor": 2.3}
+    whole = matched(target, match, count=2, batch_size=1)
+    sampler = jrecon.Gaussian().build(target, SHAPE, pore=0, match=match)
+    np.testing.assert_array_equal(sampler.sample(jax.random.fold_in(key, 1)), whole.samples[1])
+    with pytest.raises(InputError, match="cannot be traced"):
+        jax.jit(sampler.sample)(key)
+    options = {"count": 2, "batch_size": 2, "checkpoint": tmp_path, "checkpoint_interval": 0}
+    with pytest.raises(Cut):
+        matched(target, match, progress=cut_at(0.935), **options)
+    with np.load(tmp_path / "batch-0.npz") as stored:
+        assert stored["reached"].all()
+    with pytest.raises(InputError, match="other settings"):
+        matched(target, {"formation_factor": 2.4}, **options)
+    resumed = matched(target, match, **options)
+    np.testing.assert_array_equal(resumed.samples, whole.samples)
+    assert resumed.steering == whole.steering
+
+
+@pytest.mark.parametrize(
+    ("match", "message"),
+    [
+        ({"formation_factor": [1.2, None]}, "Straight channels"),
+        ({"tortuosity": 0.9}, "Straight channels"),
+        ({"formation_factor": 1.6}, "Hashin and Shtrikman"),
+        ({"permeability": 850}, "the bound is"),
+        ({"permeability": "3000D"}, "the bound is"),
+        ({"permeability": "850md"}, "Did you mean"),
+        ({"formation_factor": "3mD"}, "no unit"),
+        ({"formation_factor": 3, "tortuosity": 3}, "cannot both hold"),
+        ({"formation_factor": [3, 3, 3]}, "each of 2 axes"),
+        ({"formation_factor": [None, None]}, "at least one axis"),
+        ({"formation_factor": np.nan}, "finite number above 0"),
+        ({"permeability": "-3mD"}, "finite number above 0"),
+        ({"porosity": 0.2}, "must be one of"),
+        ("formation_factor=3", "mapping"),
+    ],
+)
+def test_what_cannot_be_is_refused(target, match, message):
+    with pytest.raises(InputError, match=message):
+        matched(target, match)
+
+
+def test_a_match_needs_the_pore_and_a_voxel_size_for_its_unit(disks):
+    with pytest.raises(InputError, match="name the pore"):
+        matched(disks, {"tortuosity": 2}, pore=None)
+    with pytest.raises(InputError, match="needs the voxel size"):
+        matched(disks, {"permeability": "3mD"})
+    with pytest.raises(InputError, match="among the image's pixel values"):
+        matched(255 * disks, None, pore=1)
+
+
+@pytest.fixture(scope="module")
+def rock(key):
+    return jrecon.synthetic.sandstone((40, 120, 120), radius=6, porosity=0.22, key=key)
+
+
+def test_the_default_keeps_a_rock_connected(rock, key):
+    """From one slice. Annealing S2 alone leaves a formation factor several times as high."""
+    true = np.mean([1 / one.formation_factor for one in solved(rock)])
+    for pore, allowed in ((None, 0.5), (0, 0.3)):
+        result = reconstruct(
+            rock[20], (48, 48, 48), key=key, pore=pore, method=jrecon.Auto(effort=0.4)
+        )
+        found = solved(result.samples[0])
+        assert min(one.connected_porosity / one.porosity for one in found) > 0.9
+        assert np.mean([1 / one.formation_factor for one in found]) == pytest.approx(true, allowed)
+    assert {one.origin for one in result.steering[0]} == {"estimate"}
+
+
+def solved(labels):
+    return properties(labels, pore=0, axis="all", permeability=False)
+
+
+def test_a_volume_hands_on_its_own_transport_and_a_thin_stack_an_estimate(rock):
+    def goals(reference):
+        target = jrecon.Target.measure(reference, [jrecon.TwoPoint(2)])
+        return jrecon.Auto().build(target, (16, 16, 16), pore=0).stages[-1].goals
+
+    own = goals(rock)
+    assert {goal.origin for goal in own} == {"reference"}
+    factors = [one.formation_factor for one in solved(rock)]
+    assert [goal.value for goal in own[:3]] == pytest.approx(factors, rel=0.01)
+    assert {goal.origin for goal in goals(rock[:9])} == {"estimate"}
