@@ -48,7 +48,7 @@ def transport(spec):
     """For each axis: the conductivity, and the permeability of the lubrication model."""
     probes = [Probe(flow, axis) for flow in (False, True) for axis in range(3)]
     found = respond(volume(spec) == 0, np.ones(3), probes)
-    return (found.values * found.percolates).reshape(2, 3)
+    return found.values.reshape(2, 3)
 
 
 def sections(spec, count):

@@ -32,7 +32,7 @@ def main():
     rows, pictures = [], []
     for source in config["sources"]:
         spec = {"side": config["side"], "source": source}
-        scan = cached(stem.parent, scan_values, spec, config["block"])
+        scan = cached(stem.parent, scan_values, spec, config["shape"])
         conductivity, permeability = np.mean(scan["values"], 1)
         (plane,) = typical_slices(volume(spec), 0, 1)
         wanted = f"formation-factor={1 / conductivity}", f"permeability={permeability}voxel2"

@@ -38,7 +38,7 @@ def scan_values(spec, shape):
     sides = np.minimum(shape, np.array(pores.shape) // 2)
     corners = np.linspace(0, pores.shape - sides, 3).astype(int)
     blocks = [respond(pores[tuple(map(slice, c, c + sides))], sizes, PROBES) for c in corners]
-    means = np.array([(one.values * one.percolates).reshape(2, 3).mean(1) for one in blocks])
+    means = np.array([one.values.reshape(2, 3).mean(1) for one in blocks])
     return {
         "porosity": pores.mean(),
         "values": values,
@@ -58,6 +58,8 @@ def reference_of(labels, given, run, runs, shape):
         return typical_slices(labels, run % 3, runs)[run]
     slices = [jrecon.read(typical_slices(labels, axis, runs)[run]) for axis in range(3)]
     kinds = jrecon.Auto().default_descriptors(default_max_lag(slices, shape, True))
+    if given == "along":
+        return jrecon.Target.from_slices(slices[:1], kinds, symmetry_axis="x")
     return jrecon.Target.from_slices(slices, kinds, tolerance=1)
 
 

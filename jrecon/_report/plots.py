@@ -22,7 +22,7 @@ _CONNECTIVITY = np.array([[0.9, 0.4, 0.05], [0.05, 0.3, 0.65], [0.92, 0.92, 0.92
 
 def draw_labels(axes: Axes, labels: np.ndarray, title: str, colours: Any = None) -> None:
     """A 2D image as it is, or three faces of a volume. `colours` has one in RGB for each label."""
-    style = {"interpolation": "nearest"}
+    style: dict[str, Any] = {"interpolation": "nearest"}
     if colours is None:
         colours = np.linspace([0.1] * 3, [0.92] * 3, max(int(labels.max()), 1) + 1)
     labels = labels.astype(np.uint8, copy=False)

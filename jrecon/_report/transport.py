@@ -27,7 +27,7 @@ def quantities(found: Sequence[Properties]) -> dict[str, float]:
         f"specific surface (1/{first.length_unit})": first.specific_surface,
     }
     rows["Euler number"] = first.euler_number
-    columns = {
+    columns: dict[str, list[Any]] = {
         "connected share": [one.connected_porosity / one.porosity for one in found],
         "formation factor": [one.formation_factor for one in found],
         "tortuosity": [one.tortuosity for one in found],

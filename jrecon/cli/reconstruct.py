@@ -264,6 +264,8 @@ def _summary(path: Path, result: "Result") -> dict[str, Any]:
         summary["connected"] = result.connected[0].tolist()
         shares = ", ".join(f"{share:.1%}" for share in result.connected[0])
         say(f"  Connected share of the pores, along each axis: {shares}.")
+    if result.connected is not None and not result.steering[0]:
+        say("  Its transport was not steered. To steer it to a measured value, use --match.")
     if outcomes := result.steering[0]:
         summary["steering"] = [
             one._asdict() | {"reached": one.reached if one.reached < math.inf else None}

@@ -73,7 +73,7 @@ class Network:
         size = padded_size(self.cells.count)
         # An end face is half a voxel away, and so conducts twice as well as a neighbour.
         multigrid = self.levels.multigrid(2 * (inlet + outlet) + np.float32(leak))
-        vectors = placed(((pad(load, size),), pad(layer, size), np.float32(power)))
+        vectors = placed((pad(load, size),)), placed(pad(layer, size)), placed(np.float32(power))
         current, convergence, (rest,) = solve(_Conduction(multigrid, *vectors, layers), control)
         area = self.cells.numbers.size / layers * float(self._scales[axis])
         potential = (layer.astype(np.float32) + 0.5) / layers + rest[: self.cells.count]

@@ -80,9 +80,9 @@ def compressed(columns: np.ndarray, weights: np.ndarray, width: int) -> sparse.c
 class Gathers(NamedTuple):
     """A matrix with a few entries in each row, on a device."""
 
-    columns: Array
+    columns: Any
     """Shape (entries, rows)."""
-    weights: Array
+    weights: Any
     """The same shape, or (entries, 1) if all are the same."""
 
     def __matmul__(self, vector: Array) -> Array:
@@ -93,7 +93,7 @@ class Gathers(NamedTuple):
 
 def multiplier(matrix: sparse.csr_array) -> Any:
     """The matrix for `@` with padded vectors, where the solves run."""
-    size, width = map(padded_size, matrix.shape)
+    size, width = map(padded_size, matrix.shape or ())
     weights = matrix.data.astype(np.float32, copy=False)
     if in_numpy():
         starts = pad(matrix.indptr, size + 1, matrix.nnz)

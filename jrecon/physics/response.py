@@ -9,10 +9,9 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from .._base.threads import on_all_cores
 from . import stokes
@@ -22,7 +21,7 @@ from .minres import Control
 from .percolation import spanning
 
 ROUGHLY = Control(0.1, 200, lambda share: None)
-"""A flux is then within about the square of that tolerance."""
+"""That leaves a flux within about 1%."""
 LUBRICATION = 0.87
 """Stokes's permeability over that of the lubrication model, in most rocks to within 8%."""
 MOST_VOXELS = 2**26
@@ -34,8 +33,6 @@ _BREAKTHROUGH = 0.25
 """The share of the spread across thin walls that thinning them turns out to gain."""
 _WIDENING = 2.7
 """A channel's permeability grows with about this power of its area."""
-_WEAK = np.float32(0.02)
-"""The conductivity lent to the walls of pores that do not percolate."""
 
 
 class Probe(NamedTuple):
@@ -47,8 +44,7 @@ class Probe(NamedTuple):
 
 class Response(NamedTuple):
     values: np.ndarray
-    """For each probe. Where the pores do not percolate, it is that with slightly open walls."""
-    percolates: np.ndarray
+    """For each probe; zero where the pores do not percolate."""
     slopes: np.ndarray
     """What a voxel adds to the logarithms, in each block of two a side: (*blocks, probes)."""
 
@@ -59,20 +55,19 @@ def respond(pores: np.ndarray, sizes: np.ndarray, probes: Sequence[Probe]) -> Re
     That costs a fifth of a Stokes solve. `lubrication_error` says how far it is off.
     """
     slopes = np.zeros((*_blocks(pores.shape), len(probes)), np.float32)
-    values, percolates = np.zeros(len(probes)), np.zeros(len(probes), bool)
+    values = np.zeros(len(probes))
     for tile in _tiles(pores.shape):
         blocks = tuple(slice(part.start // 2, -(-part.stop // 2)) for part in tile)
-        paths, share = _paths(pores[tile], sizes, probes), pores[tile].size / pores.size
-        on_all_cores(lambda job: job[0].network(job[1]), _assemblies(paths, probes))
-        found = on_all_cores(
-            lambda job: job[0].respond(job[1]), list(zip(paths, probes, strict=True))
-        )
-        for place, (value, gains) in enumerate(found):
-            values[place] += share * value
-            percolates[place] |= paths[place].lent is None
+        paths = _paths(pores[tile], sizes, sorted({probe.axis for probe in probes}))
+        jobs = {n: (paths[one.axis], one) for n, one in enumerate(probes) if one.axis in paths}
+        assemblies = list({(own, probe.flow) for own, probe in jobs.values()})
+        on_all_cores(lambda job: job[0].network(job[1]), assemblies)
+        found = on_all_cores(lambda job: job[0].respond(job[1]), list(jobs.values()))
+        for place, (value, gains) in zip(jobs, found, strict=True):
+            values[place] += value * pores[tile].size / pores.size
             slopes[(*blocks, place)] = gains
-    slopes /= (values * pores.size).astype(np.float32)
-    return Response(values, percolates, slopes)
+    slopes /= np.where(values > 0, values * pores.size, 1).astype(np.float32)
+    return Response(values, slopes)
 
 
 def lubrication_error(pores: np.ndarray, sizes: np.ndarray, axis: int) -> float:
@@ -102,14 +97,11 @@ def middle(image: np.ndarray, voxels: int) -> np.ndarray:
 
 
 class _Paths:
-    """The voxels that are open along an axis. Of a conductivity that is only `lent`, if given."""
+    """The pores that are open along some axes."""
 
-    def __init__(
-        self, open_: np.ndarray, sizes: np.ndarray, lent: np.ndarray | None = None
-    ) -> None:
-        self.open, self.lent, self._sizes = open_, lent, sizes
-        self._cells = Grid(open_)
-        self._network = Network(self._cells, sizes, lent)
+    def __init__(self, open_: np.ndarray, sizes: np.ndarray) -> None:
+        self.open, self._sizes, self._cells = open_, sizes, Grid(open_)
+        self._network = Network(self._cells, sizes)
 
     def network(self, flow: bool) -> Network:
         return self._channels if flow else self._network
@@ -117,7 +109,7 @@ class _Paths:
     @functools.cached_property
     def _channels(self) -> Network:
         mobility = LUBRICATION * stokes.mobility(self._network, self.open, self._sizes)
-        return Network(self._cells, self._sizes, mobility * (1 if self.lent is None else self.lent))
+        return Network(self._cells, self._sizes, mobility)
 
     def respond(self, probe: Probe) -> tuple[float, np.ndarray]:
         """The value, and what a voxel adds to it times the number of voxels."""
@@ -134,7 +126,7 @@ class _Paths:
         return value, np.float32(scale) * gains.astype(np.float32)
 
     @functools.cached_property
-    def _block(self) -> np.ndarray:
+    def _block(self) -> Any:
         return np.ravel_multi_index(tuple(self._cells.places >> 1), _blocks(self.open.shape))
 
     @functools.cached_property
@@ -156,30 +148,14 @@ class _Paths:
         return sums
 
 
-def _paths(pores: np.ndarray, sizes: np.ndarray, probes: Sequence[Probe]) -> list[_Paths]:
-    """For each probe. Axes along which the same pores conduct share one assembly."""
-    axes, made = sorted({probe.axis for probe in probes}), {}
+def _paths(pores: np.ndarray, sizes: np.ndarray, axes: list[int]) -> dict[int, _Paths]:
+    """For each axis that percolates. Those along which the same pores do share one assembly."""
+    made: dict[int, _Paths] = {}
     for axis, open_ in zip(axes, spanning(pores, axes), strict=True):
         if open_.any():
             same = (one for one in made.values() if one.open is open_)
             made[axis] = next(same, None) or _Paths(open_, sizes)
-        else:
-            wider = _widened(pores, axis)
-            made[axis] = _Paths(wider, sizes, np.where(pores[wider], np.float32(1), _WEAK))
-    return [made[probe.axis] for probe in probes]
-
-
-def _assemblies(paths: list[_Paths], probes: Sequence[Probe]) -> list[tuple[_Paths, bool]]:
-    return list({(one, probe.flow) for one, probe in zip(paths, probes, strict=True)})
-
-
-def _widened(pores: np.ndarray, axis: int) -> np.ndarray:
-    """What percolates once the pores have grown far enough."""
-    found, pores = np.zeros_like(pores), pores if pores.any() else ~pores
-    while not found.any():
-        pores = ndimage.binary_dilation(pores)
-        (found,) = spanning(pores, [axis])
-    return found
+    return made
 
 
 def _blocks(shape: Sequence[int]) -> tuple[int, ...]:

@@ -45,12 +45,14 @@ def section(pores: np.ndarray, mask: np.ndarray | None) -> Section | None:
     chord = max(2 * share / surface, _LEAST_CHORD)
     weights, sums = (ndimage.gaussian_filter(x.astype("f4"), 2 * chord) for x in (valid, pores))
     blurred = sums[valid] / weights[valid]
+    down, across = _excess_conduction(pores, valid, share, chord)
     return Section(
         pixels,
         porosity,
         _mobility(pores),
         chord,
-        *_excess_conduction(pores, valid, share, chord),
+        down,
+        across,
         float(np.log(blurred.var() / (share * (1 - share)) + 1e-6)),
     )
 

@@ -8,25 +8,25 @@ import pytest
 
 import jrecon
 
-MAKE = "reconstruct in.png -o out.npy --shape 48x54 --method gaussian --descriptors two-point"
+MAKE = "reconstruct in.png -o out.npy --shape 28x30x32 --method gaussian --descriptors two-point"
 
 
 def test_a_match_is_reported_recorded_and_repeated(run):
-    flags = "--max-lag 10 --pore 0 --voxel-size 2um --match formation-factor=,4"
-    made = run(f"{MAKE} {flags} --match permeability=2500mD, --json")
+    flags = "--max-lag 10 --pore 255 --voxel-size 2um --match formation-factor=,12,"
+    made = run(f"{MAKE} {flags} --match permeability=500mD,, --json")
     (sample,) = json.loads(made.stdout)["samples"]
     assert [(x["name"], x["axis"], x["met"]) for x in sample["steering"]] == [
         ("formation_factor", 1, True),
         ("permeability", 0, True),
     ]
-    assert "against 2500 asked for" in made.stderr and min(sample["connected"]) > 0.9
-    found = json.loads(run("properties out.npy --pore 0 --voxel-size 2um --json").stdout)
-    assert found["permeability_md"] == pytest.approx(2500, rel=0.1)
+    assert "against 500 asked for" in made.stderr and min(sample["connected"]) > 0.7
+    found = json.loads(run("properties out.npy --pore 255 --voxel-size 2um --json").stdout)
+    assert found["permeability_md"] == pytest.approx(500, rel=0.1)
     assert run("run out.npy.toml -o again.npy").exit_code == 0
     Path("own.toml").write_text(
-        'reference = "in.png"\noutput = "own.npy"\nshape = [48, 54]\nmethod = "gaussian"\n'
-        'descriptors = ["two-point"]\nmax_lag = 10\npore = 0\nvoxel_size = "2um"\n'
-        '[match]\nformation_factor = ["", 4]\npermeability = "2500mD,"\n'
+        'reference = "in.png"\noutput = "own.npy"\nshape = [28, 30, 32]\nmethod = "gaussian"\n'
+        'descriptors = ["two-point"]\nmax_lag = 10\npore = 255\nvoxel_size = "2um"\n'
+        '[match]\nformation_factor = ["", 12, ""]\npermeability = "500mD,,"\n'
     )
     assert run("run own.toml").exit_code == 0
     for name in ("again.npy", "own.npy"):

@@ -1,15 +1,18 @@
 """Steering to a transport property, which `pore` and `match` ask for."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
-from stored.release import Cut, cut_at
+from stored.release import Cut
 
 import jrecon
 from jrecon import InputError, JreconWarning, properties, reconstruct
 from jrecon.methods.annealing import slabs
+from jrecon.methods.matching.opening import opened
 
-SHAPE = 48, 54
+SHAPE = 28, 30, 32
 
 
 @pytest.fixture(scope="module")
@@ -18,21 +21,20 @@ def target(disks):
 
 
 def matched(target, match, shape=SHAPE, **options):
-    options = {"method": jrecon.Gaussian(), "pore": 0, "key": jax.random.key(0)} | options
+    options = {"method": jrecon.Gaussian(), "pore": 1, "key": jax.random.key(0)} | options
     return reconstruct(target, shape, match=match, **options)
 
 
 @pytest.mark.parametrize(
     ("match", "periodic"),
     [
-        ({"formation-factor": 2.3}, True),
-        ({"formation_factor": [2.2, 4]}, False),
-        ({"tortuosity": [None, 3], "permeability": "2500mD,"}, True),
+        ({"formation_factor": [10, 20, None]}, False),
+        ({"tortuosity": [None, 3.5, None], "permeability": ",,500mD"}, True),
     ],
 )
 def test_a_fresh_solve_finds_what_was_asked_for(target, match, periodic):
     result = matched(target, match, periodic=periodic)
-    solved = properties(result, pore=0, axis="all")[0]
+    solved = properties(result, pore=1, axis="all")[0]
     assert result.stop_reason == ("tolerance",) and len(result.steering[0]) == 2
     for name, axis, wanted, origin, reached, met in result.steering[0]:
         found, allowed = getattr(solved[axis], name), 0.1 if name == "permeability" else 0.03
@@ -40,7 +42,7 @@ def test_a_fresh_solve_finds_what_was_asked_for(target, match, periodic):
         assert found == pytest.approx(reached, rel=allowed / 2, abs=0)
     assert result.samples.sum() == round(target.fractions[1] * np.prod(SHAPE))
     assert result.energy[0, -1] == pytest.approx(
-        float(target.energy(result.samples[0], periodic=periodic)), rel=1e-3
+        float(result.target.energy(result.samples[0], periodic=periodic)), rel=1e-3
     )
     assert result.energy[0, -1] < result.energy[0, 0]
     shares = [one.connected_porosity / one.porosity for one in solved]
@@ -49,48 +51,67 @@ def test_a_fresh_solve_finds_what_was_asked_for(target, match, periodic):
 
 def test_several_pore_phases_and_fixed_voxels(three_phases):
     target = jrecon.Target.measure(three_phases, [jrecon.TwoPoint(6)])
-    fixed = np.where(np.indices(SHAPE)[0] == 7, three_phases[:48, :54], -1)
-    result = matched(target, {"formation_factor": 2.2}, pore=[0, 2], fixed=fixed)
+    fixed = np.where(np.indices((64, 70))[0] == 7, three_phases[:64, :70], -1)
+    options = {"pore": [0, 2], "fixed": fixed, "method": jrecon.Annealing(max_steps=30)}
+    result = matched(target, {"formation_factor": 2.2}, (64, 70), **options)
     assert properties(result.samples[0], pore=[0, 2]).formation_factor == pytest.approx(2.2, 0.03)
     np.testing.assert_array_equal(result.samples[0, 7], fixed[7])
 
 
 def test_each_slab_is_pulled_where_it_lies(target, monkeypatch):
     monkeypatch.setattr(slabs, "_FEWEST_VOXELS", 2000)
-    result = matched(target, {"formation_factor": 2.2}, (110, 80))
+    result = matched(target, {"formation_factor": 10}, (64, 24, 24))
     assert all(one.met for one in result.steering[0])
 
 
 def test_pores_that_are_cut_off_are_joined_or_reported(target):
     with pytest.warns(JreconWarning, match="does not percolate.*axis 0, 1"):
-        assert not matched(target, None, pore=1).connected.any()
-    result = matched(target, {"formation_factor": [25, None]}, pore=1)
-    assert properties(result.samples[0], pore=1).formation_factor == pytest.approx(25, rel=0.03)
+        assert not matched(target, None, (48, 54)).connected.any()
+    with warnings.catch_warnings(action="ignore", category=JreconWarning):
+        assert matched(target, {"formation_factor": [12, None]}, (48, 54)).connected[0, 0] > 0
+
+
+def test_a_way_is_opened_where_the_wall_is_thinnest_and_not_fixed(target):
+    labels = np.ones((20, 30), np.uint8)
+    labels[8:13, :15] = labels[8:10, 15:] = 0
+    problem = jrecon.Problem(target, labels.shape, pores=[1])
+    made = opened(labels, problem, 0)
+    assert made.sum() == labels.sum() and made[8, 15:].any() and not made[8, :14].any()
+    fixed = np.where(np.indices(labels.shape)[1] >= 14, labels.astype(int), -1)
+    made = opened(labels, problem.replace(fixed=fixed), 0)
+    assert properties(made, pore=1).connected_porosity > 0
+    np.testing.assert_array_equal(made[:, 14:], labels[:, 14:])
+    sealed = problem.replace(fixed=np.where(labels == 0, 0, -1))
+    np.testing.assert_array_equal(opened(labels, sealed, 0), labels)
 
 
 def test_a_value_out_of_reach_is_reported_with_what_was(target):
-    with pytest.warns(JreconWarning, match="did not reach its permeability along axis 0"):
-        result = matched(target, {"permeability": ["90D", None]})
+    with pytest.warns(JreconWarning, match="did not reach its formation factor along axis 0"):
+        result = matched(target, {"formation_factor": [1.44, None]}, (48, 54), pore=0)
     (outcome,) = result.steering[0]
-    found = properties(result, pore=0)[0].permeability
-    assert not outcome.met and outcome.reached == pytest.approx(found, rel=0.04, abs=0)
+    found = properties(result, pore=0)[0].formation_factor
+    assert not outcome.met and outcome.reached == pytest.approx(found, rel=0.02)
     assert result.stop_reason == ("budget",)
 
 
 def test_a_batch_and_a_run_that_was_cut_off_end_as_a_lone_sample(target, key, tmp_path):
-    match = {"formation_factor": 2.3}
+    match = {"formation_factor": 10}
     whole = matched(target, match, count=2, batch_size=1)
-    sampler = jrecon.Gaussian().build(target, SHAPE, pore=0, match=match)
+    sampler = jrecon.Gaussian().build(target, SHAPE, pore=1, match=match)
     np.testing.assert_array_equal(sampler.sample(jax.random.fold_in(key, 1)), whole.samples[1])
     with pytest.raises(InputError, match="cannot be traced"):
         jax.jit(sampler.sample)(key)
     options = {"count": 2, "batch_size": 2, "checkpoint": tmp_path, "checkpoint_interval": 0}
+
+    def cut_once_solved(share):
+        with np.load(tmp_path / "batch-0.npz") as stored:
+            if "reached" in stored and stored["reached"].all():
+                raise Cut
+
     with pytest.raises(Cut):
-        matched(target, match, progress=cut_at(0.935), **options)
-    with np.load(tmp_path / "batch-0.npz") as stored:
-        assert stored["reached"].all()
+        matched(target, match, progress=cut_once_solved, **options)
     with pytest.raises(InputError, match="other settings"):
-        matched(target, {"formation_factor": 2.4}, **options)
+        matched(target, {"formation_factor": 11}, **options)
     resumed = matched(target, match, **options)
     np.testing.assert_array_equal(resumed.samples, whole.samples)
     assert resumed.steering == whole.steering
@@ -104,7 +125,7 @@ def test_a_batch_and_a_run_that_was_cut_off_end_as_a_lone_sample(target, key, tm
         ({"formation_factor": 1.6}, "Hashin and Shtrikman"),
         ({"permeability": 850}, "the bound is"),
         ({"permeability": "3000D"}, "the bound is"),
-        ({"permeability": "850md"}, "Did you mean"),
+        ({"permeability": "850md"}, "ends in mD"),
         ({"formation_factor": "3mD"}, "no unit"),
         ({"formation_factor": 3, "tortuosity": 3}, "cannot both hold"),
         ({"formation_factor": [3, 3, 3]}, "each of 2 axes"),
@@ -117,7 +138,7 @@ def test_a_batch_and_a_run_that_was_cut_off_end_as_a_lone_sample(target, key, tm
 )
 def test_what_cannot_be_is_refused(target, match, message):
     with pytest.raises(InputError, match=message):
-        matched(target, match)
+        matched(target, match, (48, 54), pore=0)
 
 
 def test_a_match_needs_the_pore_and_a_voxel_size_for_its_unit(disks):

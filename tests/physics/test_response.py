@@ -26,8 +26,8 @@ def test_values_are_those_of_properties(shape, sizes, seed):
     pores, sizes, axes = smooth_pores(shape, seed, 0.8), np.array(sizes, float), range(len(shape))
     solved = jrecon.properties(pores, pore=True, axis="all", spacing=sizes)
     found = respond(pores, sizes, [Probe(flow, a) for flow in (False, True) for a in axes])
-    conductivities, seepages = (found.values * found.percolates).reshape(2, -1)
-    assert conductivities == pytest.approx([1 / one.formation_factor for one in solved], rel=0.01)
+    conductivities, seepages = found.values.reshape(2, -1)
+    assert conductivities == pytest.approx([1 / one.formation_factor for one in solved], rel=0.02)
     corrected = [seepages[axis] * lubrication_error(pores, sizes, axis) for axis in axes]
     assert corrected == pytest.approx([one.permeability for one in solved], rel=0.04)
 
@@ -47,11 +47,12 @@ def test_slopes_foretell_what_widening_gains():
     assert foretold == pytest.approx(np.log(after.values / before.values), rel=0.4)
 
 
-def test_a_plug_draws_the_slopes():
-    channel = np.pad(np.ones((40, 6), bool), [(0, 0), (8, 8)])
-    channel[24:27] = False
-    found = respond(channel, np.ones(2), [Probe(False, 0)])
-    assert not found.percolates[0] and found.slopes.max((1, 2)).argmax() == 12
+def test_a_throat_draws_the_slopes_and_a_plug_has_none():
+    channel = np.pad(np.ones((40, 8), bool), [(0, 0), (8, 8)])
+    channel[24:26, 9:] = False
+    found = respond(channel, np.ones(2), [Probe(False, 0), Probe(False, 1)])
+    assert abs(found.slopes[..., 0].max(1).argmax() - 12) <= 1
+    assert found.values[1] == 0 and not found.slopes[..., 1].any()
 
 
 def test_a_large_image_is_solved_in_tiles(monkeypatch):

@@ -3,7 +3,6 @@
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
@@ -22,6 +21,7 @@ from ..stages import call
 from ..stopping import Info, Stopping
 from .aim import Aim
 from .goals import Goal, Outcome
+from .opening import opened
 
 _ROUNDS = {"measured": 14, "reference": 8, "estimate": 6}
 _MARGIN = 0.65
@@ -36,7 +36,6 @@ _SETBACK = 1.5
 _FORCE, _MOST_FORCE = 1.5, 8
 _MOST_STRAIN = 2.5
 _LEAST_ENERGY = 2e-6
-_BLOCKED = 3
 _BYTES_PER_PORE_VOXEL = 900
 
 
@@ -104,12 +103,10 @@ class MatchingChain(AbstractChain):
             )
         state = fetched(call(_init, self.problem.size, self.annealing, key, labels))
         zeros, one = np.zeros(len(self.goals), np.float32), np.float32(1)
-        now, unsolved = (
-            Reading(x, zeros, np.float32("inf")) for x in (state, jax.tree.map(np.copy, state))
-        )
+        now = Reading(state, zeros, np.float32("inf"))
         matched = np.float32(max(2 * self.annealing.info(state).energy, _LEAST_ENERGY))
         return MatchingState(
-            now, unsolved, np.int32(0), zeros, one, _FORCE * one, matched, zeros + 1, np.False_
+            now, now, np.int32(0), zeros, one, _FORCE * one, matched, zeros + 1, np.False_
         )
 
     def step(self, state: Any, temperature: float | Array | None = None) -> tuple[Any, Info]:
@@ -168,20 +165,34 @@ class MatchingChain(AbstractChain):
         return state, self.info(state, proposals, accepted)
 
     def _solved(self, state: MatchingState) -> tuple[MatchingState, Response]:
+        """Along an axis that has no path, one is opened first."""
         probes = [goal.probe for goal in self.goals]
         response = respond(self._pores(state.labels), np.array(self.sizes), probes)
+        blocked = {one.axis for one, x in zip(probes, response.values, strict=True) if not x}
+        if blocked:
+            labels = state.labels
+            for axis in sorted(blocked):
+                labels = opened(labels, self.problem, axis)
+            inner = state.now.annealing
+            residuals = fetched(call(_recount, self.problem.size, self.annealing, labels))
+            inner = inner._replace(labels=labels, residuals=residuals)
+            state = state._replace(
+                now=state.now._replace(annealing=inner), predicted=0 * state.predicted
+            )
+            response = respond(self._pores(labels), np.array(self.sizes), probes)
         return self._read(state, response), response
 
     def _read(self, state: MatchingState, response: Response) -> MatchingState:
-        reached = (response.values * state.corrections * response.percolates).astype(np.float32)
+        reached = (response.values * state.corrections).astype(np.float32)
         error = np.max(abs(self._misses(state, response)) / self._tolerances)
+        error = error if reached.all() else np.inf
         return state._replace(now=Reading(state.now.annealing, reached, np.float32(error)))
 
     def _misses(self, state: MatchingState, response: Response) -> np.ndarray:
-        """In logarithms. Where there is no path yet, the walls must give way whatever the goal."""
+        """In logarithms. Where no path could be opened, nothing can be gained."""
         wanted = [goal.conductance(porosity_of(self.problem)) for goal in self.goals]
-        misses = np.log(wanted / (response.values * state.corrections))
-        return np.where(response.percolates, misses, np.maximum(misses, _BLOCKED))
+        found = response.values * state.corrections
+        return np.log(wanted / np.where(found > 0, found, wanted))
 
     def _corrections(self, state: MatchingState) -> np.ndarray:
         """One Stokes solve for each measured permeability, along the first axis that has it."""
@@ -213,7 +224,7 @@ class MatchingChain(AbstractChain):
 def _taken_back(state: MatchingState) -> MatchingState:
     """At its best sample again, to try a shorter move with other random numbers."""
     inner = state.best.annealing._replace(step=state.now.annealing.step)
-    now = state.best._replace(annealing=jax.tree.map(np.copy, inner))
+    now = state.best._replace(annealing=inner)
     return state._replace(
         now=now, gain=np.maximum(2 * state.gain, np.float32(2)), force=np.float32(_FORCE)
     )
@@ -222,6 +233,11 @@ def _taken_back(state: MatchingState) -> MatchingState:
 @Kernel
 def _init(chain: AnnealingChain, key: Array, labels: Any) -> AnnealingState:
     return chain.init(key, labels)
+
+
+@Kernel
+def _recount(chain: AnnealingChain, labels: Any) -> Any:
+    return chain.energy.recount(labels)
 
 
 @Kernel

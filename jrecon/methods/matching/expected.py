@@ -14,7 +14,7 @@ from ..problem import Problem, porosity_of
 from .goals import Goal
 
 _THICK = 6
-"""In correlation lengths. A thinner stack is taken as slices."""
+"""In correlation lengths. A flat stack that is thinner is taken as slices."""
 _MOST_SLICES = 8
 _MOST_VOXELS = 2**25
 _ARCHIE = 2.0, 3.5
@@ -42,8 +42,10 @@ def expected_goals(problem: Problem) -> tuple[Goal, ...]:
 def _is_solvable(image: Image) -> bool:
     if image.ndim < 3 or not (image.mask is None or image.mask.all()) or min(image.shape) < 8:
         return False
+    if 2 * min(image.shape) >= max(image.shape):
+        return True
     part = Image(middle(image.labels, 2**22), image.values)
-    return bool(np.all(image.shape >= _THICK * correlation_lengths([part], 1 / math.e).min(0)))
+    return bool(min(image.shape) >= _THICK * correlation_lengths([part], 1 / math.e).min())
 
 
 def _solved(image: Image, problem: Problem, sizes: np.ndarray) -> np.ndarray:
@@ -53,7 +55,7 @@ def _solved(image: Image, problem: Problem, sizes: np.ndarray) -> np.ndarray:
         pores, sizes, [Probe(flow, axis) for flow in (False, True) for axis in range(3)]
     )
     carried = (porosity_of(problem) / max(pores.mean(), 1e-9)) ** np.array(_ARCHIE)[:, None]
-    return (found.values * found.percolates).reshape(2, 3) * carried
+    return found.values.reshape(2, 3) * carried
 
 
 def _estimated(source: Source, problem: Problem, sizes: np.ndarray) -> np.ndarray:

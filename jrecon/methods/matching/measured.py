@@ -85,7 +85,8 @@ def _unit(name: str, unit: str, problem: Problem) -> float:
         return 1
     if name != "permeability":
         raise InputError(f"{name} has no unit; got {unit!r}.")
-    check_choice("The unit of a permeability", unit, [*SQUARE_METRES, *_VOXELS])
+    if unit not in (*SQUARE_METRES, *_VOXELS):
+        raise InputError(f"A permeability ends in mD, D, uD, nD, m2, um2 or voxel2; got {unit!r}.")
     if unit in _VOXELS:
         return math.prod(spacing) ** (2 / len(spacing)) if spacing else 1
     if spacing is None:
