@@ -1,6 +1,6 @@
 """Whether shapes survive the default in 2D: disks, round particles and lamellae.
 
-The comparison is the recipe without chords and without its start for layers.
+The comparison is the recipe without chords for even particles, and without its start for layers.
 """
 
 from unittest import mock

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
+import numpy as np
 
 from .._base.errors import InputError, check_non_negative
 from .._base.image import Image
@@ -47,7 +48,9 @@ _COARSEST_SIDE = 16
 _POOR_GRAINS = 0.1
 """The misfit of a packing from which layers make the better start."""
 _CHORD_WEIGHTS = 12, 8
-_LONGEST_CHORD = 64
+_SHORTEST_CHORD, _LONGEST_CHORD = 4, 64
+_EVEN = 0.5
+"""The deviation of chords over their mean: 0.3 for equal disks, and about 1 in a rock."""
 
 
 class Auto(AbstractMethod):
@@ -82,11 +85,14 @@ class Auto(AbstractMethod):
     def _shape_terms(
         self, images: Sequence[Image], shape: tuple[int, ...], max_lag: int
     ) -> list[tuple[AbstractDescriptor, float]]:
-        """Chords keep grains round in 2D. In 3D they cost time, and were not seen to help."""
+        """Chords keep particles of one size round in 2D.
+
+        They break thin walls, and were not seen to help other materials, or volumes.
+        """
         longest = min(
             max_lag, _LONGEST_CHORD, min(min(x.shape) for x in images) - 2, min(shape) - 2
         )
-        if len(shape) == 3 or longest < 2:
+        if len(shape) == 3 or longest < 2 or not _has_even_particles(images):
             return []
         # The matrix's chords are mostly noise, and matching more of them dents the grains.
         rarer = rarer_phases(pooled_fractions(images))
@@ -130,6 +136,21 @@ class Auto(AbstractMethod):
             return Pipeline(Grains(), annealing).make_sampler(problem)
         later = annealing.make_sampler(problem.replace(started=True))
         return in_turn(problem, Lamellae(problem, period), later)
+
+
+def _has_even_particles(images: Sequence[Image]) -> bool:
+    """Whether the chords of some phase but the matrix are long, and alike."""
+    for phase in rarer_phases(pooled_fractions(images)):
+        lines = (np.pad(x == phase, 1) for image in images for x in (image.labels, image.labels.T))
+        ends = np.concatenate([np.flatnonzero(np.diff(one)) for one in lines])
+        chords = ends[1::2] - ends[::2]
+        if (
+            chords.size
+            and chords.mean() >= _SHORTEST_CHORD
+            and chords.std() < _EVEN * chords.mean()
+        ):
+            return True
+    return False
 
 
 def _levels(problem: Problem) -> int:

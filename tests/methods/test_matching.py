@@ -51,7 +51,7 @@ def test_a_fresh_solve_finds_what_was_asked_for(target, match, periodic):
 
 def test_several_pore_phases_and_fixed_voxels(three_phases):
     target = jrecon.Target.measure(three_phases, [jrecon.TwoPoint(6)])
-    fixed = np.where(np.indices((64, 70))[0] == 7, three_phases[:64, :70], -1)
+    fixed = np.where(np.indices((64, 70))[0] == 7, three_phases[:64, :70].astype(int), -1)
     options = {"pore": [0, 2], "fixed": fixed, "method": jrecon.Annealing(max_steps=30)}
     result = matched(target, {"formation_factor": 2.2}, (64, 70), **options)
     assert properties(result.samples[0], pore=[0, 2]).formation_factor == pytest.approx(2.2, 0.03)
@@ -86,8 +86,9 @@ def test_a_way_is_opened_where_the_wall_is_thinnest_and_not_fixed(target):
 
 
 def test_a_value_out_of_reach_is_reported_with_what_was(target):
-    with pytest.warns(JreconWarning, match="did not reach its formation factor along axis 0"):
+    with pytest.warns(JreconWarning) as warned:
         result = matched(target, {"formation_factor": [1.44, None]}, (48, 54), pore=0)
+    assert "did not reach its formation factor along axis 0" in str(warned[-1].message)
     (outcome,) = result.steering[0]
     found = properties(result, pore=0)[0].formation_factor
     assert not outcome.met and outcome.reached == pytest.approx(found, rel=0.02)

@@ -27,6 +27,8 @@ def test_sample_i_depends_on_the_key_and_i_alone(disks, key, method):
 
 
 def test_nothing_is_compiled_again_for_another_key_or_reference(disks, key, caplog):
+    # No other test has this crop, so its grains are fitted here and not taken from a cache.
+    disks = disks[3:, 3:]
     reconstruct(disks, (24, 30), key=key)
     other = jax.random.key(5)
     with jax.log_compiles():
