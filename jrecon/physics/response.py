@@ -23,7 +23,7 @@ from .percolation import spanning
 ROUGHLY = Control(0.1, 200, lambda share: None)
 """That leaves a flux within about 1%."""
 LUBRICATION = 0.87
-"""Stokes's permeability over that of the lubrication model, in most rocks to within 8%."""
+"""Stokes's permeability over that of the lubrication model, in most rocks to within 10%."""
 MOST_VOXELS = 2**26
 """A larger image is solved in tiles."""
 _STOKES_VOXELS = 208**3
@@ -52,7 +52,7 @@ class Response(NamedTuple):
 def respond(pores: np.ndarray, sizes: np.ndarray, probes: Sequence[Probe]) -> Response:
     """In the lubrication model each voxel lets fluid through as in a straight channel.
 
-    That costs a fifth of a Stokes solve. `lubrication_error` says how far it is off.
+    That costs about a quarter of a Stokes solve. `lubrication_error` says how far it is off.
     """
     slopes = np.zeros((*_blocks(pores.shape), len(probes)), np.float32)
     values = np.zeros(len(probes))
