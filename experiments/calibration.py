@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
 from jrecon.physics import estimate as model
-from jrecon.physics.response import Probe, respond
+from jrecon.physics.response import PROBES, respond
 from jrecon.physics.sections import Section, section
 
 CONFIG = Path(__file__).parent / "configs" / "calibration.toml"
@@ -46,8 +46,7 @@ class Case(NamedTuple):
 
 def transport(spec):
     """For each axis: the conductivity, and the permeability of the lubrication model."""
-    probes = [Probe(flow, axis) for flow in (False, True) for axis in range(3)]
-    found = respond(volume(spec) == 0, np.ones(3), probes)
+    found = respond(volume(spec) == 0, np.ones(3), PROBES)
     return found.values.reshape(2, 3)
 
 

@@ -7,6 +7,7 @@ those that repeat the one before.
 """
 
 import argparse
+import functools
 import json
 import tempfile
 from pathlib import Path
@@ -20,6 +21,7 @@ MAKE = "reconstruct slice.png -o out.tif --force --json --shape"
 WORK = {
     "plane": [f"{MAKE} 256x256", f"{MAKE} 256x256", f"{MAKE} 250x260"],
     "volume": [f"{MAKE} 256x256x256"],
+    "steered": [f"{MAKE} 256x256x256 --pore 0"],
     "gaussian": [f"{MAKE} 128x128x128 --method gaussian"],
     "gradient": [f"{MAKE} 256x256 --method gradient"],
     "properties": ["properties rock.npy --pore 1 --json"],
@@ -52,6 +54,7 @@ def quality(printed, folder):
     return ", ".join(f"{name} {value:.3g}" for name, value in found.items() if value is not None)
 
 
+@functools.cache
 def run(lines, python):
     with tempfile.TemporaryDirectory() as name:
         write_inputs(folder := Path(name))
@@ -71,8 +74,10 @@ def main():
     print(machine())
     rows = []
     for lines in map(WORK.get, options.work or WORK):
+        # The first release takes no --pore here, and is timed on what it makes without.
+        earlier = tuple(line.replace(" --pore 0", "") for line in lines)
         for line, then, now in zip(
-            lines, run(lines, options.python), run(lines, None), strict=True
+            lines, run(earlier, options.python), run(tuple(lines), None), strict=True
         ):
             seconds = f"{then[0]:.1f}", f"{now[0]:.1f}", f"{then[0] / now[0]:.2f}"
             shown = line.replace(MAKE, "--shape")

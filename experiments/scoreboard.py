@@ -17,9 +17,8 @@ import jrecon
 from jrecon._targets.measurement import default_max_lag
 from jrecon.physics import estimate
 from jrecon.physics.percolation import connected_shares
-from jrecon.physics.response import Probe, lubrication_error, middle, respond
+from jrecon.physics.response import PROBES, lubrication_error, middle, respond
 
-PROBES = [Probe(flow, axis) for flow in (False, True) for axis in range(3)]
 STACK = 16
 
 

@@ -16,19 +16,14 @@ from .options import FILE
 from .outputs import Outputs
 from .progress import progress_bar
 from .record import Recorded
+from .summary import summarise
 from .terminal import print_json, say
 
 if TYPE_CHECKING:
-    from .._run.result import Result
     from .._targets.target import Target
 
 _START_UP, _PACE, _GAUSSIAN_PACE = 10, 2e-6, 1e-7
 """A first guess at a run: seconds, and seconds per voxel."""
-_ORIGINS = {
-    "measured": "the values given",
-    "reference": "the reference's own transport",
-    "estimate": "an estimate from the slices, which is no measurement (see --match)",
-}
 
 
 @click.command(cls=Recorded)
@@ -187,7 +182,9 @@ def reconstruct(
             with contextlib.closing(results):
                 for result in results:
                     if leader or job.shared:
-                        samples[result.indices[0]] = _summary(outputs.write(result, leader), result)
+                        samples[result.indices[0]] = summarise(
+                            outputs.write(result, leader), result
+                        )
         except BaseException:
             if outputs.end(alone=not together):
                 say("Stopped. Finished samples are kept; to go on, add --resume to the command.")
@@ -244,34 +241,3 @@ def _read_target(
         return dataclasses.replace(target, spacing=spacing)
 
     return functools.reduce(Target.merge, map(one, files, kinds))
-
-
-def _summary(path: Path, result: "Result") -> dict[str, Any]:
-    summary: dict[str, Any] = {"file": str(path), "stop_reason": result.stop_reason[0]}
-    if result.energy.size:
-        energy, proposals = float(result.energy[0, -1]), int(result.proposals[0, -1])
-        summary |= {"energy": energy, "proposals": proposals}
-        say(f"{path}: stopped on {result.stop_reason[0]} at energy {energy:.3g}.")
-    if len(result.levels) > 1:
-        summary |= {
-            "levels": [level._asdict() for level in result.levels],
-            "visited": result.visited,
-        }
-    if 0 < result.visited < 1:
-        shares = (f"{format_shape(shape)} {share:.1%}" for shape, share in result.levels)
-        say(f"  Visited {result.visited:.1%} of all voxels: {', '.join(shares)}.")
-    if result.connected is not None:
-        summary["connected"] = result.connected[0].tolist()
-        shares = ", ".join(f"{share:.1%}" for share in result.connected[0])
-        say(f"  Connected share of the pores, along each axis: {shares}.")
-    if result.connected is not None and not result.steering[0]:
-        say("  Its transport was not steered. To steer it to a measured value, use --match.")
-    if outcomes := result.steering[0]:
-        summary["steering"] = [
-            one._asdict() | {"reached": one.reached if one.reached < math.inf else None}
-            for one in outcomes
-        ]
-        say(f"  Steered to {_ORIGINS[outcomes[0].origin]}:")
-        for one in outcomes:
-            say(f"    {one.text(result.target.spacing is not None)}")
-    return summary

@@ -13,7 +13,7 @@ import numpy as np
 from .._base.errors import InputError, check_non_negative
 from .._base.image import Image
 from .._base.tracing import plain_number
-from .._targets.measurement import correlation_lengths, pooled_fractions
+from .._targets.measurement import correlation_lengths, pooled_fractions, shortest_sides
 from .._targets.scales import shortest_side
 from ..descriptors import ChordLength, Patterns, TwoPoint, lags
 from ..descriptors.base import AbstractDescriptor
@@ -89,9 +89,7 @@ class Auto(AbstractMethod):
 
         They break thin walls, and were not seen to help other materials, or volumes.
         """
-        longest = min(
-            max_lag, _LONGEST_CHORD, min(min(x.shape) for x in images) - 2, min(shape) - 2
-        )
+        longest = min(max_lag, _LONGEST_CHORD, min(shortest_sides(images, shape, False)) - 2)
         if len(shape) == 3 or longest < 2 or not _has_even_particles(images):
             return []
         # The matrix's chords are mostly noise, and matching more of them dents the grains.
@@ -141,7 +139,8 @@ class Auto(AbstractMethod):
 def _has_even_particles(images: Sequence[Image]) -> bool:
     """Whether the chords of some phase but the matrix are long, and alike."""
     for phase in rarer_phases(pooled_fractions(images)):
-        lines = (np.pad(x == phase, 1) for image in images for x in (image.labels, image.labels.T))
+        insides = [(x.labels == phase) & (True if x.mask is None else x.mask) for x in images]
+        lines = (np.pad(x, 1) for inside in insides for x in (inside, inside.T))
         ends = np.concatenate([np.flatnonzero(np.diff(one)) for one in lines])
         chords = ends[1::2] - ends[::2]
         if (

@@ -143,7 +143,7 @@ class Chain(AbstractChain):
     def init(self, key: Array, labels: Array | None = None) -> Any:
         key, number = checked_key(key), len(self.stages) - 1
         labels = self._whole._up_to(number, key, labels)
-        return call(_init, self.problem.size, self._last, stage_key(key, number), labels)
+        return call(init_kernel, self.problem.size, self._last, stage_key(key, number), labels)
 
     def step(self, state: Any, temperature: float | Array | None = None) -> tuple[Any, Info]:
         check_shape(state.labels, self._whole.shape, "Outside jax.vmap, the labels of a state")
@@ -189,7 +189,7 @@ def _sample(stage: AbstractSampler, key: Array, labels: Array | None) -> Array:
 
 
 @Kernel
-def _init(chain: AbstractChain, key: Array, labels: Array | None) -> Any:
+def init_kernel(chain: AbstractChain, key: Array, labels: Array | None) -> Any:
     return jax.tree.map(array_module().asarray, chain.init(key, labels))
 
 

@@ -50,7 +50,7 @@ class Network:
         self._scales = ((sizes[0] / sizes) ** 2).astype(np.float32)
         neighbours = cells.around(cells.numbers, NONE, face_steps(ndim))
         weights = np.repeat(self._scales, 2)[:, None]
-        self.conductivity = (
+        self._conductivity = (
             np.ones(cells.count, np.float32) if conductivity is None else conductivity
         )
         if conductivity is not None:
@@ -66,7 +66,7 @@ class Network:
         layer, layers = self.cells.places[axis], self.cells.numbers.shape[axis]
         back, forth = self._weights[2 * axis : 2 * axis + 2]
         inlet, outlet = (
-            self._scales[axis] * self.conductivity * (layer == end) for end in (0, layers - 1)
+            self._scales[axis] * self._conductivity * (layer == end) for end in (0, layers - 1)
         )
         load = (forth + outlet - back - inlet) / layers
         power = (forth.sum(dtype=float) + (inlet + outlet).sum(dtype=float) / 2) / layers**2

@@ -148,3 +148,9 @@ class Grid:
 def face_steps(ndim: int) -> list[np.ndarray]:
     """Back and forth along axis 0, then along axis 1, and so on."""
     return [sign * step for step in np.eye(ndim, dtype=int) for sign in (-1, 1)]
+
+
+def turned(pores: np.ndarray, sizes: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """An image and its voxel sizes, with that axis first."""
+    order = [axis, *(other for other in range(pores.ndim) if other != axis)]
+    return np.ascontiguousarray(pores.transpose(order)), sizes[order]

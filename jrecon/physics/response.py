@@ -16,7 +16,7 @@ import numpy as np
 from .._base.threads import on_all_cores
 from . import stokes
 from .conduction import Network
-from .graphs import Grid
+from .graphs import Grid, turned
 from .minres import Control
 from .percolation import spanning
 
@@ -40,6 +40,10 @@ class Probe(NamedTuple):
 
     flow: bool
     axis: int
+
+
+PROBES = tuple(Probe(flow, axis) for flow in (False, True) for axis in range(3))
+"""All those of a volume."""
 
 
 class Response(NamedTuple):
@@ -75,12 +79,10 @@ def lubrication_error(pores: np.ndarray, sizes: np.ndarray, axis: int) -> float:
     (open_,) = spanning(middle(pores, _STOKES_VOXELS), [axis])
     if not open_.any():
         return 1.0
-    order = [axis, *(other for other in range(pores.ndim) if other != axis)]
-    turned = np.ascontiguousarray(open_.transpose(order))
     exact, model = on_all_cores(
         lambda solve: solve(),
         [
-            lambda: stokes.permeability(turned, sizes[order], "face", ROUGHLY)[0],
+            lambda: stokes.permeability(*turned(open_, sizes, axis), "face", ROUGHLY)[0],
             lambda: _Paths(open_, sizes).network(True).along(axis, ROUGHLY).conductivity,
         ],
     )

@@ -36,7 +36,7 @@ class Section(NamedTuple):
 def section(pores: np.ndarray, mask: np.ndarray | None) -> Section | None:
     """None for a slice that lacks pore or solid."""
     valid = np.ones_like(pores) if mask is None else mask
-    pixels = np.count_nonzero(valid)
+    pixels = int(np.count_nonzero(valid))
     porosity = np.count_nonzero(pores & valid) / max(pixels, 1)
     pores, valid = (middle(x, _MOST_PIXELS) for x in (pores & valid, valid))
     if min(pores.shape) < 2 or not (surface := _surface(pores, valid)):

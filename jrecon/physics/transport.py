@@ -19,6 +19,7 @@ from .._base.threads import fetched, on_all_cores
 from .._base.units import MILLIDARCY
 from ..descriptors import minkowski
 from . import conduction, stokes
+from .graphs import turned
 from .minres import Control, Convergence
 from .percolation import blocked_note, spanning
 
@@ -184,11 +185,10 @@ def _solved(
                 control.progress(sum(shares.values()) / len(shares))
 
         (flow, axis), own = job, control._replace(progress=progress)
-        order = [axis, *(other for other in range(pores.ndim) if other != axis)]
-        turned = np.ascontiguousarray(connected[axis].transpose(order)), sizes[order]
+        along = turned(connected[axis], sizes, axis)
         if flow and walls:
-            return stokes.permeability(*turned, walls, own)
-        return conduction.formation_factor(*turned, own)
+            return stokes.permeability(*along, walls, own)
+        return conduction.formation_factor(*along, own)
 
     work = [*(functools.partial(solve, job) for job in jobs), lambda: fetched(minkowski(pores))[-1]]
     side_by_side = needed * max(len(open_), 1) < host_memory()

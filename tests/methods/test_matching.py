@@ -95,6 +95,17 @@ def test_a_value_out_of_reach_is_reported_with_what_was(target):
     assert result.stop_reason == ("budget",)
 
 
+def test_samples_of_a_batch_may_finish_in_different_rounds(target):
+    match = {"formation_factor": [14, None]}
+    with warnings.catch_warnings(action="ignore", category=JreconWarning):
+        alone, together = (
+            matched(target, match, (48, 54), count=4, batch_size=size) for size in (1, 4)
+        )
+    assert len({int(np.argmax(row == row[-1])) for row in alone.proposals}) > 1
+    np.testing.assert_array_equal(together.samples, alone.samples)
+    assert together.steering == alone.steering
+
+
 def test_a_batch_and_a_run_that_was_cut_off_end_as_a_lone_sample(target, key, tmp_path):
     match = {"formation_factor": 10}
     whole = matched(target, match, count=2, batch_size=1)

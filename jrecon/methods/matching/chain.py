@@ -11,13 +11,14 @@ from ..._base.errors import InputError, format_shape
 from ..._base.memory import host_memory, require_memory
 from ..._base.threads import fetched, on_all_cores
 from ..._base.tracing import is_tracing
+from ...physics.percolation import spanning
 from ...physics.response import MOST_VOXELS, Response, lubrication_error, respond
 from ..annealing.building import Settings, constrained_chain
 from ..annealing.chain import AnnealingChain, AnnealingState
 from ..annealing.pull import Pull
 from ..problem import Problem, porosity_of
 from ..samplers import AbstractChain
-from ..stages import call
+from ..stages import call, init_kernel
 from ..stopping import Info, Stopping
 from .aim import Aim
 from .goals import Goal, Outcome
@@ -101,7 +102,7 @@ class MatchingChain(AbstractChain):
                 "Transport is solved from the host, so a sampler that is steered cannot be traced. "
                 "Call it outside jit and vmap, or build it without `pore`."
             )
-        state = fetched(call(_init, self.problem.size, self.annealing, key, labels))
+        state = fetched(call(init_kernel, self.problem.size, self.annealing, key, labels))
         zeros, one = np.zeros(len(self.goals), np.float32), np.float32(1)
         now = Reading(state, zeros, np.float32("inf"))
         matched = np.float32(max(2 * self.annealing.info(state).energy, _LEAST_ENERGY))
@@ -144,8 +145,7 @@ class MatchingChain(AbstractChain):
     def _moved(self, state: MatchingState, aim: Aim, temperature: Any) -> tuple[Any, Info]:
         """The force grows while the sample lags, and gives way before its descriptors do."""
         inner, force, proposals, accepted = state.now.annealing, state.force, 0, 0
-        left = 1.0
-        pores = self._pores(np.arange(self.problem.phases)).astype(np.int32)
+        pores, left = self._pores(np.arange(self.problem.phases)).astype(np.int32), 1.0
         for sweeps_left in reversed(range(_SWEEPS)):
             work = self.annealing, inner, temperature, aim.pull(pores, force)
             inner, info = fetched(call(_sweep, self.problem.size, *work))
@@ -167,11 +167,10 @@ class MatchingChain(AbstractChain):
     def _solved(self, state: MatchingState) -> tuple[MatchingState, Response]:
         """Along an axis that has no path, one is opened first."""
         probes = [goal.probe for goal in self.goals]
-        response = respond(self._pores(state.labels), np.array(self.sizes), probes)
-        blocked = {one.axis for one, x in zip(probes, response.values, strict=True) if not x}
-        if blocked:
-            labels = state.labels
-            for axis in sorted(blocked):
+        axes, labels = sorted({probe.axis for probe in probes}), state.labels
+        paths = zip(axes, spanning(self._pores(labels), axes), strict=True)
+        if blocked := [axis for axis, open_ in paths if not open_.any()]:
+            for axis in blocked:
                 labels = opened(labels, self.problem, axis)
             inner = state.now.annealing
             residuals = fetched(call(_recount, self.problem.size, self.annealing, labels))
@@ -179,7 +178,7 @@ class MatchingChain(AbstractChain):
             state = state._replace(
                 now=state.now._replace(annealing=inner), predicted=0 * state.predicted
             )
-            response = respond(self._pores(labels), np.array(self.sizes), probes)
+        response = respond(self._pores(labels), np.array(self.sizes), probes)
         return self._read(state, response), response
 
     def _read(self, state: MatchingState, response: Response) -> MatchingState:
@@ -228,11 +227,6 @@ def _taken_back(state: MatchingState) -> MatchingState:
     return state._replace(
         now=now, gain=np.maximum(2 * state.gain, np.float32(2)), force=np.float32(_FORCE)
     )
-
-
-@Kernel
-def _init(chain: AnnealingChain, key: Array, labels: Any) -> AnnealingState:
-    return chain.init(key, labels)
 
 
 @Kernel

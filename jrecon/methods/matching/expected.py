@@ -8,7 +8,7 @@ from ..._base.image import Image
 from ..._base.threads import on_all_cores
 from ..._targets.measurement import Source, correlation_lengths
 from ...physics.estimate import estimate
-from ...physics.response import Probe, middle, respond
+from ...physics.response import PROBES, middle, respond
 from ...physics.sections import section
 from ..problem import Problem, porosity_of
 from .goals import Goal
@@ -51,19 +51,19 @@ def _is_solvable(image: Image) -> bool:
 def _solved(image: Image, problem: Problem, sizes: np.ndarray) -> np.ndarray:
     """Conductivities and permeabilities: shape (2, axes), and zero where there is no path."""
     pores = np.isin(middle(image.labels, _MOST_VOXELS), problem.pores)
-    found = respond(
-        pores, sizes, [Probe(flow, axis) for flow in (False, True) for axis in range(3)]
-    )
+    found = respond(pores, sizes, PROBES)
     carried = (porosity_of(problem) / max(pores.mean(), 1e-9)) ** np.array(_ARCHIE)[:, None]
     return found.values.reshape(2, 3) * carried
 
 
 def _estimated(source: Source, problem: Problem, sizes: np.ndarray) -> np.ndarray:
     """As `_solved`; all zero where no estimate holds."""
+    if not np.allclose(sizes, sizes[0], rtol=1e-3, atol=0):
+        return np.zeros((2, 3))
     planes = [plane for image in source.images for plane in _planes(image)]
     sections = on_all_cores(lambda one: section(np.isin(one[0], problem.pores), one[1]), planes)
     found = estimate(sections, source.orthogonal)
-    if found is None or not np.allclose(sizes, sizes[0], rtol=1e-3, atol=0):
+    if found is None:
         return np.zeros((2, 3))
     return np.array([found.conductivity, found.permeability * sizes[0] ** 2])
 

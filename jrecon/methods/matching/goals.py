@@ -13,6 +13,11 @@ _ALLOWED = {"measured": (0.03, 0.1), "reference": (0.05, 0.15), "estimate": (0.0
 """For each origin, by what share a conductivity and a permeability may miss."""
 
 
+def permeability_unit(metres: bool) -> tuple[float, str]:
+    """Its size and its name, for messages. `metres` says whether the voxel size is known."""
+    return (MILLIDARCY, " mD") if metres else (1, " voxel^2")
+
+
 class Goal(NamedTuple):
     name: str
     axis: int
@@ -54,10 +59,7 @@ class Outcome(NamedTuple):
     met: bool
 
     def text(self, metres: bool) -> str:
-        """`metres` says whether the voxel size is known."""
-        scale, unit = 1, ""
-        if self.name == "permeability":
-            scale, unit = (MILLIDARCY, " mD") if metres else (1, " voxel^2")
+        scale, unit = permeability_unit(metres) if self.name == "permeability" else (1, "")
         source = {"measured": "asked for", "reference": "in the reference", "estimate": "estimated"}
         return (
             f"{self.name.replace('_', ' ')} along axis {self.axis}: {self.reached / scale:.4g}"

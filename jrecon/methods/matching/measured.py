@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._base.errors import InputError, check_choice
 from ..._base.image import Image
-from ..._base.units import MILLIDARCY, SQUARE_METRES
+from ..._base.units import SQUARE_METRES
 from ..._targets.measurement import autocorrelations, half_sides
 from ..problem import Problem, porosity_of
-from .goals import NAMES, Goal
+from .goals import NAMES, Goal, permeability_unit
 
 Match = Mapping[str, Any] | None
 
@@ -132,10 +132,10 @@ def _check_permeabilities(goals: list[Goal], problem: Problem) -> None:
     most = _most_permeable(problem) * max(spacing or [1]) ** 2 if goals else 0
     for goal in goals:
         if goal.value > most:
-            scale, unit = (MILLIDARCY, "mD") if spacing else (1, "voxel^2")
+            scale, unit = permeability_unit(bool(spacing))
             raise InputError(
                 f"No structure with pores of this size has a permeability of "
-                f"{goal.value / scale:.4g} {unit}: the bound is {most / scale:.3g} {unit}. Check "
+                f"{goal.value / scale:.4g}{unit}: the bound is {most / scale:.3g}{unit}. Check "
                 "the voxel size, and the unit, as in 850mD."
             )
 

@@ -21,10 +21,11 @@ def opened(labels: np.ndarray, problem: Problem, axis: int) -> np.ndarray:
     pores = np.isin(labels, problem.pores)
     free = np.ones_like(pores) if problem.fixed is None else problem.fixed == FREE
     path = _cheapest_path(pores, pores | free, axis)
-    drilled = ndimage.binary_dilation(path & ~pores) & ~pores & free
+    drilled = ~pores & free & np.asarray(ndimage.binary_dilation(path & ~pores), bool)
     # The solid goes to the walls of pores that carry nothing or, if those are too few, to any.
     used = np.logical_or.reduce(spanning(pores | drilled, range(pores.ndim)))
-    walls, count = pores & free & ~path & ~ndimage.binary_erosion(pores), drilled.sum()
+    inner = np.asarray(ndimage.binary_erosion(pores), bool)
+    walls, count = pores & free & ~path & ~inner, drilled.sum()
     spare = np.flatnonzero(walls & ~used if (walls & ~used).sum() >= count else walls)
     if not 0 < count <= len(spare):
         return labels

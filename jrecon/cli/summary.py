@@ -1,0 +1,49 @@
+"""What `reconstruct` says of each sample."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._base.errors import format_shape
+from .terminal import say
+
+if TYPE_CHECKING:
+    from .._run.result import Result
+
+_ORIGINS = {
+    "measured": "the values given",
+    "reference": "the reference's own transport",
+    "estimate": "an estimate from the slices, which is no measurement (see --match)",
+}
+
+
+def summarise(path: Path, result: "Result") -> dict[str, Any]:
+    """Print it, and return it for the JSON."""
+    summary: dict[str, Any] = {"file": str(path), "stop_reason": result.stop_reason[0]}
+    if result.energy.size:
+        energy, proposals = float(result.energy[0, -1]), int(result.proposals[0, -1])
+        summary |= {"energy": energy, "proposals": proposals}
+        say(f"{path}: stopped on {result.stop_reason[0]} at energy {energy:.3g}.")
+    if len(result.levels) > 1:
+        summary |= {
+            "levels": [level._asdict() for level in result.levels],
+            "visited": result.visited,
+        }
+    if 0 < result.visited < 1:
+        shares = (f"{format_shape(shape)} {share:.1%}" for shape, share in result.levels)
+        say(f"  Visited {result.visited:.1%} of all voxels: {', '.join(shares)}.")
+    if result.connected is not None:
+        summary["connected"] = result.connected[0].tolist()
+        shares = ", ".join(f"{share:.1%}" for share in result.connected[0])
+        say(f"  Connected share of the pores, along each axis: {shares}.")
+    if result.connected is not None and not result.steering[0]:
+        say("  Its transport was not steered. To steer it to a measured value, use --match.")
+    if outcomes := result.steering[0]:
+        summary["steering"] = [
+            one._asdict() | {"reached": one.reached if one.reached < math.inf else None}
+            for one in outcomes
+        ]
+        say(f"  Steered to {_ORIGINS[outcomes[0].origin]}:")
+        for one in outcomes:
+            say(f"    {one.text(result.target.spacing is not None)}")
+    return summary
