@@ -29,12 +29,15 @@ class Image:
         values: the pixel value of each phase, ascending: shape (n,), or (n, 3) for colours.
         spacing: voxel size per axis in metres, or None where it is not known.
         mask: True where a pixel counts, or None where all do.
+        colours: the bytes of red, green and blue in which the file displays each phase, where it
+            has a palette or shows zero as white: shape (n, 3). Else None.
     """
 
     labels: np.ndarray
     values: np.ndarray
     spacing: tuple[float, ...] | None = None
     mask: np.ndarray | None = None
+    colours: np.ndarray | None = None
 
     @classmethod
     def from_array(
@@ -115,7 +118,8 @@ class Image:
             )
         same = len(labels) == len(values)
         relabelled = self.labels if same else labels.astype(np.uint8)[self.labels]
-        return dataclasses.replace(self, labels=relabelled, values=values)
+        colours = self.colours if same else None
+        return dataclasses.replace(self, labels=relabelled, values=values, colours=colours)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.labels, dtype=dtype, copy=copy)
@@ -164,6 +168,11 @@ def pore_labels(values: np.ndarray, pore: ArrayLike) -> tuple[int, ...]:
     if chosen.all():
         raise InputError(f"Some phase must be solid, but pore names all of {values.tolist()}.")
     return tuple(np.flatnonzero(chosen).tolist())
+
+
+def colours_of(images: Sequence[Image]) -> np.ndarray | None:
+    """Of images with common labels."""
+    return next((image.colours for image in images if image.colours is not None), None)
 
 
 def share_phases(images: Sequence[Image]) -> list[Image]:
@@ -232,6 +241,7 @@ def _distinct(pixels: np.ndarray, limit: int) -> np.ndarray:
             raise Unsegmented(
                 f"The image is not segmented: it has at least {len(values)} distinct values, and "
                 f"at most {limit} count as phases. Give --threshold (threshold= in jrecon.read) "
-                "a value, several, or otsu; or leave out a scale bar with --crop or --mask."
+                "a value, several, or otsu; leave out a scale bar with --crop or --mask; or, if "
+                "each value is a phase, raise --max-phases."
             )
     return values

@@ -12,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, check_non_negative, format_shape, output_shape, warn
-from .._base.image import Image, Images, as_images, share_phases
+from .._base.image import Image, Images, as_images, colours_of, share_phases
 from .._base.keys import host_generator
 from .._base.labels import UNKNOWN
 from .._base.memory import host_memory, require_memory
@@ -146,7 +146,8 @@ def fill(
         labels = np.where(
             known, np.searchsorted(present, np.arange(256)).astype(np.uint8)[labels], 0
         )
-        host = Image(labels, image.values[present], image.spacing, known)
+        colours = None if image.colours is None else image.colours[present]
+        host = Image(labels, image.values[present], image.spacing, known, colours)
     else:
         host = Image.from_array(image, mask=known)
     images = as_images(share_phases([host, *([] if reference is None else as_images(reference))]))
@@ -158,7 +159,8 @@ def fill(
     # Masked voxels outside the hole gave no patches, and keep their values.
     values = np.unique(np.concatenate([image.values, made.image.values]), axis=0)
     old, new = (one.in_phases(values, "The image").labels for one in (image, made.image))
-    whole = Image(np.where(empty, new, old), values, image.spacing, image.mask | empty)
+    colours = image.in_phases(values, "The image").colours
+    whole = Image(np.where(empty, new, old), values, image.spacing, image.mask | empty, colours)
     return dataclasses.replace(made, image=whole)
 
 
@@ -266,7 +268,7 @@ def _synthesise(
                 f"Making the solid one piece changed {repaired / before.sum():.0%} of it. Raise "
                 "alpha or the density, or use a reference whose solid is connected."
             )
-    image = Image(labels, first.values, spacing)
+    image = Image(labels, first.values, spacing, None, colours_of(images))
     whole = box_sums(outside, [patch] * len(shape))[*corners.T] == 0 if outside.any() else ...
     errors = [goal.errors(image, corners, patch, solid)[whole] for goal in goals]
     weighted = (goal.weight * error / goal.span for goal, error in zip(goals, errors, strict=True))

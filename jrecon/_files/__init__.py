@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError
 from .._base.image import DEFAULT_MAX_PHASES, MAX_PHASES, Image, checked_spacing
-from .atomic import check_destination, replacing
-from .formats import load, output_for
-from .raster import Hints, Raster
-from .segmentation import Crop, Threshold, cropped, grey, segmented
+from .atomic import check_destination, replacing, replacing_folder
+from .dataset import Crop, Hints, Notes
+from .formats import output_for
+from .raster import Raster
+from .reading import Name, examine, load
+from .thresholds import Threshold, grey
 
 __all__ = ["read", "write"]
-
-Name = str | os.PathLike[str]
 
 
 def read(
@@ -30,12 +27,20 @@ def read(
     mask: Name | ArrayLike | None = None,
     max_phases: int = DEFAULT_MAX_PHASES,
     threshold: Threshold = None,
+    denoise: str | None = None,
     crop: Crop = None,
     raw_shape: Sequence[int] | None = None,
     raw_type: str | None = None,
     variable: str | None = None,
+    axes: str | None = None,
+    channel: int | None = None,
+    frame: int | None = None,
+    nodata: float | None = None,
+    keep_all: bool = False,
 ) -> Image:
     """Load an image from a file, or from a folder or archive of slices, or wrap an array.
+
+    Whatever is left out, merged or assumed is said in a `JreconWarning`.
 
     Args:
         source: a path, an array or an `Image`.
@@ -44,26 +49,28 @@ def read(
         max_phases: more distinct values than this mean that the image is not segmented.
         threshold: a value, rising values, or "otsu". A pixel's phase, and its new value, is the
             number of thresholds that it exceeds.
-        crop: a (start, stop) pair or a slice for each axis.
-        raw_shape: of a file that states none. A cube is inferred.
+        denoise: a filter to apply before the threshold: "median" or "gaussian", with any radius
+            in voxels, as in "median:2".
+        crop: a (start, stop) pair or a slice for each axis. Only that part is read.
+        raw_shape: of a file that states none, not even in its name. A cube is inferred.
         raw_type: of a raw file, as NumPy names it. The default is one byte.
-        variable: which array or column to take, of a file with several.
+        variable: which array, series or column to take, of a file with several.
+        axes: what the stored axes are, in place of what the file says, as in "zyx" or "yxs":
+            s is colour, c is channels and t is frames.
+        channel, frame: which to take, from 0.
+        nodata: a pixel value that is masked.
+        keep_all: keep transparent pixels, no-data values and a microscope's info bar.
     """
-    from_file = isinstance(source, str | os.PathLike)
-    if isinstance(mask, str | os.PathLike):
-        mask = read_marks(mask)
-    if isinstance(source, Image):
-        raster = Raster.of(source)
-        mask = source.mask if mask is None else mask
-    elif isinstance(source, str | os.PathLike):
-        raster = _load(source, Hints(raw_shape, raw_type, variable))
-    else:
-        raster = Raster(np.asarray(source)).plain()
-    with naming(source) if from_file else contextlib.nullcontext():
-        raster, valid = cropped(raster, mask, crop)
-        image = segmented(raster, valid, threshold, max_phases, clean=from_file)
-        stated = raster.spacing if spacing is None else spacing
-        return dataclasses.replace(image, spacing=checked_spacing(stated, image.ndim))
+    return examine(
+        source,
+        spacing=spacing,
+        mask=mask,
+        max_phases=max_phases,
+        threshold=threshold,
+        denoise=denoise,
+        nodata=nodata,
+        **Hints(raw_shape, raw_type, variable, crop, axes, channel, frame, keep_all)._asdict(),
+    ).image
 
 
 def read_field(source: Name) -> np.ndarray:
@@ -72,15 +79,10 @@ def read_field(source: Name) -> np.ndarray:
     Args:
         source: a path.
     """
-    raster = _load(source, Hints(all_axes=True))
+    raster = load(source, Hints(field=True), Notes(), scaled=False)
     picture = Path(source).suffix.lower() in (".png", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff", "")
     scaled = picture and raster.pixels.dtype.char in "BH" and raster.pixels.max() > 1
     return (grey(raster) / np.iinfo(raster.pixels.dtype).max).clip(0, 1) if scaled else grey(raster)
-
-
-def read_marks(source: Name) -> np.ndarray:
-    """True where a mask, hole or domain is not zero."""
-    return read(source).nonzero
 
 
 def write(
@@ -90,7 +92,7 @@ def write(
     spacing: float | Sequence[float] | None = None,
     force: bool = False,
 ) -> None:
-    """Save an `Image` with its own pixel values, or an array as it is.
+    """Save an `Image` with its own pixel values and colours, or an array as it is.
 
     The file appears whole or not at all.
 
@@ -104,13 +106,15 @@ def write(
         image = Image.from_array(image, max_phases=MAX_PHASES)
     path = Path(path)
     check_writable(path, image.ndim, image.values, force)
-    raster = Raster.of(image)
+    raster, output = Raster.of(image), output_for(path)
     raster = raster._replace(spacing=checked_spacing(spacing, image.ndim) or raster.spacing)
     with contextlib.ExitStack() as stack:
-        for part, writer in reversed(output_for(path).files.items()):
-            file = stack.enter_context(replacing(part))
-            writer(file, raster)
-            file.flush()
+        for part, writer in reversed(output.files.items()):
+            if output.folder:
+                writer(stack.enter_context(replacing_folder(part)), raster)
+            else:
+                writer(file := stack.enter_context(replacing(part)), raster)
+                file.flush()
 
 
 def check_writable(path: Path, ndim: int, values: np.ndarray, force: bool) -> None:
@@ -118,27 +122,4 @@ def check_writable(path: Path, ndim: int, values: np.ndarray, force: bool) -> No
     output = output_for(path)
     output.check(ndim, values)
     for part in output.files:
-        check_destination(part, force)
-
-
-@contextlib.contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Say which file a mistake is in."""
-    try:
-        yield
-    except InputError as error:
-        if str(error).startswith(str(source)):
-            raise
-        raise InputError(f"{source}: {error}") from error.__cause__
-
-
-def existing(source: Name) -> Path:
-    if not Path(source).exists():
-        raise InputError(f"The input {source} does not exist. Check the path.")
-    return Path(source)
-
-
-def _load(source: Name, hints: Hints) -> Raster:
-    path = existing(source)
-    with naming(source):
-        return load(path, hints)
+        check_destination(part, force, bool(output.folder and output.folder(part)))

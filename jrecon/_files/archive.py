@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .._base.errors import InputError
-from .arrays import read_npy
+from .formats.arrays import read_npy
 from .limits import decoding
 
 _HEADER = "jrecon.json"

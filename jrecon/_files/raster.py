@@ -1,14 +1,12 @@
-"""Pixels as a file holds them, and what a reader may need to be told."""
+"""Pixels in the order (z, y, x): what was chosen from a file, or is to be written to one."""
 
-from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError, check_choice
+from .._base.errors import InputError, format_shape
 from .._base.image import Image
-
-_FINEST_PRINT = 0.0254 / 1201
+from .dataset import Crop, Palette, Window
 
 
 class Raster(NamedTuple):
@@ -16,69 +14,62 @@ class Raster(NamedTuple):
     colour: bool = False
     """Whether the last axis holds red, green and blue."""
     spacing: tuple[float, ...] | None = None
-    """In metres, for the last axes."""
+    """In metres."""
     lossy: bool = False
+    palette: Palette | None = None
+    opaque: np.ndarray | None = None
+    """False where the picture is transparent."""
+    nodata: float | None = None
+    origin: tuple[tuple[int, ...], Window] | None = None
+    """The shape of the whole image, and the part of it that these pixels are."""
 
     @classmethod
     def of(cls, image: Image) -> "Raster":
-        return cls(image.values[image.labels], image.values.ndim == 2, image.spacing)
+        colours, last = image.colours, len(image.values) - 1
+
+        def palette(values: np.ndarray) -> np.ndarray:
+            return np.asarray(colours)[np.searchsorted(image.values, values).clip(0, last)]
+
+        raster = cls(image.values[image.labels], image.values.ndim == 2, image.spacing)
+        return raster if colours is None else raster._replace(palette=palette)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.pixels.shape[: self.pixels.ndim - self.colour]
 
-    def plain(self) -> "Raster":
-        """Without spare axes of length one, and without colour if every pixel is grey."""
-        pixels, colour, shape = self.pixels, self.colour, self.shape
-        if colour and np.all(pixels == pixels[..., :1]):
-            pixels, colour = pixels[..., 0], False
-        spare = [axis for axis, side in enumerate(shape) if side == 1][: max(len(shape) - 2, 0)]
-        sizes = [None] * len(shape) + list(self.spacing or ())
-        kept = [size for axis, size in enumerate(sizes[-len(shape) :]) if axis not in spare]
-        known = [float(size) for size in kept if size is not None and 0 < size < np.inf]
-        spacing = tuple(known) if known and len(known) == len(kept) else None
-        return Raster(pixels.squeeze(tuple(spare)), colour, spacing, self.lossy)
+
+def spare_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Those of length one, as far as two others remain."""
+    return tuple(axis for axis, side in enumerate(shape) if side == 1)[: max(len(shape) - 2, 0)]
 
 
-class Hints(NamedTuple):
-    """The first three are arguments of `jrecon.read`."""
-
-    raw_shape: Sequence[int] | None = None
-    raw_type: str | None = None
-    variable: str | None = None
-    all_axes: bool = False
-    """Whether to keep axes of length one."""
+def without(items: tuple, axes: tuple[int, ...]) -> tuple:
+    return tuple(item for axis, item in enumerate(items) if axis not in axes)
 
 
-def from_channels(pixels: np.ndarray, lossy: bool = False) -> Raster:
-    """Grey or colour, each with or without alpha. Alpha counts only if nothing else varies."""
-    if pixels.shape[-1] in (2, 4):
-        shown = pixels[..., :-1]
-        flat = np.all(shown == shown[(0,) * (pixels.ndim - 1)])
-        pixels = pixels[..., -1:] if flat and np.ptp(pixels[..., -1]) else shown
-    colour = pixels.shape[-1] == 3
-    return Raster(pixels if colour else pixels[..., 0], colour, lossy=lossy)
-
-
-def unless_print(spacing: Sequence[float]) -> tuple[float, ...] | None:
-    """A resolution of up to 1200 dots per inch is a default for screens or printers."""
-    return tuple(spacing) if max(spacing) < _FINEST_PRINT else None
-
-
-def unless_unit(spacing: Iterable[float], metres: float) -> tuple[float, ...] | None:
-    """From the order (x, y, z). A spacing of exactly one is what programs write for 'unknown'."""
-    sizes = [float(size) for size in spacing][::-1]
-    return None if all(size == 1 for size in sizes) else tuple(size * metres for size in sizes)
-
-
-def choose(candidates: Sequence[str], wanted: str | None, what: str) -> str:
-    """The one array or column that is meant."""
-    if wanted is not None:
-        check_choice("--variable", wanted, candidates)
-        return wanted
-    if len(candidates) != 1:
-        advice = " Name one with --variable (variable=)." if candidates else ""
+def window_of(crop: Crop, shape: tuple[int, ...]) -> Window:
+    """With both ends of each slice."""
+    parts = [slice(None)] * len(shape) if crop is None else crop
+    parts = [parts] if isinstance(parts, slice) else parts
+    window = tuple(part if isinstance(part, slice) else slice(*part) for part in parts)
+    if crop is not None and not (len(window) == len(shape) and all(map(_fits, window, shape))):
         raise InputError(
-            f"The file must hold one {what}; it has {', '.join(candidates) or 'none'}.{advice}"
+            f"A crop has one range start:stop inside each axis of {format_shape(shape)}; "
+            f"got {format_crop(window)}."
         )
-    return candidates[0]
+    return tuple(slice(*part.indices(side)[:2]) for part, side in zip(window, shape, strict=True))
+
+
+def format_crop(window: Window) -> str:
+    return ",".join(f"{w.start or 0}:{'' if w.stop is None else w.stop}" for w in window)
+
+
+def _fits(part: slice, side: int) -> bool:
+    inside = max(abs(part.start or 0), abs(part.stop or 0)) <= side
+    return inside and part.step in (None, 1) and bool(range(side)[part])
+
+
+def portable(pixels: np.ndarray) -> np.ndarray:
+    """Little-endian, in a type that C has."""
+    dtype = {"?": "u1", "e": "f4"}.get(pixels.dtype.char, pixels.dtype)
+    return np.ascontiguousarray(pixels, np.dtype(dtype).newbyteorder("<"))

@@ -19,11 +19,11 @@ from .._targets.terms import Term
 from ..descriptors.base import AbstractDescriptor, OnSlices
 from ..descriptors.function import Descriptor, PlainFunction, as_descriptor
 from ..descriptors.incremental import IncrementalOnSlices
-from . import Name, existing
 from .archive import read_archive, read_version, write_archive
 from .atomic import check_destination, replacing
 from .limits import decoding
 from .own_descriptors import Entry, entry_for, restored
+from .reading import Name, existing
 
 VERSIONS = {"target": 2, "descriptor": 2}
 _CLASSES = {
@@ -119,6 +119,8 @@ def _decoded(value: Any, arrays: dict[str, np.ndarray], own: Sequence[AbstractDe
     fields = {name: _decoded(item, arrays, own) for name, item in value["fields"].items()}
     if "class" not in value:
         return fields
+    if value["class"] == "Image":
+        fields.setdefault("colours", None)  # Version 1 has none.
     # A descriptor's constructor need not take its fields.
     item = object.__new__(_CLASSES[value["class"]])
     for field in dataclasses.fields(item):

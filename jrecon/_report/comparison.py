@@ -14,6 +14,7 @@ from .._base.errors import InputError, output_shape
 from .._base.image import Image, as_images, match_values, pore_labels
 from .._run.result import Result
 from .._targets.measurement import default_max_lag, pooled_value
+from .._targets.pooling import check_one_scale, note_fractions
 from .._targets.target import Target
 from ..descriptors import ChordLength, LinealPath, Minkowski, TwoPoint
 from ..descriptors.function import Descriptor
@@ -138,6 +139,9 @@ def compare(
     for count, sample in enumerate(itertools.chain([first], stream), 1):
         if sample.ndim != first.ndim:
             raise InputError(f"Samples must be all 2D or all 3D; number {count} differs.")
+        check_one_scale(original, sample)
+        if count == 1 or not np.allclose(sample.fractions, first.fractions, atol=0.1):
+            note_fractions(original, sample, ("the reference", f"sample {count}"))
         values = [pooled_value(term.descriptor, [sample], periodic) for term in target.terms]
         sums = [total + value for total, value in zip(sums, values, strict=True)]
         lines = [[np.stack([c.y] * 2) for c in p.curves] for p in curves.panels(target, values)]
@@ -153,6 +157,7 @@ def compare(
             "rms_error": float(np.sqrt(np.mean(gaps**2, where=term.descriptor.used))),
         }
     titles = [*names, *["Reference", *(f"Sample {i}" for i in range(SHOWN))][len(names) :]]
+    shown = [dataclasses.replace(one, colours=original.colours) for one in shown]
     images = list(zip(titles, shown, strict=False))
     table = survey.table(surveyed, first.ndim) if pores else {}
     connected = [(n, survey.connected(x)) for n, x in images if pores and x.ndim == first.ndim]
@@ -166,7 +171,8 @@ def _widened(band: np.ndarray, line: np.ndarray) -> np.ndarray:
 def _images(samples: object, reference: Image, energies: list[np.ndarray]) -> Iterator[Image]:
     if isinstance(samples, Result):
         energies += [row for row in samples.energy if row.size][: HISTORIES - len(energies)]
-        yield from (Image(labels, reference.values) for labels in samples.samples)
+        spacing = samples.target.spacing
+        yield from (Image(labels, reference.values, spacing) for labels in samples.samples)
     elif isinstance(samples, Image):
         yield samples.in_phases(reference.values, "A sample")
     elif isinstance(samples, list | tuple | Iterator) or np.ndim(samples) == 4:  # pyright: ignore

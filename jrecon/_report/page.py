@@ -1,4 +1,4 @@
-"""A comparison as one HTML page that loads nothing. Names from users are escaped."""
+"""A comparison or a reading as one HTML page that loads nothing. Names from users are escaped."""
 
 import base64
 import io
@@ -9,11 +9,14 @@ from pathlib import Path
 from string import Template
 
 import numpy as np
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from PIL import Image as Pillow
 
 from .._base.errors import format_shape
 from .._base.image import Image
+from .._files.reading import Reading
+from .reading import colours
 
 _LONGEST_SIDE = {2: 2048, 3: 256}
 
@@ -52,6 +55,26 @@ def page(
     )
 
 
+def reading_page(name: str, reading: Reading, figure: Figure) -> str:
+    template = Path(__file__).with_name("reading.html").read_text(encoding="utf-8")
+    image = reading.image
+    phases = [
+        f'<tr><td>{label}</td><td><span class="swatch" style="background: {to_hex(colour)}"></span>'
+        f"</td><td>{image.values[label].tolist()}</td><td>{fraction:.4f}</td></tr>"
+        for label, (colour, fraction) in enumerate(
+            zip(colours(image), image.fractions, strict=True)
+        )
+    ]
+    notes = "".join(f"<li>{escape(note)}</li>" for note in reading.notes)
+    return Template(template).substitute(
+        title=escape(name),
+        phases="\n".join(phases),
+        facts="\n".join(_row(*fact) for fact in reading.facts.items()),
+        notes=f"<ul>{notes}</ul>" if notes else "<p>Nothing was left out, merged or assumed.</p>",
+        figure=_figure(figure, "The image as it is stored and as it was read, and its descriptors"),
+    )
+
+
 def _transport(table: list[list[str]], connected: Figure) -> str:
     rows = "\n".join([_row(*table[0], tag="th"), *(_row(*row) for row in table[1:])])
     picture = _figure(connected, "The connected pores")
@@ -75,7 +98,7 @@ def _view(name: str, image: Image) -> dict[str, object]:
     """The slices along axis 0 and, for a volume, its four other faces. Large images are thinned."""
     step = -(-max(image.shape) // _LONGEST_SIDE[image.ndim])
     labels = image.labels[(slice(None, None, step),) * image.ndim]
-    palette = np.repeat(np.linspace(25, 235, len(image.values)).astype(np.uint8), 3).tobytes()
+    palette = np.rint(255 * colours(image)).astype(np.uint8).tobytes()
 
     def picture(plane: np.ndarray) -> str:
         drawn = Pillow.fromarray(np.ascontiguousarray(plane))

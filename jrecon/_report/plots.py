@@ -78,7 +78,21 @@ def descriptor_figure(
     places = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for axes, (title, labels) in zip(places, images, strict=False):
         draw_labels(axes, labels, title)
-    for index, (axes, shown) in enumerate(zip(places[len(images) :], reference, strict=True)):
+    draw_panels(places[len(images) :], reference, samples, bands)
+    if samples:
+        figure.suptitle(
+            "Dotted or circles: reference. Solid or crosses: samples' mean. Band: their range."
+        )
+    return figure
+
+
+def draw_panels(
+    places: Sequence[Axes],
+    reference: Sequence[Panel],
+    samples: Sequence[Panel] = (),
+    bands: Sequence[Sequence[np.ndarray]] = (),
+) -> None:
+    for index, (axes, shown) in enumerate(zip(places, reference, strict=True)):
         named = shown.curves[0].x.dtype.kind == "U"
         for number, (label, x, y) in enumerate(shown.curves):
             style = "o" if named else ":" if samples else "-"
@@ -99,11 +113,6 @@ def descriptor_figure(
         axes.set_xlabel(shown.xlabel)
         if any(curve.label for curve in shown.curves):
             axes.legend(fontsize=7, frameon=False)
-    if samples:
-        figure.suptitle(
-            "Dotted or circles: reference. Solid or crosses: samples' mean. Band: their range."
-        )
-    return figure
 
 
 def image_figure(images: Sequence[tuple[str, np.ndarray]], colours: Any = None) -> Figure:

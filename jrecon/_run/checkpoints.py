@@ -17,7 +17,7 @@ import numpy as np
 from .._base.errors import InputError, check_non_negative, warn
 from .._base.fingerprint import fingerprint, is_key
 from .._files.archive import read_archive, read_version, write_archive
-from .._files.atomic import check_folder, replacing
+from .._files.atomic import check_folder, replacing, retried
 from ..methods.stopping import Convergence
 from . import checkpoints_v1, kernels
 from .driver import Driver, Position, Record
@@ -43,6 +43,7 @@ class Checkpoint:
         check_non_negative("checkpoint_interval", interval)
         self.folder, self.interval, self._request = Path(folder), interval, request
         self._digest, self._writes = request.digest, writes
+        self._failing = False
         check_folder(self.folder)
         self.batch_size = None
         """That of the stored batches, if there are any."""
@@ -76,9 +77,19 @@ class Checkpoint:
             "finished": driver.finished(position),
             **_sampler_at(driver, position.stage),
         }
-        self.folder.mkdir(exist_ok=True)
-        with replacing(self._path(indices)) as file:
-            write_archive(file, _KIND, VERSION, contents, arrays, compress=False)
+        try:
+            self.folder.mkdir(exist_ok=True)
+            with replacing(self._path(indices)) as file:
+                write_archive(file, _KIND, VERSION, contents, arrays, compress=False)
+        except OSError as error:
+            failed, self._failing = self._failing, True
+            if not failed:
+                warn(
+                    f"A checkpoint could not be written to {self.folder}: {error.strerror}. The "
+                    "run goes on, with the checkpoint before, and will try again."
+                )
+        else:
+            self._failing = False
 
     def restore(self, indices: np.ndarray, driver: Driver) -> Position | None:
         if not (path := self._path(indices)).exists():
@@ -112,7 +123,8 @@ class Checkpoint:
 
     def drop(self, indices: np.ndarray) -> None:
         if self._writes:
-            self._path(indices).unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                retried(lambda: self._path(indices).unlink(missing_ok=True))
 
     def close(self) -> None:
         """Remove the folder, unless something is left in it."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.errors import JreconWarning
 from .._base.fingerprint import is_key
+from .._base.image import Image
 from .._targets.measurement import common_max_lag
 from .._targets.target import Target
 from .request import Request
@@ -28,7 +29,7 @@ def digests(request: Request) -> list[str]:
     if request.from_images and source is not None:
         kinds = request.method.default_descriptors(common_max_lag(source.images, problem.shape))
         with warnings.catch_warnings(action="ignore", category=JreconWarning):
-            old = Target.measure(list(source.images), kinds)
+            old = Target.measure(list(source.images), kinds, tolerance=2)
             targets.append(old.to_3d() if len(problem.shape) == 3 else old)
     posed = (_Problem(one, problem.shape, problem.periodic, problem.fixed, None) for one in targets)
     rest = request.method, request.start, request.key, request.count
@@ -73,7 +74,8 @@ def _parts(value: Any, depth: int) -> Iterator[str | np.ndarray]:
         if isinstance(value, functools.partial):
             inner = value.func, value.args, value.keywords
         elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-            inner = [getattr(value, field.name) for field in dataclasses.fields(value)]
+            names = [field.name for field in dataclasses.fields(value)]
+            inner = [getattr(value, n) for n in names if (type(value), n) != (Image, "colours")]
         else:
             inner = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
     for item in inner if depth else ():

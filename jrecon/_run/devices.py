@@ -1,11 +1,10 @@
-"""Where an ensemble runs: on which processes, devices and cores, and in batches of what size."""
+"""Where an ensemble runs: on which devices and cores, and in batches of what size."""
 
 import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from .._base.memory import device_memory, require_memory
@@ -45,16 +44,3 @@ def place(wanted: int | None, count: int, needed: int) -> Placement:
     threads = min(cores() // len(devices), room // size, math.ceil(count / size)) if on_cpu else 1
     mesh = Mesh(np.array(devices), ("chains",)) if len(devices) > 1 else None
     return Placement(size, mesh, max(threads, 1))
-
-
-def all_agree(digest: str) -> bool:
-    """Whether every process of `jax.distributed` has the same digest. All must call this."""
-    return len(set(exchange(digest.encode()))) == 1
-
-
-def exchange(message: bytes) -> list[bytes]:
-    """The message of each process."""
-    lengths = np.asarray(multihost_utils.process_allgather(np.array([len(message)], "u4"))).ravel()
-    padded = np.frombuffer(message.ljust(int(lengths.max()), b"\0"), np.uint8)
-    rows = np.asarray(multihost_utils.process_allgather(padded))
-    return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]

@@ -11,7 +11,7 @@ from .._base.errors import InputError, check_integer, warn
 from ..methods.matching.chain import MatchingChain
 from ..methods.stopping import REASONS
 from ..physics.percolation import connected_shares
-from . import devices
+from . import devices, tasks
 from .batching import run_batches
 from .checkpoints import Checkpoint
 from .driver import Driver, Position, Record
@@ -37,7 +37,7 @@ class Job:
         if batch_size is not None:
             check_integer("batch_size", batch_size, 1)
         together = distributed and (request.count > 1 or slabs) and jax.process_count() > 1
-        together = bool(together) and devices.all_agree(request.digest)
+        together = bool(together) and tasks.all_agree(request.digest)
         self.shared = together and not slabs
         """Whether each process makes some of the samples, and not a slab of each."""
         first, stride = (jax.process_index(), jax.process_count()) if self.shared else (0, 1)
@@ -52,6 +52,8 @@ class Job:
             if slabs:
                 raise InputError("Samples in slabs are made one at a time. Leave batch_size out.")
             slabs = False
+        if together and slabs:
+            tasks.connect()
         sampler, mesh = build_in_slabs(request, slabs, together and not self.shared)
         if mesh is None:
             self._placement = devices.place(

@@ -18,7 +18,7 @@ from .._base.memory import host_memory, require_memory
 from .._targets.target import Target
 from ..methods.base import AbstractMethod
 from ..methods.matching.goals import Outcome
-from . import devices
+from . import tasks
 from .job import Job
 from .request import Request
 from .result import Result, stack_histories
@@ -157,7 +157,7 @@ def _gather(samples: np.ndarray, traces: dict[int, list]) -> None:
         own, message = first + jax.process_index(), io.BytesIO()
         if own < len(samples):
             np.savez(message, samples[own], *traces[own])
-        for index, received in enumerate(devices.exchange(message.getvalue()), first):
+        for index, received in enumerate(tasks.exchange(message.getvalue()), first):
             if received:
                 samples[index], *histories, ending = np.load(io.BytesIO(received)).values()
                 traces[index] = [*histories, str(ending)]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.image import Image
+from .._base.image import Image, colours_of
 from .._targets.target import Target
 from ..methods.matching.goals import Outcome
 
@@ -66,12 +66,14 @@ class Result:
         )
 
     def image(self, index: int = 0) -> Image:
-        """One sample with the reference's pixel values and spacing, ready for `jrecon.write`.
+        """One sample with the reference's pixel values, colours and spacing, ready for `jrecon.write`.
 
         Args:
             index: its place in `samples`.
         """
-        return Image(self.samples[index], self.target.values, self.target.spacing)
+        target = self.target
+        colours = colours_of(target.source.images) if target.source else None
+        return Image(self.samples[index], target.values, target.spacing, None, colours)
 
 
 def stack_histories(rows: Sequence[np.ndarray]) -> np.ndarray:

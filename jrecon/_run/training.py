@@ -15,7 +15,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._base.errors import InputError, JreconWarning, check_integer, checked_key
 from .._base.image import Image, Images, as_images
 from .._base.keys import host_generator
-from .._targets.measurement import pooled_fractions
+from .._targets.measurement import common_spacing, pooled_fractions
+from .._targets.pooling import note_fractions
 from ..descriptors.features import SIDE, TrainedFeatures, halve, respond
 from ..descriptors.phases import rarer_phases
 from ..methods.gaussian import Gaussian
@@ -46,6 +47,9 @@ def train_features(
         check_integer(name, number, 1)
     keys = jax.random.split(checked_key(key))
     images = as_images(reference)
+    common_spacing(images)
+    for number, image in enumerate(images[1:], 2):
+        note_fractions(images[0], image, ("image 1", f"image {number}"))
     phases = rarer_phases(pooled_fractions(images))
     random = host_generator(keys[0])
     layers = tuple(

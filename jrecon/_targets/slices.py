@@ -13,11 +13,10 @@ from ..descriptors import TwoPoint, lags
 from ..descriptors.interpolation import decay_length
 from ..descriptors.phases import rarer_phases
 from .measurement import correlation_lengths, pooled_fractions
+from .pooling import differ, tile_statistics
 
 _AXES = "zyx"
-_TILES = 4
 _FEWEST_ROWS = 24
-_STANDARD_ERRORS = 4
 _TOLERABLE_SCATTER = 0.15
 
 
@@ -56,15 +55,15 @@ def check_agreement(slices: Sequence[Image], tolerance: float) -> None:
         shared = 3 - first - second
         pair = [(slices[i], lags.PLANES[i].index(shared)) for i in (first, second)]
         for phase, value in enumerate(slices[0].values.tolist()):
-            tiles = np.array([_tile_statistics(image, phase, axis) for image, axis in pair])
+            tiles = np.array([tile_statistics(image, phase, axis) for image, axis in pair])
             found = [image.fractions[phase] for image, _ in pair]
-            if min(found) == 0 or _differ(tiles[:, 0], tiles[:, 1], tolerance):
+            if min(found) == 0 or differ(tiles[:, 0], tiles[:, 1], tolerance):
                 raise InputError(
                     f"Orthogonal slices must show one material, but value {value} takes up "
                     f"{found[0]:.3f} of slice {first} and {found[1]:.3f} of slice {second}. "
                     "Check that they are segmented alike, or use larger slices."
                 )
-            if _differ(tiles[:, 2], tiles[:, 3], tolerance):
+            if differ(tiles[:, 2], tiles[:, 3], tolerance):
                 chords = tiles[:, 3].sum(-1) / np.maximum(tiles[:, 2].sum(-1), 1)
                 raise InputError(
                     f"Slices {first} and {second} share the {_AXES[shared]} axis and must agree "
@@ -132,25 +131,3 @@ def anisotropy(descriptor: TwoPoint, value: np.ndarray, fractions: np.ndarray) -
         for step, curve in lags.rays(basis, table):
             lengths.append(np.linalg.norm(step) * decay_length((curve - p**2) / (p - p**2), 0.5))
     return max(lengths) / min(lengths)
-
-
-def _tile_statistics(image: Image, phase: int, axis: int) -> list[np.ndarray]:
-    """Per tile: pixels in the phase, pixels; chord ends along `axis`, pixels they could end at."""
-    valid = np.ones(image.shape, bool) if image.mask is None else image.mask
-    valid, inside = (np.moveaxis(x, axis, 0) for x in (valid, (image.labels == phase) & valid))
-    followed = inside[:-1] & valid[1:]
-    return [
-        np.array(
-            [t.sum() for row in np.array_split(x, _TILES) for t in np.array_split(row, _TILES, 1)]
-        )
-        for x in (inside, valid, followed & ~inside[1:], followed)
-    ]
-
-
-def _differ(hits: np.ndarray, trials: np.ndarray, tolerance: float) -> bool:
-    """Whether two ratios, each given as sums over tiles, differ both plainly and significantly."""
-    totals = np.maximum(trials.sum(-1), 1)
-    rates = hits.sum(-1) / totals
-    variance = np.sum(np.sum((hits - rates[:, None] * trials) ** 2, -1) / totals**2)
-    gap = abs(rates[0] - rates[1])
-    return bool(gap > tolerance * rates.mean() and gap > _STANDARD_ERRORS * np.sqrt(variance))

@@ -22,6 +22,7 @@ from ..descriptors.base import AbstractDescriptor, Slice
 from ..descriptors.function import Descriptor
 from .measurement import Source, common_spacing, pooled_fractions, pooled_value
 from .origin import pytree_with_origin
+from .pooling import FRACTION_TOLERANCE, check_fractions
 from .slices import about_axis, anisotropy, check_agreement, volume_spacing
 from .terms import Term, Weights, bind_all, blend, given_value, make_terms
 
@@ -66,6 +67,7 @@ class Target:
         *,
         weights: Weights = None,
         periodic: bool = False,
+        tolerance: float = FRACTION_TOLERANCE,
     ) -> Target:
         """A target measured on images.
 
@@ -75,6 +77,8 @@ class Target:
             weights: a factor on each descriptor's default weights, which balance the terms: a
                 number, or an array that broadcasts against its value.
             periodic: whether the reference wraps round, as a generated sample does.
+            tolerance: several images are refused if a fraction differs between them by more than
+                this share, and by more than the scatter within them explains.
         """
         if is_traced(reference):
             raise InputError(
@@ -82,14 +86,14 @@ class Target:
                 "indicators, and give their values to Target.from_values."
             )
         images = as_images(reference)
+        spacing = common_spacing(images)
+        check_fractions(images, tolerance)
         fractions = pooled_fractions(images)
         bound = bind_all(descriptors, fractions)
         values = [pooled_value(descriptor, images, periodic) for descriptor in bound]
         first, source = images[0], Source(tuple(images), False, periodic, tuple(bound))
         terms = make_terms(bound, values, weights)
-        return cls(
-            terms, fractions, first.values, first.ndim, common_spacing(images), first.shape, source
-        )
+        return cls(terms, fractions, first.values, first.ndim, spacing, first.shape, source)
 
     @classmethod
     def from_slices(

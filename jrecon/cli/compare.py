@@ -43,7 +43,7 @@ def compare(
 ) -> None:
     """Set the descriptors of a reference beside the mean of one or more samples.
 
-    The options for reading apply to the reference.
+    The options for reading apply to the reference; --voxel-size and --max-phases to all.
 
     \b
     Examples:
@@ -51,8 +51,10 @@ def compare(
       jrecon compare slice.png rock_*.tif --pore 0 --voxel-size 5um
       jrecon compare slice.png rock_*.tif --periodic --descriptors all -o comparison.png
     """
-    from .._base.image import Image, as_images
-    from .._files import existing, read
+    from .._base.image import DEFAULT_MAX_PHASES, Image, as_images
+    from .._files import read
+    from .._files.reading import existing, naming
+    from .._targets.pooling import check_one_scale
 
     options.check_output(output, _ENDINGS, force)
     original = reader(reference)
@@ -60,7 +62,13 @@ def compare(
     paths = list(map(existing, samples))
 
     def load(path: Path) -> Image:
-        return read(path).in_phases(original.values, str(path))
+        # A voxel size that the user gives holds for all.
+        size = None if reader.spacing is None else 1
+        sample = read(path, spacing=size, max_phases=reader.max_phases or DEFAULT_MAX_PHASES)
+        sample = sample if size is None else dataclasses.replace(sample, spacing=None)
+        with naming(path):
+            check_one_scale(original, sample)
+        return sample.in_phases(original.values, str(path))
 
     first = load(paths[0])
     shape = output_shape(first.shape, None, original.ndim)

@@ -1,14 +1,14 @@
 """`jrecon describe`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
-from .._base.errors import format_shape
 from . import options
 from .terminal import print_json
 
-_ENDINGS = (*options.PLOTS, ".csv", ".json", ".npz")
+_ENDINGS = (".html", *options.PLOTS, ".csv", ".json", ".npz")
 
 
 @click.command()
@@ -32,18 +32,23 @@ def describe(
 ) -> None:
     """Print the shape, spacing, phases and descriptors of an image.
 
+    A page or a plot also shows how it was read: what was cropped or masked, and the threshold.
+
     \b
     Examples:
       jrecon describe slice.png --voxel-size 5.345um -o descriptors.png
       jrecon describe rock.tif --periodic --descriptors two-point-radial,pore-size --json
+      jrecon describe scan.tif --denoise median --threshold otsu -o page.html
       jrecon describe slice.png -o target.npz
     """
     from .._base.image import require_phases
 
     options.check_output(output, _ENDINGS, force)
-    name, found = image.name, reader(image)
+    reading = reader.examine(image)
+    name, found = image.name, reading.image
     require_phases(found)
 
+    from .._files.dataset import Hints
     from .._report.curves import as_table
     from .._targets.measurement import pooled_value
     from .export import export, listed
@@ -51,18 +56,30 @@ def describe(
     chosen = choice.build([found], found.shape, options.SHOWN_BY_DEFAULT)
     values = [pooled_value(descriptor, [found], periodic) for descriptor in chosen]
     panels = [d.panel(v, found.ndim, found.spacing) for d, v in zip(chosen, values, strict=True)]
-    phases = list(zip(found.values.tolist(), found.fractions.tolist(), strict=True))
+    colours = [None] * len(found.values) if found.colours is None else found.colours.tolist()
+    phases = list(zip(found.values.tolist(), found.fractions.tolist(), colours, strict=True))
     report = {
         "shape": found.shape,
         "spacing": found.spacing,
-        "phases": [{"value": value, "fraction": fraction} for value, fraction in phases],
+        "phases": [
+            {"value": value, "fraction": fraction} | ({"colour": colour} if colour else {})
+            for value, fraction, colour in phases
+        ],
+        "notes": reading.notes,
         "descriptors": {d.name: listed(d, value) for d, value in zip(chosen, values, strict=True)},
     }
 
-    def figure() -> object:
-        from .._report import plots
+    def figure() -> Any:
+        from .._files.reading import uncropped
+        from .._report.reading import figure
 
-        return plots.descriptor_figure([(name, found.labels)], panels)
+        hints = Hints(**{k: v for k, v in reader._asdict().items() if k in Hints._fields})
+        return figure(name, reading, uncropped(image, hints, reading.raster), panels)
+
+    def html() -> str:
+        from .._report.page import reading_page
+
+        return reading_page(name, reading, figure())
 
     if output is not None and output.suffix.lower() == ".npz":
         from .. import Auto, Target, save
@@ -70,14 +87,14 @@ def describe(
         matched = choice.build([found], found.shape, Auto().default_descriptors)
         save(output, Target.measure(found, matched, periodic=periodic), force=force)
     elif output is not None:
-        export(output, report, [(name, panels)], figure)
+        export(output, report, [(name, panels)], figure, html)
     if as_json:
         print_json(report)
         return
-    sizes = " x ".join(f"{size * 1e6:.4g}" for size in found.spacing or ())
-    click.echo(f"shape    {format_shape(found.shape)}")
-    click.echo(f"spacing  {sizes + ' um' if sizes else 'not known; give it with --voxel-size'}")
-    for label, (value, fraction) in enumerate(phases):
-        click.echo(f"phase {label}  value {value}, fraction {fraction:.6f}")
+    for fact, text in reading.facts.items():
+        click.echo(f"{fact:<9}{text}")
+    for label, (value, fraction, colour) in enumerate(phases):
+        shown = f", displayed as {colour}" if colour else ""
+        click.echo(f"phase {label}  value {value}, fraction {fraction:.6f}{shown}")
     for shown in panels:
         click.echo("\n" + as_table(shown))

@@ -89,7 +89,7 @@ def grade(
       jrecon grade foam.png --field volume=ramp.png --field along-x=0.5 -o graded.png
     """
     from .._base.image import as_images
-    from .._files import read_marks
+    from .._files.reading import read_marks
 
     images = as_images([reader(file) for file in reference])
     inside = None if domain is None else read_marks(domain)
@@ -120,8 +120,8 @@ def fill(
       jrecon fill bone.png --hole hole.png -o mended.png
       jrecon fill slices.zip --threshold 63 --hole hole.tif --patch 20 -o mended.tif
     """
-    from .._files import read_marks
-    from .._files.segmentation import window_of
+    from .._files.raster import window_of
+    from .._files.reading import read_marks
 
     marks = read_marks(hole)
     try:

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
+from .._base import units
 from .._base.errors import InputError, check_choice, checked_shape
-from .._base.units import METRES
 
 if TYPE_CHECKING:
     from .._base.image import Image
+    from .._files.reading import Reading
 
 DESCRIPTORS: dict[str, tuple[str, dict[str, Any]]] = {
     "volume-fraction": ("VolumeFraction", {}),
@@ -51,11 +52,22 @@ class Reader(NamedTuple):
     raw_shape: tuple[int, ...] | None
     raw_type: str | None
     variable: str | None
+    denoise: str | None
+    max_phases: int | None
+    axes: str | None
+    channel: int | None
+    frame: int | None
+    nodata: float | None
+    keep_all: bool | None
 
     def __call__(self, path: Path) -> "Image":
-        from .._files import read
+        return self.examine(path).image
 
-        return read(path, **self._asdict())
+    def examine(self, path: Path) -> "Reading":
+        from .._files.reading import examine
+
+        given = {name: value for name, value in self._asdict().items() if value is not None}
+        return examine(path, **given)
 
 
 class Assignment(NamedTuple):
@@ -155,15 +167,17 @@ def _parse_max_lag(text: str) -> int | tuple[int, ...]:
 
 
 def _parse_voxel_size(text: str) -> float | list[float]:
-    number = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-    match = re.fullmatch(
-        rf"({number}(?:x{number})*)\s*({'|'.join(map(re.escape, METRES))})", text.strip()
-    )
-    if match is None:
+    """A size with no unit has that of the last, as in 2x1x1um."""
+    parts = re.split(r"[xX\u00d7](?=\s*[\d.])", text)
+    found = [re.fullmatch(rf"\s*({units.NUMBER})\s*(.*?)\s*", part) for part in parts]
+    last = found[-1][2] if found[-1] else ""
+    sizes = [
+        float(one[1]) * unit for one in found if one and (unit := units.metres(one[2] or last))
+    ]
+    if len(sizes) < len(parts):
         raise InputError(
             f"A voxel size ends in nm, um, mm, cm or m, as in 5.345um or 2x1x1um; got {text!r}."
         )
-    sizes = [float(size) * METRES[match[2]] for size in match[1].split("x")]
     return sizes if len(sizes) > 1 else sizes[0]
 
 
@@ -252,7 +266,36 @@ def reading(command: _Command) -> _Command:
         "--raw-shape", type=parse_shape, metavar="ZxYxX", help="Of a file that states none."
     )
     @click.option("--raw-type", metavar="uint8", help="Of a raw file, as NumPy names it.")
-    @click.option("--variable", metavar="NAME", help="The array or column, of a file with several.")
+    @click.option("--variable", metavar="NAME", help="The array, series or column to take.")
+    @click.option(
+        "--denoise",
+        metavar="median",
+        help="Before the threshold: median[:RADIUS] or gaussian[:SIGMA].",
+    )
+    @click.option(
+        "--max-phases",
+        type=click.IntRange(2, 255),
+        metavar="16",
+        help="With more values than this, an image is not segmented.",
+    )
+    @click.option(
+        "--axes",
+        metavar="zyx",
+        help="As stored, if the file is wrong: z, y, x, s colours, c channels, t frames.",
+    )
+    @click.option("--channel", type=click.IntRange(0), metavar="N", help="The one to take, from 0.")
+    @click.option(
+        "--frame", type=click.IntRange(0), metavar="N", help="Of a series over time, from 0."
+    )
+    @click.option(
+        "--nodata", type=float, metavar="VALUE", help="A pixel value that does not count."
+    )
+    @click.option(
+        "--keep-all",
+        is_flag=True,
+        default=None,
+        help="Keep transparent pixels, no-data values and a microscope's info bar.",
+    )
     @functools.wraps(command)
     def wrapped(**given: Any) -> None:
         reader = Reader(*(given.pop(name) for name in Reader._fields))
@@ -295,7 +338,7 @@ writing = click.option(
     "--output",
     type=FILE,
     required=True,
-    help="A .tif, .png, .npy, .vti, .mhd, .mha, .raw or .stl file.",
+    help="A .tif, .png, .npy, .vti, .mhd, .mha, .raw, .nrrd, .h5, .zarr or .stl file.",
 )
 shaping = click.option(
     "--shape", type=parse_shape, metavar="[Zx]YxX", help="[default: the input's shape]"

@@ -5,6 +5,7 @@ not one that was there when the run began, since files appear whole or not at al
 """
 
 import contextlib
+import functools
 import math
 import shutil
 from pathlib import Path
@@ -79,8 +80,10 @@ class Outputs:
                 self._clear()
 
     def begin(self) -> None:
-        self.checkpoint.mkdir(exist_ok=True)
-        record.write_record(self._journal, self.run)
+        from .._files.atomic import retried
+
+        retried(lambda: self.checkpoint.mkdir(exist_ok=True))
+        retried(lambda: record.write_record(self._journal, self.run))
 
     def write(self, result: "Result", journal: bool) -> Path:
         from .._files import write
@@ -89,7 +92,8 @@ class Outputs:
         if journal and index < _HISTORIES and result.energy.size:
             energies = [float(f"{energy:.4g}") for energy in result.energy[0]]
             self.run["record"].setdefault("energy", {})[self.paths[index].name] = energies
-            record.write_record(self._journal, self.run)
+            with contextlib.suppress(OSError):  # It only adds a history to the record.
+                record.write_record(self._journal, self.run)
         write(self.paths[index], result.image(), force=True)
         return self.paths[index]
 
@@ -112,9 +116,12 @@ class Outputs:
         return {i for i, path in numbered if _stamp(path) not in (None, old.get(path.name))}
 
     def _clear(self) -> None:
+        from .._files.atomic import retried
+
         for pattern in ("batch-*.npz", ".jrecon-*.part", self._journal.name):
             for path in self.checkpoint.glob(pattern):
-                path.unlink(missing_ok=True)
+                with contextlib.suppress(OSError):
+                    retried(functools.partial(path.unlink, missing_ok=True))
         with contextlib.suppress(OSError):
             self.checkpoint.rmdir()
 

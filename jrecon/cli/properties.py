@@ -71,7 +71,7 @@ def properties(
       jrecon properties electrode.tif --pore 0 --axis 2 --no-permeability --json
       jrecon properties rock_*.tif --pore 0 --axis all
     """
-    from .._files import existing
+    from .._files.reading import existing
 
     paths = list(map(existing, image))
     first = reader(paths[0])
@@ -79,12 +79,15 @@ def properties(
 
     from .. import physics
     from .._report import transport
+    from .._targets.pooling import note_unlike
 
     found: list[list[Properties]] = []
     with progress_bar("solving", _PACE * first.labels.size * len(paths)) as progress:
         for done, path in enumerate(paths):
+            sample = reader(path) if done else first
+            note_unlike(first, sample, (str(paths[0]), str(path)))
             each = physics.properties(
-                reader(path) if done else first,
+                sample,
                 pore=pores,
                 progress=lambda share, done=done: progress((done + share) / len(paths)),
                 **settings,

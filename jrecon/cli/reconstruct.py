@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .._base.errors import InputError, format_shape, output_shape
-from . import methods, options, runtime
+from . import cluster, methods, options
 from .options import FILE
 from .outputs import Outputs
 from .progress import progress_bar
@@ -42,6 +42,12 @@ _START_UP, _PACE, _GAUSSIAN_PACE = 10, 2e-6, 1e-7
     "--symmetry-axis",
     type=click.Choice(["y", "x"]),
     help="The one slice runs along an axis about which the material is alike: y is down, x across.",
+)
+@click.option(
+    "--fraction-tolerance",
+    type=click.FloatRange(0),
+    metavar="0.5",
+    help="The share by which the FILES' fractions may differ. [default: 0.5; orthogonal 0.25]",
 )
 @click.option("--periodic/--no-periodic", default=True, help="Samples wrap round. [default: yes]")
 @click.option("--start", type=FILE, help="An image to begin from.")
@@ -84,6 +90,7 @@ def reconstruct(
     seed: int,
     orthogonal: bool,
     symmetry_axis: str | None,
+    fraction_tolerance: float | None,
     periodic: bool,
     start: Path | None,
     fixed: Path | None,
@@ -111,7 +118,8 @@ def reconstruct(
       jrecon reconstruct s2.csv -o rock.tif --shape 128x128x128 --voxel-size 2um
     """
     began = time.monotonic()
-    together = distributed and bool(count > 1 or slabs) and runtime.join_processes()
+    joining = cluster.joined(distributed and bool(count > 1 or slabs))
+    team = click.get_current_context().with_resource(joining)
     from .._base.image import as_images
     from .._files import read
 
@@ -132,11 +140,12 @@ def reconstruct(
     transport = options.parse_pores(pore, first.values), options.parse_match(match)
     outputs = Outputs(output, count, force, resume)
     outputs.check(shape, first.values)
-    begin, pins = (read(path) if path else None for path in (start, fixed))
+    # Fixed voxels are told by their values, so whatever marks the others may be masked.
+    begin = read(start, spacing=1, keep_all=True) if start else None
+    pins = read(fixed, spacing=1) if fixed else None
 
     import jax
 
-    from .._run import devices
     from .._run.job import Job
     from .._run.request import Request
     from .._targets.target import Target
@@ -147,12 +156,14 @@ def reconstruct(
     outputs.check_disk(shape)
     pace = _GAUSSIAN_PACE if method == "gaussian" else _PACE
     guess = _START_UP + pace * math.prod(shape) * (count - len(outputs.finished))
-    with progress_bar(method, guess) as progress, runtime.stopping_on_sigterm():
+    with progress_bar(method, guess) as progress:
         if target is None:
             chosen = choice.build(images, shape, solver.default_descriptors, orthogonal)
             if not (choice.names or weights):
                 chosen, weights = with_shape_terms(solver, chosen, images, shape)
             measure = Target.from_slices if orthogonal else Target.measure
+            if fraction_tolerance is not None:
+                measure = functools.partial(measure, tolerance=fraction_tolerance)
             if symmetry_axis:
                 measure = functools.partial(Target.from_slices, symmetry_axis=symmetry_axis)
             target = measure(images[:1] if symmetry_axis else images, chosen, weights=weights)
@@ -163,7 +174,7 @@ def reconstruct(
             )
         outputs.prepare()
         identity = json.dumps([str(output.resolve()), outputs.run, sorted(outputs.finished)])
-        together = together and devices.all_agree(identity)
+        together = team.agree(identity)
         samples = {index: {"file": str(outputs.paths[index])} for index in outputs.finished}
         key = jax.random.key(seed)
         request = Request.check(
@@ -177,8 +188,7 @@ def reconstruct(
         try:
             if leader:
                 outputs.begin()
-            if together:
-                devices.exchange(b"begun")
+            team.wait()
             with contextlib.closing(results):
                 for result in results:
                     if leader or job.shared:
@@ -209,10 +219,11 @@ def _read_target(
 ) -> "Target | None":
     """The files merged, if they are saved targets or curves; None if they are images."""
     from .._files.archive import is_archive
-    from .._files.grids import is_curve
+    from .._files.formats.grids import is_curve
 
     kinds = [
-        "target" if is_archive(file) else "curve" if is_curve(file) else None for file in files
+        "target" if is_archive(file) else "curve" if is_curve(file, reader.variable) else None
+        for file in files
     ]
     if not any(kinds):
         return None

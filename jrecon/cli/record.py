@@ -15,6 +15,8 @@ from .options import Assignment
 
 VERSION = 1
 _UNRECORDED = ("force", "as_json", "resume", "checkpoint_interval", "distributed", "slabs")
+PART = "part:"
+_LARGE, _PIECE, _PIECES = 2**30, 1 << 16, 256
 _PACKAGES = ("jrecon", "jax", "jaxlib", "numpy", "scipy", "optax")
 
 
@@ -43,7 +45,7 @@ def describe_run(output: Path) -> dict[str, Any]:
         if isinstance(value, Path):
             name = _relative(value, output.parent)
             if parameter.name not in ("output", "stl"):
-                inputs[name] = checksum(value)
+                inputs[name] = checksum(value, in_part=bool(ctx.params.get("crop")))
             return name
         if isinstance(value, Assignment):
             return f"{value.name}={plain(value.value, parameter)}"
@@ -67,25 +69,42 @@ def describe_run(output: Path) -> dict[str, Any]:
 def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
     """The settings and inputs in which two records differ."""
     flat = [run | run["record"]["sha256"] | {"record": None} for run in (first, second)]
-    return [name for name in flat[0] | flat[1] if flat[0].get(name) != flat[1].get(name)]
+    pairs = {name: [one.get(name) for one in flat] for name in flat[0] | flat[1]}
+    # An older record has the checksum of a whole scan, which says nothing of that of a part.
+    alike = {
+        name: len({str(x).startswith(PART) for x in pair}) == 1 for name, pair in pairs.items()
+    }
+    return [
+        name
+        for name, (one, other) in pairs.items()
+        if one != other and (alike[name] or None in (one, other))
+    ]
 
 
-def checksum(path: Path) -> str:
-    """Of a file with any data file beside it, or of the files in a folder."""
+def checksum(path: Path, in_part: bool) -> str:
+    """Of a file with any data file beside it, or of the files in a folder.
+
+    Of a large scan that is read `in_part`, it is of the lengths and of pieces from all over it.
+    """
     files = sorted(path.rglob("*")) if path.is_dir() else [path]
     if path.suffix.lower() in (".mhd", ".nhdr"):
         files.append(path.with_suffix(".raw"))
-    digest = hashlib.sha256()
-    for part in filter(Path.is_file, files):
-        with part.open("rb") as file:
-            while piece := file.read(1 << 22):
-                digest.update(piece)
-    return digest.hexdigest()
+    lengths = {part: part.stat().st_size for part in files if part.is_file()}
+    stride = sum(lengths.values()) // _PIECES if in_part and sum(lengths.values()) > _LARGE else 0
+    digest, ahead = hashlib.sha256(repr([*lengths.values()]).encode() if stride else b""), 0
+    for part, length in lengths.items():
+        if ahead < length:
+            with part.open("rb") as file:
+                for place in range(ahead, length, stride or 1 << 22):
+                    file.seek(place)
+                    digest.update(file.read(_PIECE if stride else 1 << 22))
+        ahead = (ahead - length) % stride if stride else 0
+    return PART * bool(stride) + digest.hexdigest()
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    from .._files import existing
     from .._files.limits import decoding
+    from .._files.reading import existing
     from .._files.tables import read_text
 
     with decoding(path, "TOML"):

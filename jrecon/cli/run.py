@@ -32,6 +32,9 @@ def run(ctx: click.Context, config: Path, flags: tuple[str, ...]) -> None:
     recorded = settings.pop("record", None)
     group = ctx.find_root().command
     assert isinstance(group, click.Group)
+    taken = (
+        "" if "command" in settings else "`command` is missing, so it is taken to be reconstruct. "
+    )
     name = settings.pop("command", "reconstruct")
     check_choice(f"command in {config}", name, sorted(set(group.commands) - {"run"}))
     command = group.commands[name]
@@ -42,7 +45,9 @@ def run(ctx: click.Context, config: Path, flags: tuple[str, ...]) -> None:
         parameter = parameters.get(key.replace("-", "_"))
         if parameter is None:
             nearest = difflib.get_close_matches(key, parameters, 1, 0)[0]
-            raise InputError(f"{config}: {name} has no setting {key!r}. Did you mean {nearest!r}?")
+            raise InputError(
+                f"{config}: {taken}{name} has no setting {key!r}. Did you mean {nearest!r}?"
+            )
         if parameter in words:
             raise InputError(f"{config}: {key!r} is set twice, under two names. Keep one.")
         words[parameter] = _words(parameter, value, config.parent, expand=recorded is None)
@@ -51,9 +56,16 @@ def run(ctx: click.Context, config: Path, flags: tuple[str, ...]) -> None:
     named = [word for p, some in words.items() if isinstance(p, click.Option) for word in some]
     arguments = [p for p in command.params if isinstance(p, click.Argument)]
     if missing := next((p for p in arguments if p not in words), None):
-        raise InputError(f'{config}: {name} needs its input, as in {missing.name} = "slice.png".')
+        raise InputError(
+            f'{config}: {taken}{name} needs its input, as in {missing.name} = "slice.png".'
+        )
     line = [*named, *flags, "--", *(word for p in arguments for word in words[p])]
-    with command.make_context(name, line, ctx.parent) as inner:
+    try:
+        inner = command.make_context(name, line, ctx.parent)
+    except click.MissingParameter as error:
+        error.message = taken.strip()
+        raise
+    with inner:
         command.invoke(inner)
 
 
@@ -94,7 +106,8 @@ def _joined(item: Any) -> str:
 
 def _check_repeatable(recorded: dict[str, Any], folder: Path) -> None:
     for name, digest in recorded.get("sha256", {}).items():
-        if (folder / name).exists() and record.checksum(folder / name) != digest:
+        in_part = str(digest).startswith(record.PART)
+        if (folder / name).exists() and record.checksum(folder / name, in_part) != digest:
             warn(f"{name} has changed since this run was recorded: its checksum differs.")
     for package in ("jrecon", "jax"):
         then, now = recorded.get("versions", {}).get(package), importlib.metadata.version(package)

@@ -1,17 +1,13 @@
-"""What the command sets up for its own process: the compilation cache, hosts and signals."""
+"""What the command sets up for its own process: the compilation cache and the collector."""
 
 import atexit
 import contextlib
 import gc
 import os
-import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
-_A_WEEK = 7 * 24 * 3600
 _OBJECTS_PER_COLLECTION = 50_000
 _CACHE_BYTES = 256 * 10**6
 
@@ -51,36 +47,3 @@ def trim_cache(folder: Path, limit: int) -> None:
         if limit < 0:
             with contextlib.suppress(OSError):
                 path.unlink()
-
-
-def join_processes() -> bool:
-    """Start `jax.distributed` in a SLURM step of several tasks, or where variables describe one."""
-    found = os.environ
-    settings = {}
-    if {"JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES", "JAX_PROCESS_ID"} <= found.keys():
-        settings = {
-            name: int(found[f"JAX_{name.upper()}"]) for name in ("num_processes", "process_id")
-        }
-    elif (
-        "SLURM_STEP_NODELIST" not in found
-        or int(found.get("SLURM_STEP_NUM_TASKS", found.get("SLURM_NTASKS", 1))) < 2
-    ):
-        return False
-    import jax
-
-    # Processes finish at different times, and each waits for the last as it exits.
-    jax.distributed.initialize(**settings, shutdown_timeout_seconds=_A_WEEK)  # pyright: ignore
-    return jax.process_count() > 1
-
-
-@contextlib.contextmanager
-def stopping_on_sigterm() -> Iterator[None]:
-    """Unwind as on Ctrl-C, so that a checkpoint is stored."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)

@@ -137,7 +137,7 @@ def test_a_batch_and_a_run_that_was_cut_off_end_as_a_lone_sample(target, key, tm
         ({"formation_factor": 1.6}, "Hashin and Shtrikman"),
         ({"permeability": 850}, "the bound is"),
         ({"permeability": "3000D"}, "the bound is"),
-        ({"permeability": "850md"}, "ends in mD"),
+        ({"permeability": "850 furlongs"}, "ends in mD"),
         ({"formation_factor": "3mD"}, "no unit"),
         ({"formation_factor": 3, "tortuosity": 3}, "cannot both hold"),
         ({"formation_factor": [3, 3, 3]}, "each of 2 axes"),

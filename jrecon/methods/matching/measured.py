@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from ..._base import units
 from ..._base.errors import InputError, check_choice
 from ..._base.image import Image
-from ..._base.units import SQUARE_METRES
 from ..._targets.measurement import autocorrelations, half_sides
 from ..problem import Problem, porosity_of
 from .goals import NAMES, Goal, permeability_unit
 
 Match = Mapping[str, Any] | None
 
-_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
-_VOXELS = ("voxel2", "voxel^2")
+_NUMBER = re.compile(rf"([-+]?{units.NUMBER})\s*(.*)")
 _ROUNDING = 1e-3
 
 
@@ -85,16 +84,17 @@ def _unit(name: str, unit: str, problem: Problem) -> float:
         return 1
     if name != "permeability":
         raise InputError(f"{name} has no unit; got {unit!r}.")
-    if unit not in (*SQUARE_METRES, *_VOXELS):
-        raise InputError(f"A permeability ends in mD, D, uD, nD, m2, um2 or voxel2; got {unit!r}.")
-    if unit in _VOXELS:
+    size = units.square_metres(unit)
+    if units.is_voxel(units.squared(unit) or ""):
         return math.prod(spacing) ** (2 / len(spacing)) if spacing else 1
+    if size is None:
+        raise InputError(f"A permeability ends in mD, D, uD, nD, m2, um2 or voxel2; got {unit!r}.")
     if spacing is None:
         raise InputError(
             f"A permeability in {unit} needs the voxel size. Give it (--voxel-size, or `spacing` "
             "when reading), or give the permeability in voxel2."
         )
-    return SQUARE_METRES[unit]
+    return size
 
 
 def _check_agreement(first: Goal, second: Goal, porosity: float) -> None:

@@ -4,9 +4,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .._base.errors import InputError
-from .limits import optional
-from .raster import Raster
+from ..._base.errors import InputError
+from ..limits import optional
+from ..raster import Raster
 
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
 _LEVEL = 0.501

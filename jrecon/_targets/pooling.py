@@ -1,0 +1,100 @@
+"""Whether images that are pooled or compared can be of one material, at one scale."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.errors import InputError, check_non_negative, warn
+from .._base.image import Image
+
+_TILES = 4
+_STANDARD_ERRORS = 4
+_LEAST_GAP = 0.3
+"""Times the tolerance. A rare phase may be several times as common in one image as in the next."""
+FRACTION_TOLERANCE = 0.5
+
+
+def check_fractions(images: Sequence[Image], tolerance: float) -> None:
+    """Refuse images with common labels whose fractions are far apart; at half that, warn."""
+    check_non_negative("tolerance", tolerance)
+    if len(images) < 2:
+        return
+    fractions = np.array([image.fractions for image in images])
+    phase = int(np.ptp(fractions, axis=0).argmax())
+    ends = sorted((int(fractions[:, phase].argmin()), int(fractions[:, phase].argmax())))
+    gap = np.ptp(fractions[:, phase])
+    if gap <= _LEAST_GAP * tolerance / 2:
+        return
+    tiles = np.array([tile_statistics(images[end], phase, 0)[:2] for end in ends])
+    found = (
+        f"value {images[0].values[phase].tolist()} takes up {fractions[ends[0], phase]:.3f} of "
+        f"image {ends[0] + 1} and {fractions[ends[1], phase]:.3f} of image {ends[1] + 1}. Check "
+        "that they are segmented alike, and that none is inverted."
+    )
+    if gap > _LEAST_GAP * tolerance and differ(tiles[:, 0], tiles[:, 1], tolerance):
+        raise InputError(
+            f"Images that are pooled must show one material, but {found} To pool them all the "
+            "same, give --fraction-tolerance 2 (tolerance= in Target.measure)."
+        )
+    if differ(tiles[:, 0], tiles[:, 1], tolerance / 2):
+        warn(f"The images are pooled, though {found}")
+
+
+def check_one_scale(reference: Image, sample: Image) -> None:
+    """As far as both state one. A slice's axes are the last two of a volume."""
+    own, other = ((one.spacing or ())[::-1] for one in (reference, sample))
+    if any(abs(size / wanted - 1) > 1e-3 for wanted, size in zip(own, other, strict=False)):
+        raise InputError(
+            f"Descriptors are compared voxel by voxel, but the reference's are {_size(reference)} "
+            f"and a sample's {_size(sample)}. Resample one or, if a size is wrong, give the right "
+            "one with --voxel-size (spacing= in jrecon.read)."
+        )
+
+
+def note_unlike(first: Image, other: Image, names: tuple[str, str]) -> None:
+    """For two that are set side by side."""
+    if _size(first) != _size(other) and first.ndim == other.ndim:
+        warn(
+            f"The voxels of {names[0]} are {_size(first)}, and those of {names[1]} {_size(other)}."
+        )
+    note_fractions(first, other, names)
+
+
+def note_fractions(first: Image, other: Image, names: tuple[str, str]) -> None:
+    own, others = (
+        dict(zip(map(str, one.values.tolist()), one.fractions, strict=True))
+        for one in (first, other)
+    )
+    value = max(own, key=lambda value: abs(own[value] - others.get(value, 0)))
+    if abs(own[value] - others.get(value, 0)) > _LEAST_GAP * FRACTION_TOLERANCE:
+        warn(
+            f"Value {value} takes up {own[value]:.3f} of {names[0]} and {others.get(value, 0):.3f} "
+            f"of {names[1]}. Check that they are segmented alike, and that neither is inverted."
+        )
+
+
+def _size(image: Image) -> str:
+    sizes = "x".join(f"{1e6 * size:.4g}" for size in image.spacing or ())
+    return f"{sizes} um" if sizes else "of no stated size"
+
+
+def tile_statistics(image: Image, phase: int, axis: int) -> list[np.ndarray]:
+    """Per tile: pixels in the phase, pixels; chord ends along `axis`, pixels they could end at."""
+    valid = np.ones(image.shape, bool) if image.mask is None else image.mask
+    valid, inside = (np.moveaxis(x, axis, 0) for x in (valid, (image.labels == phase) & valid))
+    followed = inside[:-1] & valid[1:]
+    return [
+        np.array(
+            [t.sum() for row in np.array_split(x, _TILES) for t in np.array_split(row, _TILES, 1)]
+        )
+        for x in (inside, valid, followed & ~inside[1:], followed)
+    ]
+
+
+def differ(hits: np.ndarray, trials: np.ndarray, tolerance: float) -> bool:
+    """Whether two ratios, each given as sums over tiles, differ both plainly and significantly."""
+    totals = np.maximum(trials.sum(-1), 1)
+    rates = hits.sum(-1) / totals
+    variance = np.sum(np.sum((hits - rates[:, None] * trials) ** 2, -1) / totals**2)
+    gap = abs(rates[0] - rates[1])
+    return bool(gap > tolerance * rates.mean() and gap > _STANDARD_ERRORS * np.sqrt(variance))
