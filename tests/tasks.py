@@ -10,8 +10,8 @@ def free_port():
         return spare.getsockname()[1]
 
 
-def run_together(line, environments):
-    """What each wrote to standard error. All must succeed."""
+def run_together(line, environments, statuses=(0, 0)):
+    """What each wrote to standard error. They must end with these statuses."""
     tasks = [
         subprocess.Popen(line, env=environment, stderr=subprocess.PIPE, text=True)
         for environment in environments
@@ -20,5 +20,5 @@ def run_together(line, environments):
         said = [task.communicate(timeout=300)[1] for task in tasks]
     finally:
         [task.kill() for task in tasks]
-    assert not any(task.returncode for task in tasks), said
+    assert [task.returncode for task in tasks] == list(statuses), said
     return said

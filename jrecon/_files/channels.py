@@ -65,6 +65,6 @@ def _shown(pixels: np.ndarray) -> Raster:
             if np.all(pixels == pixels[(0,) * alpha.ndim]):
                 return Raster(alpha)
             opaque = alpha > (alpha.max() / 2 if alpha.min() == 0 else 0)
-    if np.all(pixels == pixels[..., :1]):
+    if pixels.shape[-1] == 1 or np.all(pixels == pixels[..., :1]):
         return Raster(pixels[..., 0], opaque=opaque)
     return Raster(pixels, True, opaque=opaque)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.errors import InputError, check_choice, check_integer, format_shape
-from . import channels, lazy, outside
+from . import borders, channels, lazy
 from .dataset import Dataset, Hints, Notes, Step, Window
 from .limits import check_size
 from .raster import Raster, spare_axes, window_of
@@ -82,7 +82,7 @@ def taken(dataset: Dataset, hints: Hints, notes: Notes) -> tuple[Raster, list[St
 
     window = window_of(hints.crop, extent)
     if dataset.bar is not None and not (hints.keep_all or hints.field):
-        window = outside.above_bar(dataset.bar, extent, window, read, notes)
+        window = borders.above_bar(dataset.bar, extent, window, read, notes)
     pixels = read(window)
     notes.add(*dataset.remarks)
     if "p" in (dataset.axes if hints.axes is None else "") and hints.channel is None:

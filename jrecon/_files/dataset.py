@@ -7,6 +7,8 @@ import numpy as np
 
 from .._base.errors import warn
 
+KEEP_ALL = "To keep them, give --keep-all (keep_all=True)."
+
 Crop = Sequence[slice | Sequence[int | None]] | None
 Window = tuple[slice, ...]
 Palette = Callable[[np.ndarray], np.ndarray]
@@ -92,7 +94,7 @@ def spatial_steps(axes: str, shape: Sequence[int], sizes: list[Step | None]) -> 
 
 
 def with_colours(dataset: Dataset, stated: bool = False) -> Dataset:
-    """Three or four bytes that lie together at each pixel are a colour, and so is what is `stated`."""
+    """Three or four bytes that lie together at each pixel are a colour, as is what is `stated`."""
     together = dataset.axes.endswith("c") and dataset.shape[-1] in (3, 4)
     if stated or (together and dataset.pixels.dtype == np.uint8):
         return dataset._replace(axes=dataset.axes.replace("c", "s"))

@@ -77,7 +77,7 @@ def two_phases(raster: Raster, mask: np.ndarray | None) -> tuple[Image, int] | N
     if not (sharpness > 0.25 or ringing) or np.mean(abs(share[valid] - 0.5) > 0.8) > 0.01:
         return None
     count = sum(len(own) for own, _ in classes)
-    if _has_other_hue(raster, share, values, valid) or _has_third_phase(share, valid):
+    if _has_other_hue(raster, share, values, valid) or _has_third_phase(share, valid, raster.lossy):
         return None
     if not raster.lossy and count < 16 and _is_layered(shades, valid, sample):
         return None
@@ -88,11 +88,16 @@ def two_phases(raster: Raster, mask: np.ndarray | None) -> tuple[Image, int] | N
     return Image(order.astype(np.uint8)[image.labels], values[order], None, mask), count
 
 
+def has_thin_shades(image: Image) -> bool:
+    """Whether all values but the lowest and the highest come in lines only."""
+    return not any(_patches(image.labels == phase) for phase in range(1, len(image.values) - 1))
+
+
 def _patches(where: np.ndarray) -> int:
     """How many pixels have all their neighbours in the plane among these."""
     from scipy import ndimage
 
-    return np.count_nonzero(ndimage.minimum_filter(where, 3, mode="constant", axes=(-2, -1)))
+    return int(ndimage.minimum_filter(where, 3, mode="constant", axes=(-2, -1)).sum())
 
 
 def _has_other_hue(raster: Raster, share: np.ndarray, two: np.ndarray, valid: np.ndarray) -> bool:
@@ -105,7 +110,7 @@ def _has_other_hue(raster: Raster, share: np.ndarray, two: np.ndarray, valid: np
     return bool(_patches(other) > 2 or (not raster.lossy and other.mean() > 1e-4))
 
 
-def _has_third_phase(share: np.ndarray, valid: np.ndarray) -> bool:
+def _has_third_phase(share: np.ndarray, valid: np.ndarray, lossy: bool) -> bool:
     """Noise has no plateaus, no thick parts between the two, and no shade that it prefers."""
     from scipy import ndimage
 
@@ -118,15 +123,15 @@ def _has_third_phase(share: np.ndarray, valid: np.ndarray) -> bool:
     far = valid & (abs(share) > _NEAR) & (abs(share - 1) > _NEAR)
     if np.count_nonzero(others & (top == bottom)) > max(0.15 * np.count_nonzero(others), few):
         return True
-    if np.count_nonzero(far & (top - bottom < _NEAR)) > few:
+    if np.count_nonzero(far & (top - bottom < _NEAR / (1 if lossy else 4))) > few:
         return True
     if _patches(far & (abs(share - 0.5) < 0.25)) > 0.002 * share.size:
         return True
     between = share[far][:: np.count_nonzero(far) // 2**20 | 1]
     if np.count_nonzero(far) < 5 * few:
         return False
-    near = [np.mean(abs(between - centre) < _NEAR / 2) for centre in np.arange(0.2, 0.95, 0.04)]
-    return max(near[1:]) > max(0.6, near[0])
+    near = [np.mean(abs(between - centre) < _NEAR / 2) for centre in np.linspace(0.16, 0.84, 18)]
+    return max(near[1:-1]) > max(0.6, near[0], near[-1])
 
 
 def _is_layered(shades: np.ndarray, valid: np.ndarray, sample: np.ndarray) -> bool:

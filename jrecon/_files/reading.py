@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.errors import InputError, JreconWarning, check_integer, format_shape
 from .._base.image import DEFAULT_MAX_PHASES, Image, checked_mask, checked_spacing
-from . import choices, formats, noise, outside, scale
+from . import borders, choices, formats, noise, outside, scale
 from .dataset import Dataset, Hints, Notes
 from .raster import Raster, format_crop, spare_axes, window_of, without
 from .segmentation import segmented
@@ -69,7 +69,7 @@ def examine(
         mask = read_marks(mask)
     if isinstance(source, Image):
         mask = source.mask if mask is None else mask
-    if from_file:
+    if isinstance(source, str | os.PathLike):
         raster = load(source, hints, notes, scaled=spacing is None)
     else:
         raster = _in_memory(source, hints, notes)
@@ -78,7 +78,7 @@ def examine(
         marked = outside.marked(raster, nodata, notes) if looks else None
         valid = _valid(raster, mask, marked, nodata)
         if looks and valid is None and raster.origin:
-            outside.note_foreign(raster, raster.origin[1], notes)
+            borders.note_foreign(raster, raster.origin[1], notes)
         shades = cuts = None
         if threshold is None:
             image = segmented(raster, valid, max_phases, from_file, notes)
@@ -150,7 +150,7 @@ def _valid(
         parts.append(checked_mask(given, raster.shape))
     if nodata is not None:
         blank = np.isnan(raster.pixels) if np.isnan(nodata) else raster.pixels == nodata
-        parts.append(~(blank.all(-1) if raster.colour else blank))
+        parts.append(~np.asarray(blank.all(-1) if raster.colour else blank))
     return checked_mask(np.logical_and.reduce(parts), raster.shape) if parts else None
 
 

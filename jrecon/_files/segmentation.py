@@ -7,7 +7,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.image import DEFAULT_MAX_PHASES, MAX_PHASES, Image, Unsegmented
 from .dataset import Notes
-from .noise import two_phases
+from .noise import has_thin_shades, two_phases
 from .raster import Raster
 
 
@@ -25,11 +25,11 @@ def segmented(
         many = len(image.values) > (2 if raster.lossy else 4)
         if clean and many and max_phases == DEFAULT_MAX_PHASES and np.ptp(1.0 * image.values) >= 64:
             image = _cleaned(raster, mask, notes) or image
-        if raster.lossy and len(image.values) > 2:
-            notes.add(
-                f"JPEG is lossy, so some of these {len(image.values)} values may be noise. Each "
-                "is read as a phase; to join them, give --threshold (threshold=)."
-            )
+            if len(image.values) > 2 and (raster.lossy or has_thin_shades(image)):
+                notes.add(
+                    f"Some of the {len(image.values)} values may be JPEG or anti-aliasing noise. "
+                    "Each is read as a phase; to join them, give --threshold (threshold=)."
+                )
     if raster.palette is None:
         return image
     return dataclasses.replace(image, colours=raster.palette(image.values))

@@ -38,15 +38,17 @@ def figure(
     name: str, reading: Reading, uncropped: Raster | None, panels: Sequence[Panel]
 ) -> Figure:
     """Above the descriptors. `uncropped` is the slice that is shown, as the file has it."""
-    rows = -(-len(panels) // 3)
+    columns = 4 if len(panels) % 4 == 0 else 3
+    rows = -(-len(panels) // columns)
     whole = Figure(figsize=(13.8, 5 + 3.5 * rows), layout="constrained")
-    top, bottom = whole.subfigures(2, 1, height_ratios=[5, max(3.5 * rows, 0.01)])
+    grid = whole.add_gridspec(2, 1, height_ratios=[5, 3.5 * rows])
+    top, bottom = whole.add_subfigure(grid[0]), whole.add_subfigure(grid[1])
     stored, phases, histogram = top.subplots(1, 3)
     top.suptitle(", ".join([name, *map(" ".join, reading.facts.items())]), parse_math=False)
     _draw_stored(stored, reading.raster, uncropped)
     _draw_phases(phases, reading.image)
     _draw_histogram(histogram, reading)
-    places = [bottom.add_subplot(rows, 3, index + 1) for index in range(len(panels))]
+    places = [bottom.add_subplot(rows, columns, index + 1) for index in range(len(panels))]
     plots.draw_panels(places, panels)
     return whole
 
@@ -101,7 +103,7 @@ def _scale_bar(axes: Axes, width: int, microns: Any) -> AnchoredOffsetbox:
     length = max(step * power for step in (1, 2, 5) if step * power <= size * width / 3 * 1.001)
     label = f"{length:g} {'um' if microns else 'pixels'}"
     return AnchoredSizeBar(
-        axes.transData, length / size, label, "lower right", size_vertical=width / 100
+        axes.transData, length / size, label, "lower right", size_vertical=width // 100
     )
 
 
@@ -124,4 +126,5 @@ def _draw_histogram(axes: Axes, reading: Reading) -> None:
     axes.set(
         title="Histogram", xlabel="luminance" if reading.raster.colour else "value", ylabel="pixels"
     )
+    axes.set_ylim(bottom=0.7)
     axes.legend(frameon=False)

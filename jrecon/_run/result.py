@@ -66,7 +66,7 @@ class Result:
         )
 
     def image(self, index: int = 0) -> Image:
-        """One sample with the reference's pixel values, colours and spacing, ready for `jrecon.write`.
+        """One sample with the reference's values, colours and spacing, for `jrecon.write`.
 
         Args:
             index: its place in `samples`.

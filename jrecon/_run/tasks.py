@@ -11,6 +11,7 @@ import time
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax._src.distributed import global_state
 from jax.experimental import multihost_utils
@@ -63,7 +64,7 @@ def connect() -> None:
         (mesh.size,), NamedSharding(mesh, PartitionSpec("all")), lambda _: np.ones(1, np.int32)
     )
     total = (
-        jax.jit(np.sum, out_shardings=NamedSharding(mesh, PartitionSpec())).lower(ones).compile()
+        jax.jit(jnp.sum, out_shardings=NamedSharding(mesh, PartitionSpec())).lower(ones).compile()
     )
     _met(b"compiled")
     jax.block_until_ready(total(ones))
@@ -73,6 +74,8 @@ def _met(message: bytes) -> list[bytes]:
     number, pause = next(_ROUNDS), 0.002
     post(f"round/{number}", message)
     while len(found := posted(f"round/{number}")) < global_state.num_processes:
+        if posted("failed"):
+            raise ConnectionAbortedError("Another task of the job has failed")
         time.sleep(pause := min(2 * pause, _SLOWEST_POLL))
     # All have come this far, so all have read the round before.
     with contextlib.suppress(jax.errors.JaxRuntimeError):

@@ -9,6 +9,7 @@ from .._base.image import Image
 
 _TILES = 4
 _STANDARD_ERRORS = 4
+_FEWEST_PIXELS = 32**2
 _LEAST_GAP = 0.3
 """Times the tolerance. A rare phase may be several times as common in one image as in the next."""
 FRACTION_TOLERANCE = 0.5
@@ -17,7 +18,7 @@ FRACTION_TOLERANCE = 0.5
 def check_fractions(images: Sequence[Image], tolerance: float) -> None:
     """Refuse images with common labels whose fractions are far apart; at half that, warn."""
     check_non_negative("tolerance", tolerance)
-    if len(images) < 2:
+    if len(images) < 2 or min(image.labels.size for image in images) < _FEWEST_PIXELS:
         return
     fractions = np.array([image.fractions for image in images])
     phase = int(np.ptp(fractions, axis=0).argmax())

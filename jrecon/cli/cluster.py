@@ -91,9 +91,8 @@ class Team:
         while not self._ended.wait(_POLL) and self.together:
             if failed := tasks.posted("failed"):
                 self._told.set()
-                say(
-                    f"Error: task {min(failed)} failed, so the job ends: {failed[min(failed)].decode()}"
-                )
+                task, why = min(failed.items())
+                say(f"Error: task {task} failed, so the job ends. {why.decode()}")
                 _leave_in_time(1)
                 _thread.interrupt_main(signal.SIGTERM)
                 return
@@ -128,12 +127,13 @@ def joined(wanted: bool) -> Iterator[Team]:
 
     from .._run import tasks
 
-    jax.distributed.initialize(
-        **settings,
-        local_device_ids=own_gpus(os.environ),
-        initialization_timeout=_TO_JOIN,
-        shutdown_timeout_seconds=_A_WEEK,
-    )
+    if not jax.distributed.is_initialized():
+        jax.distributed.initialize(
+            **settings,
+            local_device_ids=own_gpus(os.environ),
+            initialization_timeout=_TO_JOIN,
+            shutdown_timeout_seconds=_A_WEEK,
+        )
     team = Team(True)
     watcher = threading.Thread(target=team.watch, daemon=True)
     with _stopping_on_sigterm():

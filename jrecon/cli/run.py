@@ -63,8 +63,7 @@ def run(ctx: click.Context, config: Path, flags: tuple[str, ...]) -> None:
     try:
         inner = command.make_context(name, line, ctx.parent)
     except click.MissingParameter as error:
-        error.message = taken.strip()
-        raise
+        raise InputError(f"{config}: {taken}{error.format_message()}") from None
     with inner:
         command.invoke(inner)
 

@@ -88,6 +88,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*with no unit")
 @pytest.mark.parametrize("name", WRITERS)
 def test_what_others_write_is_read_and_refused_when_cut_short(tmp_path, name):
     WRITERS[name](path := tmp_path / name)
@@ -101,7 +102,7 @@ def test_what_others_write_is_read_and_refused_when_cut_short(tmp_path, name):
             read(path)
 
 
-@pytest.mark.parametrize("name", ["a.raw", "a.mhd", "a.mha", "a.vti"])
+@pytest.mark.parametrize("name", ["a.raw", "a.mhd", "a.mha", "a.vti", "a.nrrd"])
 def test_what_is_written_is_read_by_others(tmp_path, name):
     write(tmp_path / name, np.uint16(300) * VOLUME, spacing=SPACING)
     if name == "a.vti":
@@ -141,7 +142,8 @@ def test_an_stl_surface_is_watertight_and_faces_out(tmp_path):
 
 def test_raw_voxels(tmp_path):
     (cube := random_labels((5, 5, 5), 2, 0)).tofile(tmp_path / "cube.raw")
-    np.testing.assert_array_equal(read(tmp_path / "cube.raw"), cube)
+    with pytest.warns(JreconWarning, match="cube of uint8, 5x5x5"):
+        np.testing.assert_array_equal(read(tmp_path / "cube.raw"), cube)
     VOLUME.astype(">f4").tofile(tmp_path / "a.raw")
     image = read(tmp_path / "a.raw", raw_shape=VOLUME.shape, raw_type=">f4")
     assert (image.labels == VOLUME).all() and image.values.tolist() == [0, 1]
@@ -223,7 +225,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
         read(tmp_path / "a.vti")
 
 
-@pytest.mark.filterwarnings("ignore:.*two phases with JPEG")
+@pytest.mark.filterwarnings("ignore:.*(two phases with JPEG|with no unit|a cube)")
 @pytest.mark.parametrize(
     "name, threshold, shape, fraction",
     [
@@ -244,6 +246,7 @@ def test_real_files(data, name, threshold, shape, fraction):
     assert image.shape == shape and image.fractions[1] == pytest.approx(fraction, abs=5e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*Left out. data_orient")
 @pytest.mark.parametrize("name", ["aggregates_palette.png", "puma_fibers.vti"])
 def test_real_greyscale_files_ask_for_a_threshold(data, name):
     with pytest.raises(InputError, match="--threshold"):

@@ -148,6 +148,7 @@ def table(header, row, scale=1.0, decimal="."):
     ],
     ids=range(8),
 )
+@pytest.mark.filterwarnings("ignore:The distances name no unit, and are taken")
 def test_a_curve_as_people_save_it(tmp_path, text, encoding, spacing):
     (tmp_path / "s2.csv").write_bytes(text.encode(encoding))
     target = jrecon.read_two_point(tmp_path / "s2.csv", spacing=spacing)

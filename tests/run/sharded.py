@@ -7,9 +7,9 @@ import numpy as np
 
 import jrecon
 from jrecon._base import sharding
-from jrecon._run import kernels
+from jrecon._run import kernels, tasks
 from jrecon._run.driver import Driver
-from jrecon.cli import main
+from jrecon.cli import cluster, main
 from jrecon.methods.annealing import slabs
 
 
@@ -68,12 +68,12 @@ def as_one_of_two_processes():
             raise KeyboardInterrupt
         return advance(*arguments)
 
-    Driver.advance = cut_off
+    # The processes are to live on, as a job that is started again.
+    Driver.advance, cluster.Team.fail = cut_off, lambda *_: None
     try:
         main(line.split(), standalone_mode=False)
     except BaseException:
-        jrecon._run.devices.exchange(b"stored")
-    jrecon.cli.runtime.join_processes = lambda: True
+        tasks.exchange(b"stored")
     main(line.split(), standalone_mode=False)
     assert calls == [0, 1, 1, 1, 1, 1], calls
     image = jrecon.read("in.png")

@@ -65,7 +65,7 @@ def read_series(paths: list[Path]) -> list[Dataset]:
             groups[kind, None] += frames
     remarks = [f"Left out, as they are not DICOM: {', '.join(left[:8])}."] if left else []
     with _quietly():
-        return [_volume(frames, *kind, list(remarks)) for (kind, _), frames in groups.items()]
+        return [_volume(frames, kind, list(remarks)) for (kind, _), frames in groups.items()]
 
 
 def _quietly() -> contextlib.AbstractContextManager[Any]:
@@ -73,10 +73,8 @@ def _quietly() -> contextlib.AbstractContextManager[Any]:
     return warnings.catch_warnings(action="ignore", category=UserWarning)
 
 
-def _volume(
-    frames: list[_Frame], rows: int, columns: int, samples: int, remarks: list[str]
-) -> Dataset:
-    from pydicom import pixels
+def _volume(frames: list[_Frame], plane: tuple[int, ...], remarks: list[str]) -> Dataset:
+    from pydicom.pixels.utils import pixel_array
 
     name = frames[0].path.name
     frames, depth = _in_order(frames, remarks)
@@ -91,9 +89,9 @@ def _volume(
     def layer(index: int, window: Window) -> np.ndarray:
         frame, (slope, intercept) = frames[index], scales[index]
         with decoding(frame.path.name, "DICOM"), _quietly():
-            plane = pixels.pixel_array(frame.path, index=frame.number)
-        plane = plane.reshape(rows, columns, samples)[window]
-        return slope * plane + intercept if scaled else plane
+            pixels = pixel_array(frame.path, index=frame.number)
+        pixels = pixels.reshape(plane)[window]
+        return slope * pixels + intercept if scaled else pixels
 
     sizes = [tuple(map(float, frame.get(*_SPACINGS) or ())) for frame in frames]
     if not all(len(one) == len(sizes[0]) and np.allclose(one, sizes[0], 1e-3, 0) for one in sizes):
@@ -101,7 +99,7 @@ def _volume(
     # A step of 1 is what programs write where they know none.
     unit = "" if {*sizes[0], depth or 1} == {1} else "mm"
     steps = [Step(depth, unit) if depth else None, *(steps_of(sizes[0], unit) or [None] * 2), None]
-    shape = len(frames), rows, columns, samples
+    shape = len(frames), *plane
     return Dataset(
         lazy.stacked(shape, 1, "f4" if scaled else stored, layer),
         "zyxs",
@@ -120,7 +118,8 @@ def _in_order(frames: list[_Frame], remarks: list[str]) -> tuple[list[_Frame], f
     places = [frame.get("ImagePositionPatient") for frame in frames]
     if len(frames) > 1 and all(places):
         directions = frames[0].get("ImageOrientationPatient") or [1, 0, 0, 0, 1, 0]
-        depths = np.array(places, float) @ np.cross(*np.array(directions, float).reshape(2, 3))
+        across, down = np.array(directions, float).reshape(2, 3)
+        depths = (np.array(places) @ np.cross(across, down)).astype(float)
         steps = np.diff(np.sort(depths))
         if steps.min() > 0:
             if steps.max() > 1.1 * steps.min():

@@ -30,9 +30,7 @@ def read_grid(path: Path, hints: Hints, stack: contextlib.ExitStack) -> list[Dat
             "This is a curve, such as S2 against distance, and no image. jrecon reconstruct takes "
             "it as a target, and jrecon.read_two_point reads it."
         )
-    table = parsed(text, numbers_in_header=True)
-    if not (_is_gslib(table) or suffix == ".gslib") and table.header:
-        table = parsed(text)
+    table = _table(text, suffix)
     steps: list[Step | None] = []
     if _coordinates(table) or _is_gslib(table) or table.values.shape[1] == 1 or suffix == ".gslib":
         values, steps = _from_columns(table, hints, path.stem, remarks)
@@ -43,8 +41,17 @@ def read_grid(path: Path, hints: Hints, stack: contextlib.ExitStack) -> list[Dat
     return [Dataset(_narrowed(values), steps=steps, remarks=remarks)]
 
 
+def _table(text: str, suffix: str) -> Table:
+    """Only in GSLIB may lines of numbers be a part of the heading."""
+    with contextlib.suppress(*[InputError] * (suffix != ".gslib")):
+        table = parsed(text, numbers_in_header=True)
+        if suffix == ".gslib" or _is_gslib(table) or not table.header:
+            return table
+    return parsed(text)
+
+
 def _is_gslib(table: Table) -> bool:
-    """GSLIB files go by many extensions. What marks one is a line with the number of its columns."""
+    """GSLIB files go by many extensions. A line with the number of its columns marks one."""
     columns = table.values.shape[1]
     return len(table.header) > columns and table.header[-columns - 1].split()[0] == str(columns)
 
@@ -181,7 +188,7 @@ def is_curve(path: Path, variable: str | None = None) -> bool:
 
 
 def _is_curve(text: str, suffix: str, unsure: bool) -> bool:
-    """With `unsure`, a table that is garbled counts, so that the curve's reader says what is wrong."""
+    """With `unsure`, a garbled table counts, so that the curve's reader says what is wrong."""
     if suffix not in _CURVES or text.startswith(EXPORTED):
         return suffix in _CURVES
     try:

@@ -35,7 +35,7 @@ def read_nrrd(path: Path, hints: Hints, stack: contextlib.ExitStack) -> list[Dat
     spatial = np.array([kind in _DOMAINS for kind in kinds])
     if "space directions" in header:
         directions = np.array(header["space directions"], float)
-        spatial = ~np.isnan(directions).all(1)
+        spatial = ~np.isnan(directions[:, 0])
         sizes = np.linalg.norm(directions, axis=1)
         # These are the units of the world's axes, and a direction is along one of those.
         stated = header.get("space units") or [""] * directions.shape[1]
@@ -62,7 +62,7 @@ def _voxels(path: Path, file: BinaryIO, header: Any) -> Any:
     one = {"type": header["type"], "dimension": 1, "sizes": np.ones(1, int), "encoding": "ascii"}
     dtype = nrrd.read_data(one, io.BytesIO(b"0")).dtype
     if dtype.itemsize > 1:
-        dtype = dtype.newbyteorder({"little": "<", "big": ">"}[header["endian"]])
+        dtype = dtype.newbyteorder(">" if header["endian"] == "big" else "<")
     source, start = (path.parent / name, 0) if name else (path, file.tell())
     if header["encoding"] == "raw":
         return lazy.in_file(source, start, shape, dtype)

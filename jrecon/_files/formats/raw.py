@@ -1,4 +1,4 @@
-"""Bare voxels. Their shape is given, in a MetaImage header beside them, in their name, or a cube."""
+"""Bare voxels. Their shape is given, in a header beside them, in their name, or a cube."""
 
 import contextlib
 import math

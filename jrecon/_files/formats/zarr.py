@@ -51,7 +51,7 @@ def _within(node: Any, folder: Path, name: str) -> Iterator[Dataset]:
 
 def _of_array(array: Any, name: str, axes: Any) -> Dataset:
     letters = [
-        _KINDS.get(axis.get("type"), axis["name"]) if isinstance(axis, dict) else axis
+        _KINDS.get(axis.get("type", ""), axis["name"]) if isinstance(axis, dict) else axis
         for axis in axes
     ]
     letters = [str(letter).lower() for letter in letters]
@@ -62,7 +62,7 @@ def _of_array(array: Any, name: str, axes: Any) -> Dataset:
         if array.shards is None and (absent := array.nchunks - array.nchunks_initialized):
             remarks.append(
                 f"{absent} of the {array.nchunks} chunks are not stored, and so have the value "
-                f"{array.fill_value or 0}. That is usual for blank ones; else the copy is not whole."
+                f"{array.fill_value or 0}. Blank ones often are not; else the copy is not whole."
             )
         return array[window]
 
