@@ -7,4 +7,4 @@
 #SBATCH --time=1:00:00
 #SBATCH --requeue
 
-srun jrecon run configs/ensemble.toml --count 1000 --resume
+srun --kill-on-bad-exit jrecon run configs/ensemble.toml --count 1000 --resume

@@ -126,7 +126,7 @@ def _named(dataset: Dataset, hints: Hints, notes: Notes) -> str:
                 f"The axes of {format_shape(shape)} are not named. Axis {end} is taken as "
                 "channels; name them otherwise with --axes (axes=), as in zyxc."
             )
-    elif len(unknown) == 3 and shape[unknown[-1]] in (3, 4) and min(shape[:2]) >= 32:
+    elif len(unknown) == 3 and shape[unknown[-1]] in (2, 3, 4) and min(shape[:2]) >= 32:
         notes.add(
             f"{format_shape(shape)} is taken as a volume. If its last axis holds colours or "
             "channels, give --axes yxs or yxc (axes=)."

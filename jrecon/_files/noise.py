@@ -1,4 +1,4 @@
-"""Noise: whether a picture is two phases but for it, and filters against a scan's."""
+"""Noise: whether a picture is two phases but for it, signs of it in a scan, and filters."""
 
 import re
 
@@ -54,6 +54,19 @@ def note_speckle(image: Image, notes: Notes) -> None:
         notes.add(
             f"After the threshold, {lone.mean():.1%} of the pixels differ from all their "
             "neighbours. Such noise ruins surface and patterns; try --denoise median (denoise=)."
+        )
+
+
+def note_odd_slice(image: Image, notes: Notes) -> None:
+    """One that is inverted, or from elsewhere, has little in common with the one before."""
+    steps = [side // 64 + 1 for side in image.shape[1:]]
+    planes = image.labels[:, :: steps[0], :: steps[1]].reshape(len(image.labels), -1)
+    alike, mixed = (planes[1:] == planes[:-1]).mean(1), np.ptp(planes, axis=1) > 0
+    odd = np.flatnonzero((alike < 0.3) & mixed[1:] & mixed[:-1])
+    if len(odd) and np.median(alike) > 0.7 and planes.shape[1] >= 256:
+        notes.add(
+            f"Slices {odd[0]} and {odd[0] + 1} agree in only {alike[odd[0]]:.0%} of their pixels, "
+            f"and others in {np.median(alike):.0%}. Is one inverted, or segmented in another way?"
         )
 
 

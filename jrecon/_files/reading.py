@@ -87,6 +87,8 @@ def examine(
             image, cuts = thresholded(shades, valid, threshold, notes)
             if from_file and not denoise and len(np.unique(shades[:: len(shades) // 4 + 1])) > 16:
                 noise.note_speckle(image, notes)
+        if looks and image.ndim == 3:
+            noise.note_odd_slice(image, notes)
         # A crop may have left a volume one slice thick.
         if spacing is None and raster.spacing:
             spacing = without(raster.spacing, spare_axes(raster.shape))

@@ -61,10 +61,10 @@ def smoothest(values: np.ndarray, shape: tuple[int, ...]) -> tuple[int, ...]:
     return shape[::-1] if reverse else shape
 
 
-def order_note(shape: tuple[int, ...], name: str) -> list[str]:
+def order_note(shape: tuple[int, ...]) -> list[str]:
     if shape == shape[::-1]:
         return []
     return [
-        f"The sides in the name {name} are taken as {format_shape(shape)}, in the order "
+        f"The sides in the name are taken as {format_shape(shape)}, in the order "
         f"({', '.join('zyx'[-len(shape) :])}), with x running fastest. {ASKING} for another order."
     ]

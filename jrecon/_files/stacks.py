@@ -85,11 +85,15 @@ def _widened(pixels: np.ndarray, count: int) -> np.ndarray:
 def _check(first_path: Path, first: Dataset, path: Path, other: Dataset) -> None:
     shapes = [[one.shape[axis] for axis in _kept(one)] for one in (first, other)]
     flat = sum(_axes(first)[axis] != "c" for axis in _kept(first)) == 2
-    if shapes[0] != shapes[1] or not flat:
+    if not flat:
+        raise InputError(
+            f"A folder is read as slices, but {path.name} is {format_shape(shapes[1])}. Name the "
+            "files themselves."
+        )
+    if shapes[0] != shapes[1]:
         raise InputError(
             f"Slices must be 2D and of one size; {first_path.name} is {format_shape(shapes[0])} "
-            f"and {path.name} is {format_shape(shapes[1])}. Move the odd file away, or name one "
-            "file."
+            f"and {path.name} is {format_shape(shapes[1])}. Move the odd file away."
         )
     steps = [[one.steps[axis] for axis in _kept(one) if one.steps] for one in (first, other)]
     if not first.printed and not same_steps(*steps):

@@ -27,6 +27,27 @@ def test_series_of_a_tiff(tmp_path):
     assert read(path, variable="series0").shape == (7, 10)
 
 
+def test_pages_that_are_stored_in_other_ways_keep_their_order(tmp_path):
+    volume = labs.blobs((12, 14, 20))
+    with tifffile.TiffWriter(path := tmp_path / "a.tif") as file:
+        for depth, layer in enumerate(volume):
+            file.write(layer, compression="zlib" if depth in (3, 4) else None, metadata=None)
+    same(read(path), volume)
+
+
+def test_an_inverted_slice_is_noted(tmp_path):
+    for depth, layer in enumerate(VOLUME):
+        np.save(tmp_path / f"s{depth}.npy", 1 - layer if depth == 5 else layer)
+    assert "Slices 4 and 5" in noted(tmp_path)[1]
+
+
+def test_the_realisations_of_gslib_are_frames(tmp_path):
+    (path := tmp_path / "a.out").write_text(
+        "t\n1 20 14 3 0 0 0 1 1 1 2\nf\n" + lines(VOLUME.reshape(-1, 1))
+    )
+    same(read(path, frame=1), VOLUME[3:])
+
+
 def test_images_of_an_ome_file_stay_apart_each_with_its_size(tmp_path):
     with tifffile.TiffWriter(path := tmp_path / "a.ome.tif") as file:
         for name, size, pixels in ("near", 2, PLANE), ("far", 7, 1 - PLANE):
@@ -128,7 +149,7 @@ def test_colours_of_inks_and_of_nrrd(tmp_path):
     [
         ("rock_20x14x6.raw", "u1", "6x14x20"),
         ("rock_6x14x20.raw", "u1", "6x14x20"),
-        ("uint16_20_14_6.bin", "<u2", "6x14x20"),
+        ("uint16_20_14_6.dat", "<u2", "6x14x20"),
         ("scan2_x20_y14_z6.raw", "<u2", "16 bits"),
         ("20x14x6_5um.raw", "<f4", "float32"),
     ],
@@ -165,9 +186,11 @@ POINTS = [(0.5 * x, 0.5 * y, z, value) for (z, y, x), value in np.ndenumerate(VO
             "title\n1 20 14 6 0 0 0 1 1 1 1\nfacies\n" + lines(VOLUME.reshape(-1, 1)),
             VOLUME,
         ),
+        ("a.csv", lines(POINTS), VOLUME),
+        ("a.csv", lines([[*"xyzp", "note"], ["um"] * 3, *((*p, "ok") for p in POINTS)]), VOLUME),
         ("a_64x64.txt", lines(PLANE[:64, :64].reshape(-1, 1)), PLANE[:64, :64]),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_tables_that_are_images(tmp_path, name, text, labels):
     (tmp_path / name).write_text(text)

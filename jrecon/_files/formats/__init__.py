@@ -83,7 +83,7 @@ def _reader(path: Path, hints: Hints, notes: Notes, depth: int) -> tuple[str, Re
     if hints.raw_shape is not None and suffix in (".rec", ".ima", ".hdr", ".am"):
         return _READERS[".raw"]  # Programs also give these names to bare voxels.
     if suffix in _READERS:
-        return _READERS[suffix]
+        return _READERS[".raw" if suffix == ".dat" and raw.is_binary(path) else suffix]
     if hints.raw_shape is None and not dicom.is_dicom(path):
         known = [*_READERS, *containers.ARCHIVES, *containers.WRAPPERS]
         raise InputError(

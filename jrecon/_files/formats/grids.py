@@ -13,6 +13,7 @@ from ..choices import choose
 from ..dataset import Dataset, Hints, Step
 from ..limits import check_size, decoding
 from ..tables import Table, cells, parsed, text_of
+from .raw import is_binary
 
 _CURVES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 EXPORTED = "image,descriptor,curve,quantity,at,value"
@@ -38,7 +39,7 @@ def read_grid(path: Path, hints: Hints, stack: contextlib.ExitStack) -> list[Dat
         values = table.values.reshape(sides.given_shape(table.values.size, hints.raw_shape))
     else:
         values = _from_rows(table, remarks)
-    return [Dataset(_narrowed(values), steps=steps, remarks=remarks)]
+    return [Dataset(_narrowed(values), "tzyx" * (values.ndim == 4), steps, remarks=remarks)]
 
 
 def _table(text: str, suffix: str) -> Table:
@@ -59,9 +60,14 @@ def _is_gslib(table: Table) -> bool:
 def _names(table: Table) -> list[str]:
     columns = table.values.shape[1]
     names = [line.strip() for line in table.header[-columns:]]
-    for line in table.header[-1:]:
+    # A row of units may follow the headings, and columns of text the numbers.
+    for line in table.header[-2:] if not _is_gslib(table) else ():
         split = (cells(line.lstrip("#% "), delimiter) for delimiter in (table.delimiter, " "))
-        names = next((some for some in split if len(some) == columns), names)
+        some = next((some[:columns] for some in split if len(some) >= columns), None)
+        if some and (columns > 1 or line is table.header[-1]):
+            names = some
+            if sum(bool(_COORDINATE.fullmatch(name.lower())) for name in names) > 1:
+                break
     return names if len(names) == columns else [str(number + 1) for number in range(columns)]
 
 
@@ -76,21 +82,34 @@ def _coordinates(table: Table) -> dict[int, str]:
             for place, one in enumerate(found)
             if one and one[1] == letter
         }
-        if 2 <= len(axes) < len(found):
+        if len(axes) > 1:
             return axes
+    # With no headings, the first columns are x, y and z if they run through a whole grid.
+    rows, columns = table.values.shape
+    counts = [len(np.unique(line)) for line in table.values.T[:3]] if 3 <= columns <= 8 else []
+    for ndim in range(min(len(counts), columns - 1), 1, -1):
+        points = table.values[:, :ndim]
+        if (
+            math.prod(counts[:ndim]) == rows > 4 * columns
+            and len(np.unique(points, axis=0)) == rows
+        ):
+            return dict.fromkeys(reversed(range(ndim)), "")
     return {}
 
 
 def _from_rows(table: Table, remarks: list[str]) -> np.ndarray:
     """Without the numbers that a data frame gives its columns and rows."""
     values = table.values
-    rows, columns = _counts(values[0], values[1:]), _counts(values[:, 0], values[:, 1:].T)
-    # Both may be there, with anything in the corner.
-    if _counts(values[0, 1:], values[1:, 1:]) and _counts(values[1:, 0], values[1:, 1:].T):
-        rows = columns = True
+    # The corner may hold anything.
+    rows, columns = (_counts(one[0, 1:], one[1:, 1:]) for one in (values, values.T))
     for counts, name in ((rows, "row"), (columns, "column")):
         if counts:
             remarks.append(f"The first {name} only counts, so it is left out as a heading.")
+    if values.shape[1] <= 8 and len(values) > 25 * values.shape[1] and table.blocks == 1:
+        remarks.append(
+            f"The table is read as an image {values.shape[1]} pixels wide. If each row is a point, "
+            "head its columns x, y, z and phase; if the rows are one list, give --raw-shape."
+        )
     if table.blocks == 0:
         remarks.append("Blank lines part the rows unevenly, so they are read as one 2D image.")
     values = values[int(rows) :, int(columns) :]
@@ -98,8 +117,8 @@ def _from_rows(table: Table, remarks: list[str]) -> np.ndarray:
 
 
 def _counts(line: np.ndarray, others: np.ndarray) -> bool:
-    """Whether it runs 0, 1, 2, ... or 1, 2, 3, ..., and the next line does not rise so."""
-    if len(line) < 5 or not len(others) or line[0] not in (0, 1):
+    """Whether it counts up from about 1, and the next line does not rise so."""
+    if len(line) < 4 or not len(others) or line[0] not in (0, 1, 2):
         return False
     return bool(np.all(np.diff(line) == 1) and not np.all(np.diff(others[0]) == 1))
 
@@ -109,7 +128,11 @@ def _from_columns(
 ) -> tuple[np.ndarray, list[Step | None]]:
     names, axes = _names(table), _coordinates(table)
     data = [name for place, name in enumerate(names) if place not in axes and name]
-    values = table.values[:, names.index(choose(data, hints.variable, "variable"))]
+    values = table.values[:, names.index(choose(data, hints.variable, "column of phases"))]
+    if axes and not table.header:
+        remarks.append(
+            f"The first {len(axes)} columns are taken as {', '.join('xyz'[: len(axes)])}."
+        )
     if axes:
         return _placed(values, table.values[:, list(axes)].T, list(axes.values()), remarks)
     if hints.raw_shape is not None:
@@ -129,6 +152,10 @@ def _from_columns(
     stated = [one[::-1] for one in stated if math.prod(one) > 1]
     if fitting := [shape for shape in stated if math.prod(shape) == len(values)]:
         return values.reshape(fitting[0]), list(steps) if len(steps) == len(fitting[0]) else []
+    if len(words) > 10 and words[10].isdigit() and stated:
+        shape = int(words[10]), *stated[0]  # Its realisations follow one another.
+        if math.prod(shape) == len(values):
+            return values.reshape(shape), [None, *steps]
     if stated:
         raise InputError(
             f"The header states a grid of {' x '.join(map(str, stated[0][::-1]))}, but "
@@ -136,7 +163,7 @@ def _from_columns(
         )
     if named := [shape for shape in sides.named_shapes(name) if math.prod(shape) == len(values)]:
         shape = sides.smoothest(values, named[0])
-        remarks += sides.order_note(shape, name)
+        remarks += sides.order_note(shape)
     else:
         shape = sides.equal_sides(len(values), (3, 2))
         remarks.append(
@@ -182,6 +209,8 @@ def _narrowed(values: np.ndarray) -> np.ndarray:
 def is_curve(path: Path, variable: str | None = None) -> bool:
     """Whether a file is more like a curve than an image: few columns, and fractions."""
     if path.suffix.lower() not in _CURVES or not path.is_file():
+        return False
+    if path.suffix.lower() == ".dat" and is_binary(path):
         return False
     with decoding(path, "a table"):
         return _is_curve(text_of(path, variable)[0], path.suffix.lower(), unsure=True)

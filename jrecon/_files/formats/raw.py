@@ -38,7 +38,7 @@ def read_raw(path: Path, hints: Hints, stack: contextlib.ExitStack) -> list[Data
         with path.open("rb") as file:
             file.seek(max(length - _SAMPLE, 0) // 2 // dtype.itemsize * dtype.itemsize)
             shape = smoothest(np.fromfile(file, dtype, _SAMPLE // dtype.itemsize), shape)
-        remarks += order_note(shape, path.stem)
+        remarks += order_note(shape)
     else:
         shape = equal_sides(0 if length % dtype.itemsize else length // dtype.itemsize, (3,))
         if shapes and shapes[0] != shape:
@@ -54,6 +54,12 @@ def read_raw(path: Path, hints: Hints, stack: contextlib.ExitStack) -> list[Data
             f"little-endian {dtype.name}; give --raw-type (raw_type=) if it is not."
         )
     return [Dataset(lazy.in_file(path, 0, shape, dtype), remarks=remarks)]
+
+
+def is_binary(path: Path) -> bool:
+    """Text has no such bytes, not even in UTF-32."""
+    with path.open("rb") as file:
+        return bool(re.search(rb"[\x01-\x08]|\0{5}|\xff{2}", file.read(1 << 12)))
 
 
 def _is_described(path: Path) -> bool:

@@ -24,7 +24,8 @@ _JPEG = 6, 7
 
 def read_tiff(path: Path, hints: Hints, stack: contextlib.ExitStack) -> list[Dataset]:
     stack.enter_context(_strictly())
-    file = stack.enter_context(tifffile.TiffFile(path))
+    # Else it would take all pages to be like the few that it looks at.
+    file = stack.enter_context(tifffile.TiffFile(path, is_uniform=False))
     # Some programs write a stack as several series. Those of OME are images of their own.
     groups: dict[Any, list[int]] = {}
     for number, series in enumerate(file.series):

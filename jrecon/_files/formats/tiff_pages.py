@@ -29,6 +29,8 @@ def pixels_of(parts: list[Any], shape: tuple[int, ...], stack: contextlib.ExitSt
     lead = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= page.size)
     if any(one is None for one in pages) or math.prod(shape[:lead]) != len(pages):
         raise ValueError(f"it should hold {math.prod(shape[:lead])} pages")
+    if len(parts) > 1:
+        pages.sort(key=lambda one: one.treeindex)
     pillows: dict[str, Any] = {}
 
     def layer(index: int, window: Window) -> np.ndarray:
