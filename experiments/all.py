@@ -20,6 +20,9 @@ SCRIPTS = {
     "scoreboard": "scoreboard",
     "matching": "matching",
     "shapes": "shapes",
+    "design": "design",
+    "composites": "composites",
+    "homogenisation": "homogenisation",
     "learned": "learned",
     "lattices": "lattices",
     "bone": "bone",
@@ -43,7 +46,8 @@ def main():
     for name in options.names or SCRIPTS:
         print(f"## {name}\n", flush=True)
         peers = [f"--peers={python}" for python in options.peers]
-        own = peers if name == "benchmark" else [HERE / "configs" / f"{name}.toml"]
+        own = [] if name == "benchmark" else [HERE / "configs" / f"{name}.toml"]
+        own += peers if name in ("benchmark", "homogenisation") else []
         line = [sys.executable, HERE / f"{SCRIPTS[name]}.py", *own, "--output", options.output]
         if subprocess.run([*line, "--quick"] if options.quick else line).returncode:
             failed.append(name)

@@ -129,7 +129,7 @@ def command(*arguments, python=None, folder=None, cache=None, cores=None):
         if cores and hasattr(process, "cpu_affinity"):
             process.cpu_affinity(process.cpu_affinity()[:cores])
         while process.poll() is None:
-            peak = max(peak, _peak_memory(process))
+            peak = max(peak, peak_memory(process))
             time.sleep(0.02)
         seconds = time.perf_counter() - began
         printed.seek(0)
@@ -139,7 +139,7 @@ def command(*arguments, python=None, folder=None, cache=None, cores=None):
         return seconds, peak / 1e9, printed.read()
 
 
-def _peak_memory(process):
+def peak_memory(process):
     """The kernel's high-water mark where there is one, else the present resident size."""
     status = Path(f"/proc/{process.pid}/status")
     try:

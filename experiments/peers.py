@@ -145,6 +145,16 @@ def taufactor(image):
     return best_of(lambda: taufactor.Solver(1 * image, device="cpu").solve(verbose=False), 1)
 
 
+def taufactor_phases(image, *moduli):
+    import taufactor
+
+    def solve():
+        solver = taufactor.MultiPhaseSolver(1 + image, dict(enumerate(moduli, 1)), device="cpu")
+        solver.solve(verbose=False)
+
+    return best_of(solve, 1)
+
+
 if __name__ == "__main__":
     name, path, *numbers = sys.argv[1:]
     seconds = globals()[name](np.load(path), *map(int, numbers))

@@ -49,7 +49,14 @@ if TYPE_CHECKING:
         Stopping,
         relaxed_gaussian,
     )
-    from .physics import Properties, properties
+    from .physics import (
+        Conductivity,
+        EffectiveProperties,
+        Properties,
+        Stiffness,
+        effective_properties,
+        properties,
+    )
 
 __all__ = [
     "AbstractChain",
@@ -61,6 +68,8 @@ __all__ = [
     "Auto",
     "ChordLength",
     "Comparison",
+    "Conductivity",
+    "EffectiveProperties",
     "Gaussian",
     "Gradient",
     "Grains",
@@ -80,6 +89,7 @@ __all__ = [
     "RandomFeatures",
     "Result",
     "StablePhase",
+    "Stiffness",
     "Stopping",
     "Synthesis",
     "Target",
@@ -90,6 +100,7 @@ __all__ = [
     "VolumeFraction",
     "compare",
     "descriptors",
+    "effective_properties",
     "fields",
     "fill",
     "grade",
@@ -156,7 +167,14 @@ _HOMES = {
         "Stopping",
         "relaxed_gaussian",
     ),
-    "physics": ("Properties", "properties"),
+    "physics": (
+        "Conductivity",
+        "EffectiveProperties",
+        "Properties",
+        "Stiffness",
+        "effective_properties",
+        "properties",
+    ),
 }
 
 

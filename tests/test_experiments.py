@@ -36,7 +36,12 @@ def test_each_script_ends_in_tables(name, tmp_path, monkeypatch, capsys):
         assert main() == 0
     written = (tmp_path / f"{name}.md").read_text(encoding="utf-8")
     assert "| --- |" in written and written.splitlines()[-1] in capsys.readouterr().out
-    assert list(tmp_path.glob("*.png")) or name in ("benchmark", "scaling", "volumes")
+    assert list(tmp_path.glob("*.png")) or name in (
+        "benchmark",
+        "scaling",
+        "volumes",
+        "homogenisation",
+    )
 
 
 def test_a_release_is_timed_beside_this_code(tmp_path, monkeypatch):

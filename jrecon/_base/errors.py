@@ -32,6 +32,12 @@ def check_integer(name: str, value: object, minimum: int) -> None:
         raise InputError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
 
 
+def check_axis(axis: int, ndim: int) -> None:
+    check_integer("axis", axis, -ndim)
+    if axis >= ndim:
+        raise InputError(f"A {ndim}D image has axes 0 to {ndim - 1}; got axis {axis}.")
+
+
 def check_non_negative(name: str, value: object) -> None:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise InputError(f"{name} must be a finite number of at least 0; got {value!r}.")

@@ -1,4 +1,4 @@
-"""Units of length and of permeability, as people and programs spell them."""
+"""Units of length, permeability and stress, as people and programs spell them."""
 
 import contextlib
 import html
@@ -14,6 +14,15 @@ _LONG = ("pico", "nano", "micro", "milli", "centi", "deci", "", "kilo")
 _PREFIXES = _SHORT | dict(zip(_LONG, _SHORT.values(), strict=True)) | {"mikro": 1e-6}
 _NAMED = {"micron": 1e-6, "mikron": 1e-6, "angstrom": 1e-10, "angstroem": 1e-10}
 _NAMED |= {"inch": INCH, "inche": INCH, "in": INCH}
+_STRESSES = {
+    "Pa": 1,
+    "kPa": 1e3,
+    "MPa": 1e6,
+    "GPa": 1e9,
+    "TPa": 1e12,
+    "N/mm2": 1e6,
+    "psi": 6894.757,
+}
 _VOXELS = re.compile("(px|pix|pixel|vox|voxel|lag|cell)s?")
 _ESCAPE = re.compile(r"\\u([0-9a-fA-F]{4})|\\x([0-9a-fA-F]{2})")
 _TYPEFACES = r"\\(?:math(?:rm|sf|it|regular)|text(?:rm|normal)?|rm|si|unit)(?![a-z])"
@@ -65,6 +74,11 @@ def square_metres(unit: str) -> float | None:
         return 1e3 * MILLIDARCY * _PREFIXES[found[1]] if found[1] in _PREFIXES else None
     side = metres(squared(unit) or "")
     return side and side**2
+
+
+def pascals(unit: str) -> float | None:
+    """The size of a unit of stress, or None if it is not known. Here case counts."""
+    return _STRESSES.get(_word(unit))
 
 
 def _word(unit: str) -> str:

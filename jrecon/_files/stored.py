@@ -19,6 +19,7 @@ from .._targets.terms import Term
 from ..descriptors.base import AbstractDescriptor, OnSlices
 from ..descriptors.function import Descriptor, PlainFunction, as_descriptor
 from ..descriptors.incremental import IncrementalOnSlices
+from ..physics.terms import Conductivity, Stiffness
 from .archive import read_archive, read_version, write_archive
 from .atomic import check_destination, replacing
 from .limits import decoding
@@ -35,6 +36,8 @@ _CLASSES = {
         Image,
         OnSlices,
         IncrementalOnSlices,
+        Conductivity,
+        Stiffness,
         *vars(built_in).values(),
     ]
     if isinstance(kind, type) and dataclasses.is_dataclass(kind)

@@ -43,7 +43,7 @@ def reconstruct(
     distributed: bool = True,
     slabs: bool | None = None,
     pore: ArrayLike | None = None,
-    match: Mapping[str, Any] | None = None,
+    match: Mapping[Any, Any] | None = None,
 ) -> Result:
     """Make `count` samples with the statistics of `reference`.
 
@@ -76,7 +76,8 @@ def reconstruct(
         match: measured values to steer to instead, by name: "formation_factor", "tortuosity" and
             "permeability". Each is one value, or one per axis with None for a free one. A
             permeability is text such as "850mD", or a number in square metres (without a voxel
-            size, square voxels).
+            size, square voxels). A `Conductivity` or a `Stiffness` as the key matches the
+            conductivity or Young's modulus of a composite with those phases.
     """
     request = Request.check(
         reference, shape, key, method, count, periodic, start, fixed, pore, match
@@ -126,7 +127,7 @@ def stream(
     skip: Collection[int] = (),
     slabs: bool | None = None,
     pore: ArrayLike | None = None,
-    match: Mapping[str, Any] | None = None,
+    match: Mapping[Any, Any] | None = None,
 ) -> Generator[Result, None, None]:
     """As `reconstruct`, but yield one `Result` per sample, so that memory does not grow.
 

@@ -1,19 +1,25 @@
 """`jrecon properties`."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
+from .._base.errors import InputError
+from . import constants as flags
 from . import options
 from .progress import progress_bar
 from .terminal import print_json, say
 
 if TYPE_CHECKING:
+    from .._base.image import Image
     from ..physics import Properties
 
-_PACE = 3e-6
+_PACES = {"pore": 3e-6, "conductivity": 3e-6, "young": 2e-5, "drainage": 4e-6}
 """A first guess at a run, in seconds per voxel."""
 
 
@@ -24,9 +30,20 @@ def _parse_axes(text: object) -> int | list[int] | str:
     return axes if len(axes) > 1 else axes[0]
 
 
+@dataclasses.dataclass
+class _Found:
+    """Of one image."""
+
+    transport: "list[Properties]" = dataclasses.field(default_factory=list)
+    rows: dict[str, float] = dataclasses.field(default_factory=dict)
+    """The numbers that are pooled over several images."""
+    texts: list[str] = dataclasses.field(default_factory=list)
+    report: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
 @click.command()
 @click.argument("image", type=options.FILE, nargs=-1, required=True, metavar="FILES...")
-@options.naming_pores("", required=True)
+@options.naming_pores("For transport through them, and for drainage.")
 @click.option(
     "--axis",
     type=_parse_axes,
@@ -43,78 +60,156 @@ def _parse_axes(text: object) -> int | list[int] | str:
     show_default=True,
     help="Where flow stops: on the faces of solid voxels, or at their centres.",
 )
+@flags.giving
+@click.option(
+    "--interfaces", is_flag=True, help="Areas between phases, and triple-phase boundaries."
+)
+@click.option("--drainage", is_flag=True, help="With --pore: a curve of capillary pressure.")
+@click.option("--tension", type=float, default=0.072, show_default=True, help="For it, in N/m.")
+@click.option("--contact-angle", type=float, default=0, show_default=True, help="In degrees.")
 @click.option(
     "--tolerance",
     type=float,
     default=0.01,
     show_default=True,
-    help="The share by which the flux may differ between cross-sections.",
+    help="The share of the flux or the stress that may be left out of balance.",
 )
-@click.option("--max-iterations", type=click.IntRange(1), default=500, show_default=True)
+@click.option(
+    "--max-iterations", type=click.IntRange(1), default=500, help="[default: 500; for tensors 2000]"
+)
 @options.reading
 @options.printing
 def properties(
-    image: tuple[Path, ...],
-    pore: tuple[str, ...],
-    reader: options.Reader,
-    as_json: bool,
-    **settings: Any,
+    image: tuple[Path, ...], reader: options.Reader, as_json: bool, **settings: Any
 ) -> None:
-    """Print porosity, surface, Euler number, formation factor, tortuosity and permeability.
+    """Print the transport through pores, or the conductivity and stiffness of a composite.
 
+    With --pore: porosity, surface, Euler number, formation factor, tortuosity and permeability.
     The two faces normal to the axis are held at fixed potentials or pressures. The other sides
     are sealed and free-slip, and the pore walls are no-slip.
 
+    With --conductivity, or --young and --poisson: the tensors of the image taken as periodic, the
+    engineering constants and their bounds.
+
     \b
     Examples:
-      jrecon properties rock.tif --pore 0 --voxel-size 5.345um
-      jrecon properties electrode.tif --pore 0 --axis 2 --no-permeability --json
+      jrecon properties rock.tif --pore 0 --voxel-size 5.345um --drainage
+      jrecon properties electrode.tif --pore 0 --axis 2 --no-permeability --interfaces --json
       jrecon properties rock_*.tif --pore 0 --axis all
+      jrecon properties part.tif --conductivity 0=0.6,255=7.7
+      jrecon properties part.tif --young 0=3GPa,255=70GPa --poisson 0=0.35,255=0.2
     """
     from .._files.reading import existing
 
+    asked = settings | settings["constants"]._asdict()
+    if not any(asked[name] for name in ("pore", "conductivity", "young", "poisson", "interfaces")):
+        raise InputError("Say what to find: give --pore, --conductivity, --young or --interfaces.")
+    if asked["drainage"] and not asked["pore"]:
+        raise InputError("--drainage needs --pore.")
     paths = list(map(existing, image))
-    first = reader(paths[0])
-    pores = options.parse_pores(pore, first.values) or []
+    first, found = reader(paths[0]), []
 
-    from .. import physics
-    from .._report import transport
     from .._targets.pooling import note_unlike
 
-    found: list[list[Properties]] = []
-    with progress_bar("solving", _PACE * first.labels.size * len(paths)) as progress:
+    pace = sum(pace for name, pace in _PACES.items() if asked[name])
+    with progress_bar("solving", pace * first.labels.size * len(paths)) as progress:
         for done, path in enumerate(paths):
             sample = reader(path) if done else first
             note_unlike(first, sample, (str(paths[0]), str(path)))
-            each = physics.properties(
-                sample,
-                pore=pores,
-                progress=lambda share, done=done: progress((done + share) / len(paths)),
-                **settings,
+            found.append(
+                _examine(sample, lambda x, n=done: progress((n + x) / len(paths)), **settings)
             )
-            found.append(each if isinstance(each, list) else [each])
-            for note in filter(None, (one.note for one in found[-1])):
+            for note in filter(None, (one.note for one in found[-1].transport)):
                 say(f"Note: {path}: {note}" if paths[1:] else f"Note: {note}")
-    if len(paths) == 1 and isinstance(settings["axis"], int):
-        ((one,),) = found
-        if as_json:
-            print_json(_as_json(one))
-        else:
-            click.echo("\n".join(f"{name:<20}{text}" for name, text in _as_rows(one).items()))
+    if len(paths) == 1 and (isinstance(settings["axis"], int) or not settings["pore"]):
+        _print_one(found[0], as_json)
+    else:
+        _print_several(image, found, as_json)
+
+
+def _examine(
+    image: "Image",
+    progress: Callable[[float], object],
+    pore: tuple[str, ...],
+    constants: flags.Constants,
+    interfaces: bool,
+    drainage: bool,
+    tension: float,
+    contact_angle: float,
+    **settings: Any,
+) -> _Found:
+    """All that was asked for is checked before any of it is solved."""
+    from .. import physics
+    from .._report import composite, transport
+    from ..physics.composite import checked_constants
+    from ..physics.transport import checked_axes
+
+    found, pores = _Found(), options.parse_pores(pore, image.values)
+    given, axis = constants.by_value(image.values), checked_axes(settings["axis"], image.ndim)[0]
+    checked_constants(image.values, **given)
+    if drainage and pores:
+        curve = physics.drainage(
+            image, pore=pores, axis=axis, tension=tension, contact_angle=contact_angle
+        )
+        found.texts.append(composite.drainage_text(curve))
+        found.report["drainage"] = composite.as_json(curve)
+    if pores:
+        each = physics.properties(image, pore=pores, progress=progress, **settings)
+        found.transport = each if isinstance(each, list) else [each]
+        found.rows |= transport.quantities(found.transport)
+    if interfaces:
+        meeting = physics.interfaces(image, axis=axis)
+        found.rows |= (rows := composite.interface_quantities(meeting))
+        found.texts.append(transport.aligned([[name, f"{x:.4g}"] for name, x in rows.items()]))
+        found.report["interfaces"] = composite.interfaces_as_json(meeting)
+    if any(constants):
+        if (
+            click.get_current_context().get_parameter_source("max_iterations")
+            != ParameterSource.DEFAULT
+        ):
+            given["max_iterations"] = settings["max_iterations"]
+        effective = physics.effective_properties(image, **given, tolerance=settings["tolerance"])
+        found.rows |= composite.quantities(effective, constants.in_pascals)
+        found.texts.append(composite.effective_text(effective, constants.in_pascals))
+        found.report |= composite.as_json(effective)
+    return found
+
+
+def _print_one(found: _Found, as_json: bool) -> None:
+    if as_json:
+        print_json(_reports(found)[0])
         return
-    rows = list(map(transport.quantities, found))
+    rows = [_as_rows(one).items() for one in found.transport]
+    tables = ["\n".join(f"{name:<20}{text}" for name, text in some) for some in rows]
+    click.echo("\n\n".join([*tables, *found.texts]))
+
+
+def _print_several(paths: tuple[Path, ...], found: list[_Found], as_json: bool) -> None:
+    from .._report import transport
+
+    rows = [one.rows for one in found]
     names = dict.fromkeys(name for row in rows for name in row)
     summary = {n: transport.spread([row[n] for row in rows if n in row]) for n in names}
     if as_json:
-        pairs = zip(image, found, strict=True)
-        results = [{"file": str(path), **_as_json(one)} for path, each in pairs for one in each]
+        results = [
+            {"file": str(paths[n]), **r} for n, one in enumerate(found) for r in _reports(one)
+        ]
         print_json({"results": results, "summary": summary})
         return
-    for path, row in zip(image, rows, strict=True):
-        lines = [[str(path), ""], *([name, f"{value:.4g}"] for name, value in row.items())]
-        click.echo(transport.aligned(lines) + "\n")
-    if paths[1:]:
+    for number, one in enumerate(found):
+        own = transport.quantities(one.transport) if one.transport else {}
+        lines = [[str(paths[number]), ""], *([name, f"{value:.4g}"] for name, value in own.items())]
+        click.echo("\n\n".join([transport.aligned(lines), *one.texts]) + "\n")
+    if found[1:] and summary:
         click.echo(transport.aligned(transport.cells(summary)))
+
+
+def _reports(found: _Found) -> list[dict[str, Any]]:
+    """One for each axis of transport."""
+    reports = [_as_json(one) | found.report for one in found.transport]
+    for report, one in zip(reports, found.transport, strict=True):
+        report["converged"] &= one.converged
+    return reports or [found.report]
 
 
 def _as_json(found: "Properties") -> dict[str, Any]:

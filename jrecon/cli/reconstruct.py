@@ -12,6 +12,7 @@ import click
 
 from .._base.errors import InputError, format_shape, output_shape
 from . import cluster, methods, options
+from . import constants as flags
 from .options import FILE
 from .outputs import Outputs
 from .progress import progress_bar
@@ -57,9 +58,11 @@ _START_UP, _PACE, _GAUSSIAN_PACE = 10, 2e-6, 1e-7
     "--match",
     multiple=True,
     metavar="NAME=VALUE",
-    help="Steer to a measured formation-factor, tortuosity or permeability (850mD). For each axis, "
+    help="Steer to a measured formation-factor, tortuosity, permeability (850mD), conductivity or "
+    "young (20GPa). For each axis, "
     "join values by commas; a blank leaves one free. Repeat it for several.",
 )
+@flags.giving
 @methods.choosing
 @click.option("--batch-size", type=int, help="Samples made at once. [default: sized to memory]")
 @click.option("--resume", is_flag=True, help="Go on from the checkpoint of a run that was cut off.")
@@ -96,6 +99,7 @@ def reconstruct(
     fixed: Path | None,
     pore: tuple[str, ...],
     match: tuple[str, ...],
+    constants: flags.Constants,
     batch_size: int | None,
     resume: bool,
     checkpoint_interval: float,
@@ -137,7 +141,10 @@ def reconstruct(
     if shape is None and natural is None:
         raise InputError(f"{reference[0]} was not measured on an image. Give --shape.")
     shape = output_shape(shape, natural, len(natural) if natural else first.ndim)
-    transport = options.parse_pores(pore, first.values), options.parse_match(match)
+    transport = (
+        options.parse_pores(pore, first.values),
+        constants.matching(options.parse_match(match), first.values),
+    )
     outputs = Outputs(output, count, force, resume)
     outputs.check(shape, first.values)
     # Fixed voxels are told by their values, so whatever marks the others may be masked.

@@ -94,6 +94,7 @@ def _words(parameter: click.Parameter, value: Any, folder: Path, expand: bool) -
 
     if isinstance(value, dict):
         value = [f"{name}={_joined(item)}" for name, item in value.items()]
+        value = value if parameter.multiple else ",".join(value)
     several = isinstance(value, list) and (parameter.multiple or parameter.nargs == -1)
     prefix = f"{flag}=" if isinstance(parameter, click.Option) else ""
     return [prefix + text(item) for item in (value if several else [value])]

@@ -1,5 +1,23 @@
-"""Geometry and transport properties of a pore space."""
+"""Transport through a pore space, the effective properties of a composite, and their geometry."""
 
+from .capillary import Drainage, drainage
+from .composite import EffectiveProperties, effective_properties
+from .contacts import Interfaces, interfaces
+from .homogenisation import conductivity, stiffness
+from .terms import Conductivity, Stiffness
 from .transport import Properties, properties
 
-__all__ = ["Properties", "properties"]
+__all__ = [
+    "Conductivity",
+    "Drainage",
+    "EffectiveProperties",
+    "Interfaces",
+    "Properties",
+    "Stiffness",
+    "conductivity",
+    "drainage",
+    "effective_properties",
+    "interfaces",
+    "properties",
+    "stiffness",
+]

@@ -14,6 +14,11 @@ def spanning(pores: np.ndarray, axes: Sequence[int]) -> list[np.ndarray]:
     return [masks[one.tobytes()] for one in both]
 
 
+def open_to_inlet(pores: np.ndarray, axis: int) -> np.ndarray:
+    clusters, count = _clusters(pores)
+    return _at(clusters, count, axis, 0)[clusters]
+
+
 def connected_shares(pores: np.ndarray) -> np.ndarray:
     """For each axis, the share of the pores that reach both its ends."""
     counts = [np.count_nonzero(some) for some in spanning(pores, range(pores.ndim))]
@@ -22,8 +27,7 @@ def connected_shares(pores: np.ndarray) -> np.ndarray:
 
 def blocked_note(pores: np.ndarray, axis: int) -> str:
     """For pores that do not span an axis."""
-    clusters, count = _clusters(pores)
-    reached = np.moveaxis(_at(clusters, count, axis, 0)[clusters], axis, 0)
+    reached = np.moveaxis(open_to_inlet(pores, axis), axis, 0)
     depth = np.count_nonzero(reached.any(tuple(range(1, pores.ndim))))
     return (
         f"The pores do not percolate along axis {axis}: those open to the first face reach "

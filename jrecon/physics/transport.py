@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError, check_choice, check_integer, format_shape, warn
-from .._base.image import Image, checked_spacing, pore_labels, require_phases
+from .._base.errors import InputError, check_axis, check_choice, check_integer, format_shape, warn
+from .._base.image import Image, checked_spacing, pore_labels, require_phases, whole_image
 from .._base.memory import host_memory, require_memory
 from .._base.threads import fetched, on_all_cores
 from .._base.units import MILLIDARCY
@@ -118,8 +118,8 @@ def properties(
         raise InputError(f"tolerance is a share between 0 and 1; got {tolerance!r}.")
     report, several, found = progress or (lambda share: None), _several(image), []
     for done, one in enumerate([image] if several is None else several):
-        sample = one if isinstance(one, Image) else Image.from_array(one)
-        pores, axes = _checked_pores(sample, pore), _checked_axes(axis, sample.ndim)
+        sample = whole_image(one, "Transport")
+        pores, axes = _checked_pores(sample, pore), checked_axes(axis, sample.ndim)
         count = len(several) if isinstance(several, list) else done + 1
         control = Control(
             tolerance, max_iterations, lambda x, n=done, of=count: report((n + x) / of)
@@ -142,22 +142,18 @@ def _several(given: Any) -> Iterable[Any] | None:
     return list(given) if volumes and (len(shapes) > 1 or isinstance(given[0], Image)) else None
 
 
-def _checked_axes(axis: Any, ndim: int) -> list[int]:
+def checked_axes(axis: Any, ndim: int) -> list[int]:
     if isinstance(axis, str):
         check_choice("An axis that is no number", axis, ["all"])
         return list(range(ndim))
     axes = list(axis) if np.ndim(axis) else [axis]
     for one in axes or [axis]:
-        check_integer("axis", one, -ndim)
-        if one >= ndim:
-            raise InputError(f"A {ndim}D image has axes 0 to {ndim - 1}; got axis {one}.")
+        check_axis(one, ndim)
     return [int(one) % ndim for one in axes]
 
 
 def _checked_pores(image: Image, pore: ArrayLike) -> np.ndarray:
     require_phases(image)
-    if image.mask is not None and not image.mask.all():
-        raise InputError("Transport needs every voxel, and this image is masked. Crop it instead.")
     return np.isin(np.arange(len(image.values)), pore_labels(image.values, pore))[image.labels]
 
 

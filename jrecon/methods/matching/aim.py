@@ -23,7 +23,8 @@ class Aim:
     ) -> None:
         """`misses` are what the logarithms are to gain. The `slopes` are overwritten."""
         walls = _walls(pores)
-        np.minimum(slopes, _CAP * slopes[walls].mean(0), out=slopes)
+        cap = _CAP * abs(slopes[walls]).mean(0)
+        np.clip(slopes, -cap, cap, out=slopes)
         # The fractions stay, so only differences between voxels count.
         slopes -= slopes[walls].mean(0)
         rows = slopes[walls].astype(float)

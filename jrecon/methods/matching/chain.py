@@ -1,5 +1,6 @@
-"""Rounds of solving for transport, and of annealing under a pull towards the goals."""
+"""Rounds of solving for properties, and of annealing under a pull towards the goals."""
 
+import itertools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from ..problem import Problem, porosity_of
 from ..samplers import AbstractChain
 from ..stages import call, init_kernel
 from ..stopping import Info, Stopping
+from . import composites
 from .aim import Aim
 from .goals import Goal, Outcome
 from .opening import opened
@@ -166,9 +168,9 @@ class MatchingChain(AbstractChain):
 
     def _solved(self, state: MatchingState) -> tuple[MatchingState, Response]:
         """Along an axis that has no path, one is opened first."""
-        probes = [goal.probe for goal in self.goals]
+        probes = [goal.probe for goal in self.goals if goal.material is None]
         axes, labels = sorted({probe.axis for probe in probes}), state.labels
-        paths = zip(axes, spanning(self._pores(labels), axes), strict=True)
+        paths = zip(axes, spanning(self._pores(labels), axes) if axes else (), strict=True)
         if blocked := [axis for axis, open_ in paths if not open_.any()]:
             for axis in blocked:
                 labels = opened(labels, self.problem, axis)
@@ -178,8 +180,15 @@ class MatchingChain(AbstractChain):
             state = state._replace(
                 now=state.now._replace(annealing=inner), predicted=0 * state.predicted
             )
-        response = respond(self._pores(labels), np.array(self.sizes), probes)
-        return self._read(state, response), response
+        parts: list[Any] = (
+            [respond(self._pores(labels), np.array(self.sizes), probes)] if probes else []
+        )
+        for material, goals in itertools.groupby(self.goals[len(probes) :], lambda g: g.material):
+            axes = [goal.axis for goal in goals]
+            parts.append(composites.respond(labels, material, self._phases, self.sizes, axes))
+        if len(parts) > 1:
+            parts = [[np.concatenate(some, -1) for some in zip(*parts, strict=True)]]
+        return self._read(state, response := Response(*parts[0])), response
 
     def _read(self, state: MatchingState, response: Response) -> MatchingState:
         reached = (response.values * state.corrections).astype(np.float32)
@@ -208,8 +217,13 @@ class MatchingChain(AbstractChain):
     def _tolerances(self) -> np.ndarray:
         return _MARGIN * np.array([goal.allowed for goal in self.goals])
 
+    @property
+    def _phases(self) -> tuple[int, ...]:
+        """Those whose voxels the pull moves about. Without pores, a composite's stronger ones."""
+        return self.problem.pores or composites.stronger_phases(self.goals[0].material)
+
     def _pores(self, labels: np.ndarray) -> np.ndarray:
-        first, *others = (labels == label for label in self.problem.pores)
+        first, *others = (labels == label for label in self._phases)
         return np.logical_or.reduce([first, *others]) if others else first
 
     def _prepare(self) -> None:
@@ -217,7 +231,12 @@ class MatchingChain(AbstractChain):
 
     def _memory(self) -> int:
         solved = min(self.problem.size, MOST_VOXELS) * porosity_of(self.problem)
-        return int(_BYTES_PER_PORE_VOXEL * solved + 2 * len(self.goals) * self.problem.size)
+        tensors = max(
+            goal.material._gradient_bytes(0) if goal.material else 0 for goal in self.goals
+        )
+        return int(
+            _BYTES_PER_PORE_VOXEL * solved + (tensors + 2 * len(self.goals)) * self.problem.size
+        )
 
 
 def _taken_back(state: MatchingState) -> MatchingState:

@@ -1,14 +1,15 @@
-"""The transport that samples are to have, and how near one came."""
+"""The properties that samples are to have, and how near one came."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._base.units import MILLIDARCY
 from ...physics.response import Probe
 
-NAMES = ("formation_factor", "tortuosity", "permeability")
+_RESISTANCES = ("formation_factor", "tortuosity")
+NAMES = (*_RESISTANCES, "permeability")
 _ALLOWED = {"measured": (0.03, 0.1), "reference": (0.05, 0.15), "estimate": (0.07, 0.2)}
 """For each origin, by what share a conductivity and a permeability may miss."""
 
@@ -18,6 +19,10 @@ def permeability_unit(metres: bool) -> tuple[float, str]:
     return (MILLIDARCY, " mD") if metres else (1, " voxel^2")
 
 
+def _title(name: str) -> str:
+    return "Young's modulus" if name == "young" else name.replace("_", " ")
+
+
 class Goal(NamedTuple):
     name: str
     axis: int
@@ -25,10 +30,16 @@ class Goal(NamedTuple):
     """A permeability is in square metres or, with no voxel size, in square voxels."""
     origin: str
     """A value is "measured" by the user, solved for on the "reference", or an "estimate"."""
+    material: Any = None
+    """For a property of a composite, the descriptor that has its phases' constants."""
 
     @property
     def probe(self) -> Probe:
         return Probe(self.name == "permeability", self.axis)
+
+    @property
+    def title(self) -> str:
+        return _title(self.name)
 
     @property
     def allowed(self) -> float:
@@ -36,16 +47,16 @@ class Goal(NamedTuple):
 
     def conductance(self, porosity: float) -> float:
         """What its probe is to give."""
-        if self.probe.flow:
+        if self.name not in _RESISTANCES:
             return self.value
         return (porosity if self.name == "tortuosity" else 1) / self.value
 
     def outcome(self, conductance: float, porosity: float) -> Outcome:
         """For a sample in which the probe gave this."""
         ratio = conductance / self.conductance(porosity)
-        if not self.probe.flow:
+        if self.name in _RESISTANCES:
             ratio = 1 / ratio if ratio else math.inf
-        return Outcome(*self, self.value * ratio, abs(ratio - 1) <= self.allowed)
+        return Outcome(*self[:4], self.value * ratio, abs(ratio - 1) <= self.allowed)
 
 
 class Outcome(NamedTuple):
@@ -62,6 +73,6 @@ class Outcome(NamedTuple):
         scale, unit = permeability_unit(metres) if self.name == "permeability" else (1, "")
         source = {"measured": "asked for", "reference": "in the reference", "estimate": "estimated"}
         return (
-            f"{self.name.replace('_', ' ')} along axis {self.axis}: {self.reached / scale:.4g}"
+            f"{_title(self.name)} along axis {self.axis}: {self.reached / scale:.4g}"
             f"{unit}, against {self.wanted / scale:.4g} {source[self.origin]}"
         )

@@ -12,10 +12,12 @@ from ..._base import units
 from ..._base.errors import InputError, check_choice
 from ..._base.image import Image
 from ..._targets.measurement import autocorrelations, half_sides
+from ...physics.terms import AbstractProperty
 from ..problem import Problem, porosity_of
+from . import composites
 from .goals import NAMES, Goal, permeability_unit
 
-Match = Mapping[str, Any] | None
+Match = Mapping[Any, Any] | None
 
 _NUMBER = re.compile(rf"([-+]?{units.NUMBER})\s*(.*)")
 _ROUNDING = 1e-3
@@ -26,25 +28,37 @@ def checked_goals(match: Match, problem: Problem) -> tuple[Goal, ...]:
         return ()
     if not isinstance(match, Mapping):
         raise InputError(f'match is a mapping, such as {{"formation_factor": 33}}; got {match!r}.')
-    if match and not problem.pores:
-        raise InputError(
-            "To match a transport property, name the pore: --pore, or pore= in Python."
-        )
     goals: dict[Any, Goal] = {}
+    others: list[Goal] = []
     for key, given in match.items():
+        if isinstance(key, AbstractProperty):
+            name = composites.name_of(key)
+            own = [Goal(name, *one, "measured", key) for one in _per_axis(name, given, problem)]
+            composites.check_goals(key, own, problem)
+            others += own
+            continue
+        if key in ("conductivity", "young"):
+            raise InputError(
+                f"To match {key}, give the phases' own: --conductivity, or --young and --poisson. "
+                "In Python the key is then a descriptor, as in {jrecon.Conductivity([1, 10]): 3}."
+            )
         check_choice("A property to match", name := str(key).replace("-", "_"), NAMES)
+        if not problem.pores:
+            raise InputError(
+                "To match a transport property, name the pore: --pore, or pore= in Python."
+            )
         for axis, value in _per_axis(name, given, problem):
             goal = Goal(name, axis, value, "measured")
             _check_agreement(goals.setdefault(goal.probe, goal), goal, porosity_of(problem))
     _check_conductivities([g for g in goals.values() if not g.probe.flow], problem)
     _check_permeabilities([g for g in goals.values() if g.probe.flow], problem)
     recomputed = [t.descriptor.name for t in problem.target.terms if not t.descriptor.incremental]
-    if goals and recomputed:
+    if (goals or others) and recomputed:
         raise InputError(
             f"A property is matched by annealing, which cannot keep {recomputed[0]} up to date. "
             "Use incremental descriptors, such as S2, patterns and chords."
         )
-    return tuple(goals[probe] for probe in sorted(goals))
+    return (*(goals[probe] for probe in sorted(goals)), *others)
 
 
 def _per_axis(name: str, given: Any, problem: Problem) -> list[tuple[int, float]]:
@@ -82,6 +96,8 @@ def _unit(name: str, unit: str, problem: Problem) -> float:
     spacing = problem.target.spacing
     if not unit:
         return 1
+    if name == "young" and (stress := units.pascals(unit)):
+        return stress
     if name != "permeability":
         raise InputError(f"{name} has no unit; got {unit!r}.")
     size = units.square_metres(unit)
@@ -108,6 +124,8 @@ def _check_agreement(first: Goal, second: Goal, porosity: float) -> None:
 
 def _check_conductivities(goals: list[Goal], problem: Problem) -> None:
     """Wiener's bound on each axis, and the trace bound of Hashin and Shtrikman's kind on all."""
+    if not goals:
+        return
     porosity, ndim = porosity_of(problem), len(problem.shape)
     wanted = [goal.conductance(porosity) for goal in goals]
     for goal, conductivity in zip(goals, wanted, strict=True):

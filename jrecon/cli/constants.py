@@ -1,0 +1,106 @@
+"""The flags that give each phase its conductivity, Young's modulus and Poisson's ratio."""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import click
+
+from .._base import units
+from .._base.errors import InputError
+from .options import parse_value
+
+_Command = Callable[..., None]
+
+
+class Constants(NamedTuple):
+    """As they were typed."""
+
+    conductivity: str | None
+    young: str | None
+    poisson: str | None
+
+    @property
+    def in_pascals(self) -> bool:
+        return any(units.pascals(unit) for _, _, unit in _entries("--young", self.young or "0=0"))
+
+    def by_value(self, values: Any) -> dict[str, Any]:
+        """The arguments of `effective_properties`, for an image with these pixel values."""
+        found: dict[str, Any] = dict.fromkeys(self._fields)
+        for name, text in self._asdict().items():
+            if name == "poisson" and re.fullmatch(rf"\s*[-+]?{units.NUMBER}\s*", text or ""):
+                found[name] = float(text)
+            elif text is not None:
+                found[name] = _by_value(f"--{name}", text, values.ndim == 2)
+        return found
+
+    def matching(self, match: dict[str, str], values: Any) -> dict[Any, str]:
+        """With a descriptor of these constants in place of each name of a composite's property."""
+        if not any(self):
+            return match
+        from ..physics import Conductivity, Stiffness
+        from ..physics.composite import checked_constants
+
+        conducting, elastic = checked_constants(values, **self.by_value(values))
+        keys: dict[str, Any] = (
+            {} if conducting is None else {"conductivity": Conductivity(conducting)}
+        )
+        keys |= {"young": Stiffness(*elastic)} if elastic else {}
+        if unused := keys.keys() - match.keys():
+            name = unused.pop()
+            raise InputError(
+                f"--{name} is for --match {name}=VALUE. Give that too, or leave it out."
+            )
+        if elastic and self.in_pascals != bool(re.search(r"[^-+.,\deE\s]", match["young"])):
+            raise InputError(
+                "Give a unit, such as GPa, in both --young and --match, or in neither."
+            )
+        return {keys.get(name, name): value for name, value in match.items()}
+
+
+def _entries(flag: str, text: str) -> list[tuple[str, str, str]]:
+    """The phase, the number and the unit of each. A phase may be a colour, which has commas."""
+    entry = rf"([^=]+)=\s*([-+]?{units.NUMBER})\s*([^,=]*)(?:,|$)"
+    if not re.fullmatch(f"(?:{entry})+", text):
+        example = {"--young": "0=3GPa,255=70GPa", "--poisson": "0=0.35,255=0.2"}
+        raise InputError(
+            f"{flag} gives each pixel value a number, as in {example.get(flag, '0=0.6,255=7.7')}; "
+            f"got {text!r}."
+        )
+    return re.findall(entry, text)
+
+
+def _by_value(flag: str, text: str, colour: bool) -> dict[Any, float]:
+    entries, found = _entries(flag, text), {}
+    with_units = any(unit.strip() for _, _, unit in entries)
+    for phase, number, unit in entries:
+        value = parse_value(f"a phase of {flag}", phase.strip(), colour)
+        key = tuple(value) if isinstance(value, list) else value
+        scale = units.pascals(unit) if with_units and (unit or float(number)) else 1
+        if scale is None or (with_units and flag != "--young"):
+            wanted = (
+                "Pa, kPa, MPa, GPa or psi on all, or no unit" if flag == "--young" else "no unit"
+            )
+            raise InputError(f"The numbers of {flag} take {wanted}; got {text!r}.")
+        if key in found:
+            raise InputError(f"{flag} names the value {phase.strip()} twice.")
+        found[key] = float(number) * scale
+    return found
+
+
+def giving(command: _Command) -> _Command:
+    """Adds the flags, passed on as `constants`."""
+
+    @click.option(
+        "--conductivity", metavar="0=0.6,255=7.7", help="Of each pixel value, in any one unit."
+    )
+    @click.option(
+        "--young", metavar="0=3GPa,255=70GPa", help="Young's modulus of each; 0 for a pore."
+    )
+    @click.option("--poisson", metavar="0=0.35,255=0.2", help="Poisson's ratio of each, or of all.")
+    @functools.wraps(command)
+    def wrapped(**given: Any) -> None:
+        command(constants=Constants(*map(given.pop, Constants._fields)), **given)
+
+    return wrapped
