@@ -25,6 +25,7 @@ SCRIPTS = {
     "homogenisation": "homogenisation",
     "learned": "learned",
     "lattices": "lattices",
+    "loading": "loading",
     "bone": "bone",
     "scaling": "scaling",
     "volumes": "volumes",

@@ -97,6 +97,7 @@ def stiffest(spec):
     rows.append(["Solid fraction", share, cell.mean()])
     rows.append(["Bulk modulus over Hashin and Shtrikman's bound", None, solved(cell)])
     rows.append(["The same at the start", None, solved(first)])
+    rows.append(["Permeability at the start", None, cells[0][1]])
     return rows, {"start": np.tile(first, (2, 2, 2)), "stiffest": np.tile(cell, (2, 2, 2))}
 
 

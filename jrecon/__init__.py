@@ -7,11 +7,11 @@ if TYPE_CHECKING:
     from . import descriptors, fields, methods, physics, schedules, synthetic
     from ._base.errors import InputError, JreconWarning
     from ._base.image import Image
-    from ._design.grading import Synthesis, fill, grade
     from ._files import read, write
     from ._files.curves import read_two_point
     from ._files.stored import load, save
     from ._report.comparison import Comparison, compare
+    from ._run.grading import Synthesis, fill, grade
     from ._run.reconstruction import reconstruct, stream
     from ._run.result import Result
     from ._run.training import train_features
@@ -125,7 +125,7 @@ _SUBMODULES = ("descriptors", "fields", "methods", "physics", "schedules", "synt
 _HOMES = {
     "_base.errors": ("InputError", "JreconWarning"),
     "_base.image": ("Image",),
-    "_design.grading": ("Synthesis", "fill", "grade"),
+    "_run.grading": ("Synthesis", "fill", "grade"),
     "_files": ("read", "write"),
     "_files.curves": ("read_two_point",),
     "_files.stored": ("load", "save"),

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from .._base.errors import InputError, check_choice, check_non_negative, warn
 from .._base.image import Image
+from . import effective
 from .interpolation import inverse_distance
 from .windows import Measure, at_corners, check_name, name_of, of_windows, whole_windows
 
@@ -48,8 +49,10 @@ class Goal:
     def errors(
         self, image: Image, corners: np.ndarray, patch: int, solid: np.ndarray
     ) -> np.ndarray:
-        """The mean absolute error in each window of the finished structure."""
-        if isinstance(self.measure, str):
+        """The mean absolute error in each window of the finished structure; NaN if not solved."""
+        if effective.is_effective(self.measure):
+            found = effective.solved(solid[image.labels], self.name, patch, corners)
+        elif isinstance(self.measure, str):
             found = at_corners(image, self.measure, patch, solid)[*corners.T]
         else:
             found = of_windows(image, self.measure, patch, corners)
@@ -134,7 +137,9 @@ def _sampled(
             f"The {name} field must hold finite numbers; found NaN, infinity or none. "
             "Fill the gaps, for example with jrecon.fields.interpolate."
         )
-    if name in ("volume", "area") and not 0 <= values.min() <= values.max() <= 1:
+    if (
+        name in ("volume", "area") or effective.is_effective(name)
+    ) and not 0 <= values.min() <= values.max() <= 1:
         raise InputError(
             f"The {name} field holds fractions from 0 to 1; got {values.min():g} to "
             f"{values.max():g}. Scale it."

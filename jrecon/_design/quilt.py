@@ -41,17 +41,24 @@ def checked_sizes(
     return patch, overlap
 
 
-def layout(empty: np.ndarray, patch: int, overlap: int, periodic: bool) -> np.ndarray:
+def layout(
+    empty: np.ndarray, patch: int, overlap: int, periodic: bool, even: bool = False
+) -> np.ndarray:
     """The corners, in raster order, of windows that cover the `empty` voxels and their rim.
 
     On a periodic canvas each row would then wait for the end of the one before, which wraps round
     to it. So there the rows advance together, each two windows behind the last.
+
+    With `even`, the last step is as long as the others. The canvas must have room for that.
     """
     lines = []
     for axis, side in enumerate(empty.shape):
         used = np.flatnonzero(empty.any(tuple(a for a in range(empty.ndim) if a != axis)))
         first = min(max(used[0] - overlap, 0), side - patch)
         last = max(min(used[-1] + 1 + overlap, side) - patch, first)
+        if even:
+            count = max(math.ceil((used[-1] + 1 - first - patch) / (patch - overlap)), 0)
+            last = first + count * (patch - overlap)
         steps = (
             np.arange(0, side, patch - overlap)
             if periodic
@@ -69,7 +76,7 @@ class Quilt(NamedTuple):
     labels: np.ndarray
     """`UNKNOWN` outside the domain."""
     sources: np.ndarray
-    """The corner in the library from which each window came."""
+    """The corner in the library from which each window came; -1 if it has yet to come."""
     mismatches: np.ndarray
     """For each window, the share of its overlap that differed; NaN if it had none."""
 
@@ -86,17 +93,26 @@ def quilt(
     periodic: bool,
     random: np.random.Generator,
     progress: Callable[[float], object] | None = None,
+    begun: Quilt | None = None,
+    store: Callable[[Quilt, bool], object] | None = None,
 ) -> Quilt:
     """Fill the `empty` voxels of `known`, whose other labels never change.
 
     `reference` holds the library's labels, and `wanted` the features for each corner and probe.
     With a `Steering` instead, the reference is never copied at length.
+
+    Without one, it can go on from what was `begun`. `store` gets that after each wave of windows,
+    and whether the run is being cut off.
     """
     canvas = _Canvas(known, empty, library.patch, overlap, periodic)
-    sources, mismatches = np.zeros_like(corners), np.full(len(corners), np.nan)
+    sources, mismatches = np.full_like(corners, -1), np.full(len(corners), np.nan)
+    if begun is not None:
+        canvas.labels, sources, mismatches = (array.copy() for array in begun)
+    made = Quilt(canvas.labels, sources, mismatches)
     dice = random.integers(2**32, size=(len(corners), 2), dtype=np.uint32)
-    nothing, done = np.zeros(0, np.float32), 0
-    for wave in _waves(corners, library.patch, empty.shape):
+    nothing = np.zeros(0, np.float32)
+
+    def lay(wave: np.ndarray) -> None:
         queries, windows = [], [_window(corners[i], library.patch, empty.shape) for i in wave]
         for index, window in zip(wave, windows, strict=True):
             if isinstance(wanted, Steering):
@@ -111,15 +127,33 @@ def quilt(
         # All searches of a wave are under way while the host cuts.
         tickets = [search(library, query) for query in queries]
         for index, query, ticket in zip(wave, queries, tickets, strict=True):
-            sources[index] = winner(library, query, ticket)
-            found = reference[_window(sources[index], library.patch, reference.shape)]
-            mismatches[index] = canvas.paste(index, corners[index], found)
+            source = winner(library, query, ticket)
+            found = reference[_window(source, library.patch, reference.shape)]
+            try:
+                mismatches[index], sources[index] = (
+                    canvas.paste(index, corners[index], found),
+                    source,
+                )
+            except BaseException:  # So that a checkpoint never holds half a step.
+                canvas.labels[_window(corners[index], library.patch, empty.shape)] = query.labels
+                sources[index] = -1
+                raise
         if isinstance(wanted, Steering):
             wanted.update([query.labels for query in queries], [canvas.labels[w] for w in windows])
-        done += len(wave)
-        if progress is not None:
-            progress(done / len(corners))
-    return Quilt(canvas.labels, sources, mismatches)
+
+    try:
+        for wave in _waves(corners, library.patch, empty.shape):
+            if len(wave := wave[sources[wave, 0] < 0]):
+                lay(wave)
+                if store is not None:
+                    store(made, False)
+                if progress is not None:
+                    progress(float(np.mean(sources[:, 0] >= 0)))
+    except BaseException:
+        if store is not None:
+            store(made, True)
+        raise
+    return made
 
 
 def _window(corner: np.ndarray, patch: int, shape: tuple[int, ...]) -> tuple:

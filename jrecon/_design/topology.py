@@ -159,7 +159,7 @@ class _Grid:
         numbers = numbers.transpose(*np.argsort(order), ndim)
         corners = itertools.product((slice(-1), slice(1, None)), repeat=ndim)
         self._freedoms = np.concatenate([numbers[corner] for corner in corners], -1)
-        self._element, self._held = _element_stiffness(ndim), numbers[held]
+        self._element, self._held = element_stiffness(ndim), numbers[held]
         self._forces = np.bincount(numbers.ravel(), forces.ravel())
         self._band = int(np.ptp(self._freedoms, axis=-1).max()) + 1
         require_memory(
@@ -183,7 +183,7 @@ class _Grid:
         return np.sum(local @ self._element * local, -1)
 
 
-def _element_stiffness(ndim: int) -> np.ndarray:
+def element_stiffness(ndim: int) -> np.ndarray:
     shear = 1 / (2 + 2 * _POISSON)
     lame = 2 * shear * _POISSON / (1 - (ndim - 1) * _POISSON)
     signs = np.array(list(itertools.product((-1, 1), repeat=ndim)))

@@ -20,6 +20,7 @@ from ..descriptors.base import AbstractDescriptor
 from ..descriptors.counting import ratio
 from ..descriptors.function import Descriptor, as_descriptor
 from ..descriptors.morphology import from_blocks, subsets
+from . import effective
 
 Measure = str | Descriptor
 _MINKOWSKI = {
@@ -44,7 +45,9 @@ def measure(
             window's solid as a body in empty space: per voxel, but the Euler number in total.
             "along-x", "along-y" and "along-z" are 1 where interfaces all run along that axis,
             and 0 where they are isotropic. "orientation" (2D) is the direction in which they
-            run, in degrees from x towards y.
+            run, in degrees from x towards y. "conductivity" and "stiffness" are over the solid's
+            own, in the mean over the axes, or along one as in "stiffness-x". They are solved for
+            in 256 windows, and fitted to volume, surface and direction in the others.
         patch: the side of a window.
         solid: the pixel value of the solid, or a list of them. The default is the highest.
 
@@ -66,7 +69,9 @@ def name_of(descriptor: Measure) -> str:
 def check_name(descriptor: Measure, ndim: int) -> None:
     if isinstance(descriptor, str):
         check_choice(
-            f"A field of a {ndim}D image", descriptor, [*_MINKOWSKI[ndim], *_DIRECTIONAL[ndim]]
+            f"A field of a {ndim}D image",
+            descriptor,
+            [*_MINKOWSKI[ndim], *_DIRECTIONAL[ndim], *effective.names(ndim)],
         )
 
 
@@ -109,6 +114,10 @@ def at_corners(image: Image, descriptor: Measure, patch: int, solid: np.ndarray)
         values = of_windows(image, descriptor, patch, np.argwhere(np.ones(grid, bool)))
         return values.reshape(*grid, *values.shape[1:])
     inside = solid[image.labels]
+    if effective.is_effective(descriptor):
+        cheap = "volume", "surface", *(f"along-{axis}" for axis in "yx"[3 - image.ndim :])
+        volume, *others = (at_corners(image, name, patch, solid) for name in cheap)
+        return effective.fitted(inside, descriptor, patch, volume, others)
     if descriptor in _DIRECTIONAL[image.ndim]:
         return _direction(inside, descriptor, patch).astype(np.float32)
     row = _MINKOWSKI[image.ndim][descriptor]

@@ -27,6 +27,29 @@ VERSION = 2
 _KIND = "checkpoint"
 
 
+class Writer:
+    """A write that fails is a warning, once, and leaves the file before."""
+
+    def __init__(self, folder: Path) -> None:
+        check_folder(folder)
+        self._folder, self._failing = folder, False
+
+    def write(self, path: Path, kind: str, version: int, contents: Any, arrays: Any) -> None:
+        try:
+            self._folder.mkdir(exist_ok=True)
+            with replacing(path) as file:
+                write_archive(file, kind, version, contents, arrays, compress=False)
+        except OSError as error:
+            failed, self._failing = self._failing, True
+            if not failed:
+                warn(
+                    f"A checkpoint could not be written to {self._folder}: {error.strerror}. The "
+                    "run goes on, with the checkpoint before, and will try again."
+                )
+        else:
+            self._failing = False
+
+
 class Checkpoint:
     def __init__(
         self,
@@ -43,8 +66,7 @@ class Checkpoint:
         check_non_negative("checkpoint_interval", interval)
         self.folder, self.interval, self._request = Path(folder), interval, request
         self._digest, self._writes = request.digest, writes
-        self._failing = False
-        check_folder(self.folder)
+        self._writer = Writer(self.folder)
         self.batch_size = None
         """That of the stored batches, if there are any."""
         for path in sorted(self.folder.glob("batch-*.npz")):
@@ -77,19 +99,7 @@ class Checkpoint:
             "finished": driver.finished(position),
             **_sampler_at(driver, position.stage),
         }
-        try:
-            self.folder.mkdir(exist_ok=True)
-            with replacing(self._path(indices)) as file:
-                write_archive(file, _KIND, VERSION, contents, arrays, compress=False)
-        except OSError as error:
-            failed, self._failing = self._failing, True
-            if not failed:
-                warn(
-                    f"A checkpoint could not be written to {self.folder}: {error.strerror}. The "
-                    "run goes on, with the checkpoint before, and will try again."
-                )
-        else:
-            self._failing = False
+        self._writer.write(self._path(indices), _KIND, VERSION, contents, arrays)
 
     def restore(self, indices: np.ndarray, driver: Driver) -> Position | None:
         if not (path := self._path(indices)).exists():

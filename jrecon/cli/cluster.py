@@ -120,7 +120,7 @@ class Team:
 def joined(wanted: bool) -> Iterator[Team]:
     """Start `jax.distributed`, if it is `wanted` and this is one of several tasks."""
     if not wanted or (settings := _settings()) is None:
-        with _stopping_on_sigterm():
+        with stopping_on_sigterm():
             yield Team(False)
         return
     import jax
@@ -136,7 +136,7 @@ def joined(wanted: bool) -> Iterator[Team]:
         )
     team = Team(True)
     watcher = threading.Thread(target=team.watch, daemon=True)
-    with _stopping_on_sigterm():
+    with stopping_on_sigterm():
         try:
             watcher.start()
             # JAX starts its devices in all tasks at once, and would wait only minutes for that.
@@ -174,7 +174,7 @@ def _leave_in_time(status: int) -> None:
 
 
 @contextlib.contextmanager
-def _stopping_on_sigterm() -> Iterator[None]:
+def stopping_on_sigterm() -> Iterator[None]:
     """Unwind as on Ctrl-C, so that a checkpoint is stored."""
     if threading.current_thread() is not threading.main_thread():
         yield

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .._base.errors import InputError, format_shape
-from . import options, record
+from . import cluster, options, record
 from .options import ASSIGNMENT, FILE, Assignment
 from .progress import progress_bar
 from .terminal import print_json, say
 
 if TYPE_CHECKING:
     from .._base.image import Image
-    from .._design.grading import Synthesis
+    from .._run.grading import Synthesis
 
 
 def _synthesising(command: Callable[..., None]) -> Callable[..., None]:
@@ -29,7 +29,8 @@ def _synthesising(command: Callable[..., None]) -> Callable[..., None]:
                 multiple=True,
                 metavar="NAME=FILE",
                 help="A target field, in a file of any size or as one number. NAME is volume, "
-                "surface, curvature, euler, along-x, along-y, along-z or orientation. Repeat it.",
+                "surface, curvature, euler, along-x, along-y, along-z, orientation, or "
+                "conductivity or stiffness, as in stiffness-x. Repeat it.",
             ),
             click.option(
                 "--weight",
@@ -54,6 +55,13 @@ def _synthesising(command: Callable[..., None]) -> Callable[..., None]:
             click.option(
                 "--solid", metavar="VALUE", help="Its pixel value. [default: the highest]"
             ),
+            click.option(
+                "--turn",
+                is_flag=True,
+                default=None,
+                help="Also use the references turned and mirrored.",
+            ),
+            options.resuming,
             click.option("--stl", type=FILE, help="Also write the solid's surface."),
             options.seeding,
             options.reading,
@@ -95,7 +103,7 @@ def grade(
     inside = None if domain is None else read_marks(domain)
 
     def make(fields: dict[str, Any], **given: Any) -> "Synthesis":
-        from .._design import grading
+        from .._run import grading
 
         return grading.grade(images, shape, fields, domain=inside, **given)
 
@@ -136,7 +144,7 @@ def fill(
     others = [reader._replace(crop=None, mask=None)(file) for file in reference]
 
     def make(fields: dict[str, Any], **given: Any) -> "Synthesis":
-        from .._design import grading
+        from .._run import grading
 
         return grading.fill(whole, marks, fields or None, reference=others or None, **given)
 
@@ -152,6 +160,7 @@ def _run(
     solid: str | None,
     stl: Path | None,
     seed: int,
+    resume: bool,
     force: bool,
     as_json: bool,
     **settings: Any,
@@ -161,6 +170,13 @@ def _run(
 
     from .._files import check_writable, read_field, write
 
+    run, folder = record.describe_run(output), output.with_name(f"{output.name}.checkpoint")
+    done = record.read_record(record.beside(output)) if resume and output.exists() else None
+    if done and not record.differences(done, run) and not folder.exists():
+        say(f"{output} is finished already.")
+        if as_json:
+            print_json({"file": str(output)})
+        return
     check_writable(output, first.ndim, first.values, force)
     record.check_record(output, force)
     if stl is not None:
@@ -172,13 +188,16 @@ def _run(
     targets = {name: read_field(x) if isinstance(x, Path) else x for name, x in fields}
     given = {name: value for name, value in settings.items() if value is not None}
     given["solid"] = solid and options.parse_value("--solid", solid, first.values.ndim == 2)
-    run = record.describe_run(output)
 
     import jax
 
     from .._design.windows import solid_phases
+    from .._run import quilt_checkpoints
 
-    with progress_bar("patches") as progress:
+    if force and not resume:
+        quilt_checkpoints.remove(folder)
+    given["checkpoint"] = folder
+    with progress_bar("patches") as progress, cluster.stopping_on_sigterm():
         made = make(
             targets, key=jax.random.key(seed), weights=dict(weights), progress=progress, **given
         )

@@ -329,6 +329,16 @@ def measuring(command: _Command) -> _Command:
     return wrapped
 
 
+def resuming(command: _Command) -> _Command:
+    interval = click.option(
+        "--checkpoint-interval", type=click.FloatRange(0), default=30, help="Seconds. [default: 30]"
+    )
+    resume = click.option(
+        "--resume", is_flag=True, help="Go on from the checkpoint of a run that was cut off."
+    )
+    return resume(interval(command))
+
+
 forcing = click.option("--force", is_flag=True, help="Replace existing files.")
 printing = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object on standard output."

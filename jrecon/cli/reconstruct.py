@@ -65,10 +65,7 @@ _START_UP, _PACE, _GAUSSIAN_PACE = 10, 2e-6, 1e-7
 @flags.giving
 @methods.choosing
 @click.option("--batch-size", type=int, help="Samples made at once. [default: sized to memory]")
-@click.option("--resume", is_flag=True, help="Go on from the checkpoint of a run that was cut off.")
-@click.option(
-    "--checkpoint-interval", type=click.FloatRange(0), default=30, help="Seconds. [default: 30]"
-)
+@options.resuming
 @click.option(
     "--distributed/--no-distributed",
     default=True,

@@ -123,7 +123,7 @@ class _Search(NamedTuple):
     error: Array
     """The residual's mean square in the norm of the preconditioner, which is that of a stress."""
     energy: Array
-    count: Array
+    iterations: Array
 
 
 def _solved(
@@ -157,11 +157,13 @@ def _solved(
             moved(smooth, error / search.error, search.direction),
             error,
             search.energy - length * search.error,
-            search.count + 1,
+            search.iterations + 1,
         )
 
     smooth, zeros = medium.uniform_solve(forces), tuple(map(jnp.zeros_like, forces))
     first = _Search(zeros, forces, smooth, dot(forces, smooth), uniform, jnp.int32(0))
-    last = lax.while_loop(lambda s: unbalanced(s) & (s.count < control.max_iterations), step, first)
+    last = lax.while_loop(
+        lambda s: unbalanced(s) & (s.iterations < control.max_iterations), step, first
+    )
     failed = unbalanced(last) | ~jnp.isfinite(last.error)
     return tuple(jnp.where(failed, jnp.nan, one) for one in last.unknowns)

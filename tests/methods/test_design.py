@@ -31,7 +31,7 @@ def test_a_property_is_a_descriptor(three_phases, tmp_path):
 
 
 def test_gradients_reach_a_wanted_tensor_on_the_crisp_image(statistics, key):
-    wanted, material = np.array([[2.1, 0.1], [0.1, 1.6]]), Conductivity([1, 10])
+    wanted, material = np.array([[2.1, 0.1], [0.1, 1.7]]), Conductivity([1, 10])
     options = {"fractions": statistics.fractions, "ndim": 2, "weights": [30]}
     target = statistics.merge(Target.from_values([material], [wanted], **options))
     (sample,) = jrecon.reconstruct(target, SHAPE, key=key, method=jrecon.Gradient()).samples
@@ -61,15 +61,14 @@ def test_both_are_matched_from_the_command_line(run):
     assert "phases' own" in run("reconstruct in.png -o c.npy --match young=3GPa").stderr
 
 
-@pytest.mark.filterwarnings("ignore:.*does not percolate.*axis 1")
-def test_a_stiffness_is_matched_beside_the_pores_transport(disks, key):
-    target = Target.measure(disks, [jrecon.TwoPoint(4)])
-    match = {"formation_factor": [2.0, None], Stiffness([1, 10], 0.3): [None, 1.95]}
-    result = jrecon.reconstruct(
-        target, SHAPE, method=jrecon.Gaussian(), pore=0, match=match, key=key
-    )
-    young = effective_properties(result.samples[0], young=[1, 10], poisson=0.3).young
-    assert all(one.met for one in result.steering[0]) and young[1] == pytest.approx(1.95, 0.03)
+def test_a_stiffness_is_matched_beside_the_pores_transport(statistics, key):
+    material = Stiffness([10, 1], 0.3)
+    match = {"formation_factor": [10, None, None], material: [None, 5.7, None]}
+    options = {"method": jrecon.Gaussian(), "pore": 1, "match": match, "key": key}
+    result = jrecon.reconstruct(statistics, (28, 30, 32), **options)
+    young = effective_properties(result.samples[0], young=[10, 1], poisson=0.3).young
+    assert all(one.met for one in result.steering[0]) and young[1] == pytest.approx(5.7, 0.03)
+    assert result.energy[0, -1] < result.energy[0, 0]
 
 
 def test_properties_prints_tensors_bounds_interfaces_and_drainage(run, three_phases):

@@ -148,12 +148,14 @@ def test_first_and_second_derivatives_are_those_of_finite_differences(name):
             )
 
 
-def test_a_gradient_holds_one_loop_and_is_finite_in_pores():
+def test_a_gradient_needs_no_further_solve_and_is_finite_in_pores():
     field = 1.0 * random_labels(SHAPES[0], 5, 0)
     slope = jax.jit(jax.grad(lambda x: stiffness(x, 0.3)[0, 0]))
     assert np.isfinite(slope(field)).all()
     assert np.sum(slope(field) * field) == pytest.approx(float(stiffness(field, 0.3)[0, 0]), 1e-3)
-    assert str(jax.make_jaxpr(slope)(field)).count("cond_jaxpr") == 1
+    value = jax.jit(lambda x: stiffness(x, 0.3)[0, 0])
+    loops = [one.lower(field).as_text().count("stablehlo.while") for one in (value, slope)]
+    assert loops[0] == loops[1] > 0
 
 
 def test_a_batch_and_a_failure_under_jit():

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -12,16 +14,18 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, check_non_negative, format_shape, output_shape, warn
+from .._base.fingerprint import fingerprint
 from .._base.image import Image, Images, as_images, colours_of, share_phases
 from .._base.keys import host_generator
 from .._base.labels import UNKNOWN
 from .._base.memory import host_memory, require_memory
+from .._design.connect import one_piece
+from .._design.goals import Fields, make_goals
+from .._design.quilt import checked_sizes, layout, quilt
+from .._design.search import Library, joined, probes, usable_windows
+from .._design.windows import at_corners, box_sums, solid_phases
 from .._targets.measurement import common_spacing
-from .connect import one_piece
-from .goals import Fields, make_goals
-from .quilt import checked_sizes, layout, quilt
-from .search import Library, joined, probes, usable_windows
-from .windows import at_corners, box_sums, solid_phases
+from . import quilt_checkpoints
 
 _BYTES_PER_VOXEL = 48
 
@@ -79,7 +83,10 @@ def grade(
     domain: Image | ArrayLike | None = None,
     connected: bool = False,
     euler: int | None = None,
+    turn: bool = False,
     progress: Callable[[float], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 30,
 ) -> Synthesis:
     """Make a graded structure from the patches of one or more references.
 
@@ -99,7 +106,12 @@ def grade(
         domain: true where material is wanted. The rest gets the lowest value that is not solid.
         connected: make the solid one piece, by bridging or removing islands.
         euler: use only windows whose solid has this Euler number, which picks a unit-cell type.
+        turn: also take patches from the references turned and mirrored, so that each axis of
+            theirs points each way. It is for a material whose direction does not matter.
         progress: called now and then with the share of the work done.
+        checkpoint: a folder in which the run is stored as it goes. If the run is cut off, the
+            same call goes on from there, and ends in the same structure.
+        checkpoint_interval: the seconds between checkpoints.
     """
     images = as_images(reference)
     inside = None if domain is None else _marks(domain)
@@ -107,7 +119,20 @@ def grade(
     needed = _BYTES_PER_VOXEL * math.prod(shape)
     require_memory(needed, host_memory(), f"Shape {format_shape(shape)}", "Use a smaller shape.")
     empty = np.ones(shape, bool) if inside is None else _checked_region("domain", inside, shape)
-    settings = _Settings(key, patch, overlap, alpha, weights, ties, solid, euler, progress)
+    settings = _Settings(
+        key,
+        patch,
+        overlap,
+        alpha,
+        weights,
+        ties,
+        solid,
+        euler,
+        turn,
+        progress,
+        checkpoint,
+        checkpoint_interval,
+    )
     return _synthesise(images, None, empty, fields, settings, connected)
 
 
@@ -124,7 +149,10 @@ def fill(
     weights: Mapping[str, float] | None = None,
     ties: float = 0.05,
     solid: ArrayLike | None = None,
+    turn: bool = False,
     progress: Callable[[float], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 30,
 ) -> Synthesis:
     """Fill the voxels where `hole` is true with patches of the rest, which stays as it is.
 
@@ -134,7 +162,8 @@ def fill(
         fields: as for `grade`. A field of None is interpolated from the windows round the hole.
             The default is volume, surface and Euler number, all interpolated.
         reference: further images to take patches from.
-        key, patch, overlap, alpha, weights, ties, solid, progress: as for `grade`.
+        key, patch, overlap, alpha, weights, ties, solid, turn, progress: as for `grade`.
+        checkpoint, checkpoint_interval: likewise.
     """
     shape = image.shape if isinstance(image, Image) else np.shape(image)
     empty = _checked_region("hole", _marks(hole), shape)
@@ -152,7 +181,20 @@ def fill(
         host = Image.from_array(image, mask=known)
     images = as_images(share_phases([host, *([] if reference is None else as_images(reference))]))
     fields = dict.fromkeys(("volume", "surface", "euler")) if fields is None else fields
-    settings = _Settings(key, patch, overlap, alpha, weights, ties, solid, None, progress)
+    settings = _Settings(
+        key,
+        patch,
+        overlap,
+        alpha,
+        weights,
+        ties,
+        solid,
+        None,
+        turn,
+        progress,
+        checkpoint,
+        checkpoint_interval,
+    )
     made = _synthesise(images, images[0], empty.reshape(host.shape), fields, settings, False)
     if not isinstance(image, Image) or image.mask is None:
         return made
@@ -173,7 +215,10 @@ class _Settings(NamedTuple):
     ties: float
     solid: ArrayLike | None
     euler: int | None
+    turn: bool
     progress: Callable[[float], object] | None
+    checkpoint: str | os.PathLike[str] | None
+    checkpoint_interval: float
 
 
 def _marks(region: Image | ArrayLike) -> np.ndarray:
@@ -189,6 +234,20 @@ def _checked_region(name: str, marks: np.ndarray, shape: tuple[int, ...]) -> np.
     if not marks.any():
         raise InputError(f"The {name} is empty. Mark its voxels with a value other than zero.")
     return marks
+
+
+def _turned(image: Image) -> list[Image]:
+    """With its axes in each cyclic order, and each of those mirrored through its centre."""
+    if image.spacing and not np.allclose(image.spacing, image.spacing[0], rtol=1e-3, atol=0):
+        raise InputError(f"To be turned, a reference needs cubic voxels; got {image.spacing} m.")
+    found = []
+    for shift, step in itertools.product(range(image.ndim), (1, -1)):
+        order, flip = np.roll(range(image.ndim), shift), (slice(None, None, step),) * image.ndim
+        mask = None if image.mask is None else image.mask.transpose(order)[flip]
+        found.append(
+            dataclasses.replace(image, labels=image.labels.transpose(order)[flip], mask=mask)
+        )
+    return found
 
 
 def _allowed(
@@ -231,9 +290,13 @@ def _synthesise(
             f"Some phase must be void, but solid names all of {first.values.tolist()}."
         )
     patch, overlap = checked_sizes(images, shape, settings.patch, settings.overlap)
-    allowed = _allowed(images, patch, solid, settings.euler)
-    corners = layout(empty, patch, overlap, False)
-    places = (corners[:, None] + probes(patch, len(shape))).clip(0, np.array(shape) - patch)
+    images = [one for image in images for one in _turned(image)] if settings.turn else images
+    allowed, canvas = _allowed(images, patch, solid, settings.euler), empty
+    if settings.euler is not None:
+        # A last window that is moved inside would hold its unit cell out of step.
+        canvas = np.pad(empty, [(0, patch - overlap - 1)] * empty.ndim)
+    corners = layout(canvas, patch, overlap, False, even=settings.euler is not None)
+    places = (corners[:, None] + probes(patch, len(shape))).clip(0, np.array(canvas.shape) - patch)
     goals = make_goals(fields, settings.weights, images, allowed, solid, patch, places, shape, host)
 
     def features(values: list[np.ndarray], lead: tuple[int, ...]) -> np.ndarray:
@@ -243,19 +306,30 @@ def _synthesise(
         )
 
     offered = [features([g.offered[i] for g in goals], ok.shape) for i, ok in enumerate(allowed)]
-    known = np.full(shape, UNKNOWN, np.uint8)
+    known = np.full(canvas.shape, UNKNOWN, np.uint8)
+    stored = None
+    if settings.checkpoint is not None:
+        wanted = [(goal.name, goal.weight, goal.wanted) for goal in goals]
+        chosen = patch, overlap, alpha, settings.ties, solid, settings.euler, settings.key
+        digest = fingerprint([(one.labels, one.mask) for one in images], empty, wanted, chosen)
+        stored = quilt_checkpoints.QuiltCheckpoint(
+            settings.checkpoint, settings.checkpoint_interval, digest
+        )
     made = quilt(
         Library(images, patch, offered, allowed, alpha, settings.ties),
         joined(images, [image.labels for image in images]),
         known if host is None else np.where(np.asarray(host.mask), host.labels, known),
-        empty,
+        canvas,
         corners,
         features([goal.wanted for goal in goals], places.shape[:2]),
         overlap=overlap,
         periodic=False,
         random=random,
         progress=settings.progress,
+        begun=stored and stored.restore(),
+        store=stored and stored.store,
     )
+    made = made._replace(labels=made.labels[tuple(map(slice, shape))])
     outside, void = made.labels == UNKNOWN, np.uint8(solid.argmin())
     labels, repaired = np.where(outside, void, made.labels), 0
     if connected:
@@ -269,9 +343,12 @@ def _synthesise(
                 "alpha or the density, or use a reference whose solid is connected."
             )
     image = Image(labels, first.values, spacing, None, colours_of(images))
-    whole = box_sums(outside, [patch] * len(shape))[*corners.T] == 0 if outside.any() else ...
-    errors = [goal.errors(image, corners, patch, solid)[whole] for goal in goals]
+    within = np.minimum(corners, np.array(shape) - patch)
+    whole = (within == corners).all(1) & (box_sums(outside, [patch] * len(shape))[*within.T] == 0)
+    errors = [goal.errors(image, within, patch, solid)[whole] for goal in goals]
     weighted = (goal.weight * error / goal.span for goal, error in zip(goals, errors, strict=True))
+    if settings.checkpoint is not None:
+        quilt_checkpoints.remove(settings.checkpoint)
     return Synthesis(
         image,
         Spread.of(made.mismatches),
