@@ -75,8 +75,9 @@ def main():
         {"patch": 2 * cell, "connected": True, "key": KEY},
     )
     beams, errors = {}, {}
-    for name, turn in ("Graded, from the reference as it is", False), ("Graded, with `turn`", True):
-        made = jrecon.grade(reference, shape, {"volume": design}, turn=turn, **options)
+    for flags in (), ("turn",), ("trim",), ("turn", "trim"):
+        name, chosen = ", ".join(["Graded", *flags]), dict.fromkeys(flags, True)
+        made = jrecon.grade(reference, shape, {"volume": design}, **chosen, **options)
         beams[name], errors[name] = made.image.labels, f"{made.errors['volume'].mean:.4f}"
     weight = made.image.labels.mean()
 
@@ -102,8 +103,12 @@ def main():
         for name, beam in beams.items()
     ]
     header = ["Beam", "Weight", "Mean error of density", "Compliance", "/ uniform lattice's"]
-    shown = {name: beam for name, beam in beams.items() if beam.dtype == np.uint8}
-    finish(stem, table("Beams under load", header, rows), {"samples": gallery([shown])})
+    shown = [(name, beam) for name, beam in beams.items() if beam.dtype == np.uint8]
+    finish(
+        stem,
+        table("Beams under load", header, rows),
+        {"samples": gallery([dict(shown[:3]), dict(shown[3:])])},
+    )
 
 
 if __name__ == "__main__":

@@ -112,6 +112,14 @@ def make_goals(
     return goals
 
 
+def volume_field(fields: Fields, shape: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
+    """What reads it at voxels (..., ndim)."""
+    for measure, field in fields.items() if isinstance(fields, Mapping) else fields:
+        if name_of(measure) in ("volume", "area"):
+            return lambda at, f=field: _sampled("volume", f, at, shape, ()).reshape(at.shape[:-1])
+    raise InputError("trim corrects the error of a volume field, so give one.")
+
+
 def _shares(names: list[str], weights: Mapping[str, float]) -> list[float]:
     if len(set(names)) < len(names):
         raise InputError(f"Each field needs a name of its own; got {', '.join(names)}.")

@@ -20,9 +20,10 @@ from .._base.keys import host_generator
 from .._base.labels import UNKNOWN
 from .._base.memory import host_memory, require_memory
 from .._design.connect import one_piece
-from .._design.goals import Fields, make_goals
+from .._design.goals import Fields, make_goals, volume_field
 from .._design.quilt import checked_sizes, layout, quilt
 from .._design.search import Library, joined, probes, usable_windows
+from .._design.trimming import trimmed
 from .._design.windows import at_corners, box_sums, solid_phases
 from .._targets.measurement import common_spacing
 from . import quilt_checkpoints
@@ -84,6 +85,7 @@ def grade(
     connected: bool = False,
     euler: int | None = None,
     turn: bool = False,
+    trim: bool = False,
     progress: Callable[[float], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 30,
@@ -108,6 +110,8 @@ def grade(
         euler: use only windows whose solid has this Euler number, which picks a unit-cell type.
         turn: also take patches from the references turned and mirrored, so that each axis of
             theirs points each way. It is for a material whose direction does not matter.
+        trim: at the end, thicken or thin the solid by up to a voxel where it misses the
+            volume field. That cuts no strut and closes no hole, but roughens flat walls.
         progress: called now and then with the share of the work done.
         checkpoint: a folder in which the run is stored as it goes. If the run is cut off, the
             same call goes on from there, and ends in the same structure.
@@ -133,7 +137,7 @@ def grade(
         checkpoint,
         checkpoint_interval,
     )
-    return _synthesise(images, None, empty, fields, settings, connected)
+    return _synthesise(images, None, empty, fields, settings, connected, trim)
 
 
 def fill(
@@ -195,7 +199,7 @@ def fill(
         checkpoint,
         checkpoint_interval,
     )
-    made = _synthesise(images, images[0], empty.reshape(host.shape), fields, settings, False)
+    made = _synthesise(images, images[0], empty.reshape(host.shape), fields, settings)
     if not isinstance(image, Image) or image.mask is None:
         return made
     # Masked voxels outside the hole gave no patches, and keep their values.
@@ -272,7 +276,8 @@ def _synthesise(
     empty: np.ndarray,
     fields: Fields,
     settings: _Settings,
-    connected: bool,
+    connected: bool = False,
+    trim: bool = False,
 ) -> Synthesis:
     first, shape, alpha = images[0], empty.shape, settings.alpha
     if first.ndim != len(shape):
@@ -298,6 +303,7 @@ def _synthesise(
     corners = layout(canvas, patch, overlap, False, even=settings.euler is not None)
     places = (corners[:, None] + probes(patch, len(shape))).clip(0, np.array(canvas.shape) - patch)
     goals = make_goals(fields, settings.weights, images, allowed, solid, patch, places, shape, host)
+    fractions = volume_field(fields, shape) if trim else None
 
     def features(values: list[np.ndarray], lead: tuple[int, ...]) -> np.ndarray:
         parts = [goal.scaled(value) for goal, value in zip(goals, values, strict=True)]
@@ -332,16 +338,18 @@ def _synthesise(
     made = made._replace(labels=made.labels[tuple(map(slice, shape))])
     outside, void = made.labels == UNKNOWN, np.uint8(solid.argmin())
     labels, repaired = np.where(outside, void, made.labels), 0
+    before = after = solid[labels]
     if connected:
-        before = solid[labels]
         after = one_piece(before, empty)
-        labels = np.where(after == before, labels, np.where(after, np.uint8(solid.argmax()), void))
         repaired = int(np.count_nonzero(after != before))
         if repaired > 0.05 * before.sum():
             warn(
                 f"Making the solid one piece changed {repaired / before.sum():.0%} of it. Raise "
                 "alpha or the density, or use a reference whose solid is connected."
             )
+    if fractions is not None:
+        after = trimmed(after, empty, patch, fractions)
+    labels = np.where(after == before, labels, np.where(after, np.uint8(solid.argmax()), void))
     image = Image(labels, first.values, spacing, None, colours_of(images))
     within = np.minimum(corners, np.array(shape) - patch)
     whole = (within == corners).all(1) & (box_sums(outside, [patch] * len(shape))[*within.T] == 0)

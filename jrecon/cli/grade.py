@@ -80,6 +80,9 @@ def _synthesising(command: Callable[..., None]) -> Callable[..., None]:
 @click.option("--domain", type=FILE, help="An image that is not zero where material is wanted.")
 @click.option("--connected", is_flag=True, help="Make the solid one piece.")
 @click.option("--euler", type=int, help="Use only patches with this Euler number.")
+@click.option(
+    "--trim", is_flag=True, default=None, help="Thicken or thin the solid to meet the volume field."
+)
 @_synthesising
 def grade(
     reference: tuple[Path, ...],

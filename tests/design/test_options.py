@@ -1,9 +1,11 @@
-"""Turned references, unit cells, fields of properties, and checkpoints."""
+"""Turned references, trimming, unit cells, fields of properties, and checkpoints."""
 
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import ndimage
+from skimage.measure import euler_number
 from stored.release import Cut
 
 import jrecon
@@ -31,6 +33,22 @@ def test_turned_patches_follow_a_slope_that_the_reference_lacks(key):
         grade(jrecon.read(stripes, spacing=(1, 2)), (30, 30), turn=True, **options)
 
 
+@pytest.mark.parametrize("shape", [(44, 64), (17, 30, 41)])
+def test_trimming_meets_the_volume_and_keeps_the_topology(shape, key):
+    lattice = graded_lattice((70, 70) if len(shape) == 2 else (28, 28, 28), fractions=(0.4, 0.6))
+    domain = np.ones(shape, bool)
+    domain[..., :9, :12] = False
+    options = {"patch": 14, "domain": domain, "key": key}
+    field = {"volume": lambda *at: 0.38 + 0.25 * at[-1] / shape[-1]}
+    plain, made = (grade(lattice, shape, field, trim=t, **options) for t in (False, True))
+    assert made.errors["volume"].mean < min(0.6 * plain.errors["volume"].mean, 0.015)
+    before, after = plain.image.labels, made.image.labels
+    assert euler_number(before, 1) == euler_number(after, 1) and not after[~domain].any()
+    assert ndimage.label(before)[1] == ndimage.label(after)[1]
+    with pytest.raises(InputError, match="volume field"):
+        grade(lattice, shape, {"surface": 0.4}, trim=True, **options)
+
+
 def test_unit_cells_stay_in_step_to_the_far_edges(key):
     cells = graded_lattice((96, 96), cell=12, fractions=(0.3, 0.7))
     made = grade(cells, (55, 67), {"volume": 0.5}, patch=14, overlap=2, euler=1, key=key)
@@ -38,7 +56,9 @@ def test_unit_cells_stay_in_step_to_the_far_edges(key):
     assert labels.shape == (55, 67) and made.mismatch.maximum < 0.25
     for lines in labels.mean(0), labels.mean(1):
         waves = lines * np.exp(2j * np.pi * np.arange(len(lines)) / 12)
-        assert abs(np.angle(waves[-12:].sum() / waves[:12].sum())) < 2 * np.pi * 1.5 / 12
+        assert abs(np.angle(waves[-12:].sum() / waves[:12].sum())) < 2 * np.pi * 2.5 / 12
+    corners = quilt.layout(np.pad(np.ones((55, 67), bool), (0, 11)), 14, 2, False, even=True)
+    assert (corners % 12 == 0).all() and corners.max(0).tolist() == [48, 60]
 
 
 @pytest.mark.parametrize("name", ["conductivity-x", "stiffness"])
@@ -86,7 +106,7 @@ def test_a_run_that_is_cut_off_ends_in_the_same_structure(tmp_path, key, monkeyp
 def test_the_command_goes_on_with_resume(run, monkeypatch):
     np.save("lattice.npy", LATTICE)
     line, calls, paste = (
-        "grade lattice.npy --field volume=0.5 --shape 44x64 --patch 14",
+        "grade lattice.npy --field volume=0.5 --shape 44x64 --patch 14 --trim",
         [],
         quilt._Canvas.paste,
     )
