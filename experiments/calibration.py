@@ -77,10 +77,17 @@ def standard_cases(folder, quick):
 
 
 def regression(rows):
-    """From rows of terms, a value and a weight. Outliers count less than in least squares."""
+    """From rows of terms, a value and a weight. Outliers count less than in least squares.
+
+    The bounds only keep a fit to very few rows finite.
+    """
     terms, values, weights = map(np.array, zip(*rows, strict=True))
     return least_squares(
-        lambda c: (terms @ c - values) * weights, 0 * terms[0], loss="soft_l1", f_scale=0.2
+        lambda c: (terms @ c - values) * weights,
+        0 * terms[0],
+        bounds=(-30, 30),
+        loss="soft_l1",
+        f_scale=0.2,
     ).x
 
 

@@ -28,7 +28,9 @@ SPACING = (3e-6, 2e-6, 1e-6)
 
 def noted(source, reader=jrecon.read, **options):
     """What is read, and all notes as one text."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(
+        record=True, action="always", category=jrecon.JreconWarning
+    ) as caught:
         found = reader(source, **options)
     assert all(one.category is jrecon.JreconWarning for one in caught), caught
     return found, " ".join(str(one.message) for one in caught)

@@ -9,6 +9,8 @@ import jax
 
 from .tracing import is_tracing, join_arrays, split_arrays
 
+KNOWN_VERSIONS = ("0.10.", "0.11.", "0.12.")
+"""Of JAX. Another may lack the compiler's options and attributes that are used here."""
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 """In JAX 0.10 the CPU's older code generator takes about half the time. Its code is as fast in the
 annealing loop, and up to twice as slow in passes over a whole image."""
@@ -31,9 +33,8 @@ class Kernel:
         self._quick = copy.copy(self)
         self._quick._jitted = jax.jit(flat, static_argnums=1, compiler_options=_QUICK)
         self._inner_loop = copy.copy(self._quick)
-        self._inner_loop._jitted = jax.jit(
-            flat, static_argnums=1, compiler_options=_QUICK | _OPTIMISED
-        )
+        options = (_QUICK if _has_two_generators() else {}) | _OPTIMISED
+        self._inner_loop._jitted = jax.jit(flat, static_argnums=1, compiler_options=options)
 
     def __call__(self, *arguments: Any) -> Any:
         return self._jitted(*split_arrays(arguments))
@@ -44,12 +45,22 @@ class Kernel:
 
     def on(self, voxels: int) -> "Kernel":
         """The kernel for images of this size. Inside a user's `jit`, the settings are of that."""
-        suits = jax.default_backend() == "cpu" and jax.__version__.startswith("0.10.")
-        return self._quick if suits and voxels <= _SMALL and not is_tracing() else self
+        return (
+            self._quick if _takes_options() and _has_two_generators() and voxels <= _SMALL else self
+        )
 
     def as_inner_loop(self) -> "Kernel":
         """For short calls by the thousand. It is optimised even where JAX is told not to bother."""
-        return self if self.on(0) is self else self._inner_loop
+        return self._inner_loop if _takes_options() else self
+
+
+def _has_two_generators() -> bool:
+    return jax.__version__.startswith("0.10.")
+
+
+def _takes_options() -> bool:
+    known = jax.default_backend() == "cpu" and jax.__version__.startswith(KNOWN_VERSIONS)
+    return known and not is_tracing()
 
 
 def size_class(length: int, least: int) -> int:

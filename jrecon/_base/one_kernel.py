@@ -9,7 +9,8 @@ from typing import Any
 
 import jax
 
-_KNOWN_VERSIONS = ("0.10.", "0.11.", "0.12.")
+from .compiling import KNOWN_VERSIONS
+
 _SAFE_OPERATIONS = """
     abs add and broadcast_in_dim clamp concatenate convert_element_type div dynamic_slice
     dynamic_update_slice eq floor gather ge gt integer_pow iota jit le lt max min mul ne neg not
@@ -36,7 +37,7 @@ def as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tup
 
 
 def _mark(result: Any, whole: Any, arguments: tuple[Any, ...]) -> Any:
-    if not jax.__version__.startswith(_KNOWN_VERSIONS):
+    if not jax.__version__.startswith(KNOWN_VERSIONS):
         return result
     try:
         from jax.experimental.xla_metadata import set_xla_metadata

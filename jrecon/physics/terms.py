@@ -93,7 +93,7 @@ class AbstractProperty(AbstractDescriptor):
         return Panel(self.name, "", [Curve("", axes, self._along_axes(value))])
 
     def _gradient_bytes(self, phases: int) -> float:
-        return BYTES_PER_VOXEL[self.kind]
+        return 2 * BYTES_PER_VOXEL[self.kind]
 
 
 def _mixed(values: Sequence[float] | np.ndarray, indicators: Array) -> Array:

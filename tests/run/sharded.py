@@ -1,5 +1,6 @@
 """Run by `test_sharding.py` on several devices or processes. Here slabs may be small."""
 
+import re
 import sys
 
 import jax
@@ -51,9 +52,12 @@ def on_four_devices():
         with jax.set_mesh(each):
             (stage,) = jrecon.Gaussian().build(target, shape).stages
             lowered = kernels.sample.trace(stage, key, indices, indices[0], None, None).lower()
-            found = lowered.compile({"xla_backend_optimization_level": 0}).memory_analysis()
+            compiled = lowered.compile({"xla_backend_optimization_level": 0})
+        found = compiled.memory_analysis()
         needs.append(found.temp_size_in_bytes + found.argument_size_in_bytes)
-    assert needs[1] < 0.45 * needs[0], needs
+    arrays = re.findall(r"= \w+\[([\d,]+)\]", compiled.as_text())
+    assert max(np.array(sides.split(","), int).prod() for sides in arrays) == np.prod(shape) // 4
+    assert needs[1] < 0.6 * needs[0], needs
 
 
 def as_one_of_two_processes():

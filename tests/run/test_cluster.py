@@ -3,7 +3,6 @@
 import errno
 import os
 import sys
-import types
 from pathlib import Path
 
 import jax
@@ -95,7 +94,7 @@ def test_the_gpus_that_jax_then_takes(monkeypatch, place, tasks, visible, more, 
     found |= {"SLURM_STEP_TASKS_PER_NODE": tasks, "CUDA_VISIBLE_DEVICES": visible, **more}
     [monkeypatch.setenv(*pair) for pair in found.items()]
     settings, state = {"jax_cuda_visible_devices": "all"}, distributed.State()
-    monkeypatch.setattr(distributed, "config", types.SimpleNamespace(update=settings.__setitem__))
+    monkeypatch.setattr(distributed.config, "update", settings.__setitem__)
     state.client = "taken"
     with pytest.raises(RuntimeError, match="only be called once"):
         state.initialize(local_device_ids=own_gpus(found))
