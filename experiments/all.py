@@ -27,6 +27,7 @@ SCRIPTS = {
     "lattices": "lattices",
     "loading": "loading",
     "bone": "bone",
+    "gallery": "gallery",
     "scaling": "scaling",
     "volumes": "volumes",
     "benchmark": "benchmark",

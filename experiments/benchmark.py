@@ -23,7 +23,7 @@ import jrecon
 from jrecon._base.errors import format_shape
 from jrecon._run.driver import Driver
 
-PEER_SECONDS = 360
+PEER_SECONDS = 150
 
 
 def run_peer(name, image, options, *numbers):
@@ -219,16 +219,12 @@ def commands(reference, options):
         else [
             ("400x400", "gaussian --count 8"),
             ("128x128x128", "gaussian --count 8"),
-            ("512x512x512", "gaussian"),
             ("564x710", "gaussian --count 10"),
             ("564x710", "gaussian --count 1000"),
             ("256x256", "annealing --descriptors two-point"),
             ("128x128x128", "annealing --descriptors two-point"),
             ("128x128x128", "annealing"),
             ("128x128x128", "gradient"),
-            ("256x256", "auto"),
-            ("128x128x128", "auto"),
-            ("200x200x200", "auto"),
         ]
     )
     rows = []
