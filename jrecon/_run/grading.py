@@ -123,20 +123,8 @@ def grade(
     needed = _BYTES_PER_VOXEL * math.prod(shape)
     require_memory(needed, host_memory(), f"Shape {format_shape(shape)}", "Use a smaller shape.")
     empty = np.ones(shape, bool) if inside is None else _checked_region("domain", inside, shape)
-    settings = _Settings(
-        key,
-        patch,
-        overlap,
-        alpha,
-        weights,
-        ties,
-        solid,
-        euler,
-        turn,
-        progress,
-        checkpoint,
-        checkpoint_interval,
-    )
+    running = progress, checkpoint, checkpoint_interval
+    settings = _Settings(key, patch, overlap, alpha, weights, ties, solid, euler, turn, *running)
     return _synthesise(images, None, empty, fields, settings, connected, trim)
 
 
@@ -185,20 +173,8 @@ def fill(
         host = Image.from_array(image, mask=known)
     images = as_images(share_phases([host, *([] if reference is None else as_images(reference))]))
     fields = dict.fromkeys(("volume", "surface", "euler")) if fields is None else fields
-    settings = _Settings(
-        key,
-        patch,
-        overlap,
-        alpha,
-        weights,
-        ties,
-        solid,
-        None,
-        turn,
-        progress,
-        checkpoint,
-        checkpoint_interval,
-    )
+    running = progress, checkpoint, checkpoint_interval
+    settings = _Settings(key, patch, overlap, alpha, weights, ties, solid, None, turn, *running)
     made = _synthesise(images, images[0], empty.reshape(host.shape), fields, settings)
     if not isinstance(image, Image) or image.mask is None:
         return made
