@@ -64,7 +64,9 @@ def _is_simple(cubes: np.ndarray) -> np.ndarray:
 
     def one_piece(inside: np.ndarray, reach: int) -> np.ndarray:
         links = np.pad((steps <= reach)[None], [(1, 1)] + [(0, 0)] * ndim)
-        touching = np.asarray(ndimage.label(inside & (steps > 0), links)[0])[:, steps <= reach]
+        pieces = np.zeros(inside.shape, np.int32)
+        ndimage.label(inside & (steps > 0), links, pieces)
+        touching = pieces[:, steps <= reach]
         highest = touching.max(1, keepdims=True)
         return (highest[:, 0] > 0) & ((touching == highest) | (touching == 0)).all(1)
 
@@ -77,7 +79,8 @@ def _ranks(phase: np.ndarray, domain: np.ndarray) -> np.ndarray:
     Depth is judged against the deepest voxel near by, so that thin struts and gaps come last.
     """
     depth = ndimage.gaussian_filter(phase.astype(np.float32), 1)
-    surface = phase & domain & ~ndimage.binary_erosion(phase | ~domain, border_value=1)
+    core = np.asarray(ndimage.binary_erosion(phase | ~domain, border_value=1), bool)
+    surface = phase & domain & ~core
     shares = depth[surface] / ndimage.maximum_filter(depth * phase, 3)[surface]
     _, kinds, counts = np.unique(shares.round(3), return_inverse=True, return_counts=True)
     ranks = np.full(phase.shape, 2, np.float32)
