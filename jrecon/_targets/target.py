@@ -7,19 +7,18 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, warn
 from .._base.image import MAX_PHASES, Image, Images, as_images, checked_spacing
-from .._base.labels import are_labels, check_labels, one_hot
-from .._base.tracing import is_traced, is_tracing, when_differentiated
+from .._base.tracing import is_traced
 from ..descriptors import TwoPoint
 from ..descriptors.base import AbstractDescriptor, Slice
 from ..descriptors.function import Descriptor
+from . import scoring
+from .formula import sample_formula
 from .measurement import Source, common_spacing, pooled_fractions, pooled_value
 from .origin import pytree_with_origin
 from .pooling import FRACTION_TOLERANCE, check_fractions
@@ -29,7 +28,6 @@ from .terms import Term, Weights, bind_all, blend, given_value, make_terms
 _Kind = TypeVar("_Kind", bound=AbstractDescriptor)
 
 _MERGE_TOLERANCE = 0.05
-_USE_LOSS = "For probabilities, and for gradients, use target.loss."
 
 
 @pytree_with_origin
@@ -192,26 +190,9 @@ class Target:
         [0.7, 0.3]
         """
         _check_ndim(ndim)
-
-        def at(lags: np.ndarray) -> np.ndarray:
-            parts = [np.linalg.norm(lags, axis=-1)] if isotropic else np.moveaxis(lags, -1, 0)
-            return np.asarray(two_point(*(np.asarray(part, float) for part in parts)), float)
-
-        fraction = float(at(np.zeros((1, ndim))).ravel()[0])
-        if not 0 < fraction < 1:
-            raise InputError(
-                f"S2(0) is the phase fraction, between 0 and 1; the formula gives {fraction:g}. "
-                "For a normalised autocorrelation R and fraction p, use p**2 + p * (1 - p) * R."
-            )
         if descriptors is None:
             descriptors = [TwoPoint(), TwoPoint(directions="diagonals")]
-        bound, values = [], []
-        for descriptor in descriptors:
-            if not isinstance(descriptor, TwoPoint) or descriptor.phases not in (None, (1,)):
-                raise InputError(f"A formula gives TwoPoint of phase 1 only; got {descriptor!r}.")
-            lags, used = descriptor.lag_vectors(ndim)
-            bound.append(dataclasses.replace(descriptor, phases=(1,)))
-            values.append(np.sum(at(lags) * used, -1) / used.sum(-1))
+        bound, values, fraction = sample_formula(two_point, descriptors, ndim, isotropic)
         fractions = [1 - fraction, fraction]
         return cls.from_values(bound, values, fractions=fractions, ndim=ndim, spacing=spacing)
 
@@ -305,16 +286,9 @@ class Target:
                 the loss is their `energy`.
             periodic: whether the image wraps round at its borders.
         """
-        self._check_single()
-        shares = jnp.asarray(probabilities)
-        if shares.ndim != self.ndim + 1 or len(shares) != len(self.fractions):
-            raise InputError(
-                f"This target takes the probabilities of {len(self.fractions)} phases in "
-                f"{self.ndim}D, with the phases first; got shape {shares.shape}. For labels, use "
-                "target.energy; for a batch, jax.vmap."
-            )
-        energies = [term.energy(term.residual(shares, periodic)) for term in self.terms]
-        return jnp.stack(energies).sum()
+        _check_single(self)
+        shares = scoring.checked_probabilities(probabilities, len(self.fractions), self.ndim)
+        return scoring.loss(self.terms, shares, periodic)
 
     def energy(self, labels: ArrayLike, *, periodic: bool = True) -> Array:
         """The `loss` of an image of labels, from exact counts. It has no gradient in the image.
@@ -324,11 +298,9 @@ class Target:
                 gives NaN.
             periodic: whether the image wraps round at its borders.
         """
-        if not is_tracing():
-            found = self._residuals_on_host(labels, periodic)
-            return _on_device(sum(map(Term.energy, self.terms, found)))
-        indicators, valid = self._indicators(labels)
-        return jnp.where(valid, self.loss(indicators, periodic=periodic), jnp.nan)
+        _check_single(self)
+        checked = scoring.checked_labels(labels, len(self.fractions), self.ndim)
+        return scoring.energy(self.terms, checked, len(self.fractions), periodic)
 
     def residuals(self, labels: ArrayLike, *, periodic: bool = True) -> list[Array]:
         """Each descriptor of an image, less its wanted value.
@@ -336,45 +308,9 @@ class Target:
         Args:
             labels, periodic: as for `energy`.
         """
-        if not is_tracing():
-            return list(map(_on_device, self._residuals_on_host(labels, periodic)))
-        indicators, valid = self._indicators(labels)
-        return [jnp.where(valid, t.residual(indicators, periodic), jnp.nan) for t in self.terms]
-
-    def _residuals_on_host(self, labels: Any, periodic: bool) -> list[np.ndarray]:
-        """Most descriptors are counted there without compiling."""
-        image = Image(self._checked(labels).astype(np.uint8), np.arange(len(self.fractions)))
-        return [term.residual_on_host(image, periodic) for term in self.terms]
-
-    def _indicators(self, labels: Any) -> tuple[Array, Any]:
-        """With whether they come from proper labels, which under `jit` is known only later."""
-        labels, phases = self._checked(labels), len(self.fractions)
-        return one_hot(labels, phases), are_labels(labels, phases)
-
-    def _checked(self, labels: Any) -> Any:
-        def refuse() -> None:
-            raise InputError(f"Labels have no gradient. {_USE_LOSS}")
-
-        self._check_single()
-        phases = len(self.fractions)
-        labels = jnp.asarray(labels) if is_traced(labels) else np.asarray(labels)
-        if labels.ndim != self.ndim:
-            raise InputError(
-                f"This target is {self.ndim}D; got labels of shape {labels.shape}. Pass one "
-                f"sample, and use target.to_3d() for a volume made from a slice. {_USE_LOSS}"
-            )
-        if not is_traced(labels):
-            advice = f"For pixel values, pass jrecon.read(array).labels. {_USE_LOSS}"
-            check_labels(labels, phases, advice)
-        elif jnp.issubdtype(labels.dtype, jnp.floating):
-            labels = when_differentiated(labels, refuse)
-        return labels
-
-    def _check_single(self) -> None:
-        if self.fractions.ndim != 1:
-            raise InputError(
-                f"This is a stack of {len(self.fractions)} targets. Map over it with jax.vmap."
-            )
+        _check_single(self)
+        checked = scoring.checked_labels(labels, len(self.fractions), self.ndim)
+        return scoring.residuals(self.terms, checked, len(self.fractions), periodic)
 
 
 def values_of(target: Target, kind: type[_Kind]) -> list[tuple[_Kind, np.ndarray]]:
@@ -388,14 +324,16 @@ def on_host(target: Target) -> Target:
     def host(array: Any) -> np.ndarray:
         return array if is_traced(array) else np.asarray(array, float)
 
-    target._check_single()
+    _check_single(target)
     terms = (Term(t.descriptor, *map(host, (t.value, t.weight, t.balance))) for t in target.terms)
     return dataclasses.replace(target, terms=tuple(terms), fractions=host(target.fractions))
 
 
-def _on_device(array: Any) -> Array:
-    """In JAX's own precision."""
-    return jax.device_put(np.asarray(array, jnp.result_type(float)))
+def _check_single(target: Target) -> None:
+    if target.fractions.ndim != 1:
+        raise InputError(
+            f"This is a stack of {len(target.fractions)} targets. Map over it with jax.vmap."
+        )
 
 
 def _alike(first: Target, second: Target) -> tuple[Target, Target]:
