@@ -11,9 +11,10 @@ if TYPE_CHECKING:
     from ._files.curves import read_two_point
     from ._files.stored import load, save
     from ._report.comparison import Comparison, compare
-    from ._run.grading import Synthesis, fill, grade
+    from ._run.grading import fill, grade
     from ._run.reconstruction import reconstruct, stream
     from ._run.result import Result
+    from ._run.synthesis import Synthesis
     from ._run.training import train_features
     from ._targets.target import Target
     from .descriptors import (
@@ -125,7 +126,8 @@ _SUBMODULES = ("descriptors", "fields", "methods", "physics", "schedules", "synt
 _HOMES = {
     "_base.errors": ("InputError", "JreconWarning"),
     "_base.image": ("Image",),
-    "_run.grading": ("Synthesis", "fill", "grade"),
+    "_run.grading": ("fill", "grade"),
+    "_run.synthesis": ("Synthesis",),
     "_files": ("read", "write"),
     "_files.curves": ("read_two_point",),
     "_files.stored": ("load", "save"),

@@ -75,9 +75,7 @@ def make_goals(
 
     A field of None is interpolated from `host`, which is then the first of the images.
     """
-    pairs = list(fields.items() if isinstance(fields, Mapping) else fields)
-    if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
-        raise InputError("fields maps names or descriptors to values, as in {'volume': 0.4}.")
+    pairs = _pairs(fields)
     for measure, _ in pairs:
         check_name(measure, len(shape))
     names = [name_of(measure) for measure, _ in pairs]
@@ -114,10 +112,17 @@ def make_goals(
 
 def volume_field(fields: Fields, shape: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
     """What reads it at voxels (..., ndim)."""
-    for measure, field in fields.items() if isinstance(fields, Mapping) else fields:
+    for measure, field in _pairs(fields):
         if name_of(measure) in ("volume", "area"):
             return lambda at, f=field: _sampled("volume", f, at, shape, ()).reshape(at.shape[:-1])
     raise InputError("trim corrects the error of a volume field, so give one.")
+
+
+def _pairs(fields: Fields) -> list[tuple[Measure, Field]]:
+    pairs = list(fields.items() if isinstance(fields, Mapping) else fields)
+    if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
+        raise InputError("fields maps names or descriptors to values, as in {'volume': 0.4}.")
+    return pairs
 
 
 def _shares(names: list[str], weights: Mapping[str, float]) -> list[float]:

@@ -92,6 +92,7 @@ def quilt(
     overlap: int,
     periodic: bool,
     random: np.random.Generator,
+    first: np.ndarray | None = None,
     progress: Callable[[float], object] | None = None,
     begun: Quilt | None = None,
     store: Callable[[Quilt, bool], object] | None = None,
@@ -99,10 +100,11 @@ def quilt(
     """Fill the `empty` voxels of `known`, whose other labels never change.
 
     `reference` holds the library's labels, and `wanted` the features for each corner and probe.
-    With a `Steering` instead, the reference is never copied at length.
+    With a `Steering` instead, the reference is never copied at length. `first` is the source of
+    the first window, if that is not left to the search.
 
-    Without one, it can go on from what was `begun`. `store` gets that after each wave of windows,
-    and whether the run is being cut off.
+    Without steering, it can go on from what was `begun`. `store` gets that after each wave of
+    windows, and whether the run is being cut off.
     """
     canvas = _Canvas(known, empty, library.patch, overlap, periodic)
     sources, mismatches = np.full_like(corners, -1), np.full(len(corners), np.nan)
@@ -127,7 +129,7 @@ def quilt(
         # All searches of a wave are under way while the host cuts.
         tickets = [search(library, query) for query in queries]
         for index, query, ticket in zip(wave, queries, tickets, strict=True):
-            source = winner(library, query, ticket)
+            source = winner(library, query, ticket) if index or first is None else first
             found = reference[_window(source, library.patch, reference.shape)]
             try:
                 mismatches[index], sources[index] = (

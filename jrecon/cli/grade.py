@@ -16,7 +16,7 @@ from .terminal import print_json, say
 
 if TYPE_CHECKING:
     from .._base.image import Image
-    from .._run.grading import Synthesis
+    from .._run.synthesis import Synthesis
 
 
 def _synthesising(command: Callable[..., None]) -> Callable[..., None]:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -10,7 +11,7 @@ from stored.release import Cut
 
 import jrecon
 from jrecon import InputError, fields, fill, grade
-from jrecon._design import quilt
+from jrecon._design import quilt, unit_cells
 from jrecon.synthetic import graded_lattice
 
 pytestmark = pytest.mark.filterwarnings("ignore:The reference cannot reach")
@@ -49,7 +50,11 @@ def test_trimming_meets_the_volume_and_keeps_the_topology(shape, key):
         grade(lattice, shape, {"surface": 0.4}, trim=True, **options)
 
 
-def test_unit_cells_stay_in_step_to_the_far_edges(key):
+def test_unit_cells_stay_in_step_to_the_far_edges(key, monkeypatch):
+    corners, paste = [], quilt._Canvas.paste
+    monkeypatch.setattr(
+        quilt._Canvas, "paste", lambda *given: corners.append(given[2]) or paste(*given)
+    )
     cells = graded_lattice((96, 96), cell=12, fractions=(0.3, 0.7))
     made = grade(cells, (55, 67), {"volume": 0.5}, patch=14, overlap=2, euler=1, key=key)
     labels = made.image.labels
@@ -57,8 +62,29 @@ def test_unit_cells_stay_in_step_to_the_far_edges(key):
     for lines in labels.mean(0), labels.mean(1):
         waves = lines * np.exp(2j * np.pi * np.arange(len(lines)) / 12)
         assert abs(np.angle(waves[-12:].sum() / waves[:12].sum())) < 2 * np.pi * 2.5 / 12
-    corners = quilt.layout(np.pad(np.ones((55, 67), bool), (0, 11)), 14, 2, False, even=True)
-    assert (corners % 12 == 0).all() and corners.max(0).tolist() == [48, 60]
+    assert not np.remainder(corners, 12).any() and np.max(corners, 0).tolist() == [48, 60]
+
+
+def test_unit_cells_begin_at_the_place_that_offers_the_whole_field():
+    images = [jrecon.read(np.eye(n, 20)) for n in (9, 17)]
+    offered = [np.full((n - 3, 17, 1), 0.8) for n in (9, 17)]
+    allowed = [np.ones(one.shape[:2], bool) for one in offered]
+    offered[1][2::5, 3::5, 0] = np.linspace(0.3, 0.78, 9).reshape(3, 3)
+    offered[0][0, ::5, 0], allowed[0][0] = [0.3, 0.5, 0.8, 0.8], False
+    wanted = np.array([[0.8], [0.5], [0.3]])
+    assert unit_cells.first_source(images, offered, allowed, wanted, 5).tolist() == [9 + 12, 13]
+
+
+def test_that_start_follows_the_field_better_than_a_random_one(monkeypatch):
+    cells = graded_lattice((96, 96), cell=12)
+
+    def error(seed):
+        options = {"patch": 14, "overlap": 2, "euler": 1, "key": jax.random.key(seed)}
+        return grade(cells, (34, 94), {"volume": RAMP[:, ::-1]}, **options).errors["volume"].mean
+
+    chosen = np.mean([error(seed) for seed in range(6)])
+    monkeypatch.setattr(unit_cells, "first_source", lambda *given: None)
+    assert chosen < 0.75 * np.mean([error(seed) for seed in range(6)])
 
 
 @pytest.mark.parametrize("name", ["conductivity-x", "stiffness"])
