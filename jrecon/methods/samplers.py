@@ -9,7 +9,7 @@ from jax import Array
 
 from .._base.labels import one_hot
 from .._base.tracing import array_module, is_tracing
-from .._targets.scoring import residuals_on_host
+from .._targets.scoring import checked_labels, residuals_on_host
 from .._targets.terms import Term
 from .problem import Problem
 from .stopping import Convergence, Info, Stopping
@@ -146,6 +146,7 @@ def score(problem: Problem, labels: Any, kind: type = bool) -> tuple[Any, Any]:
         indicators = one_hot(labels, problem.phases).astype(kind)
         residuals = [term.residual(indicators, problem.periodic) for term in terms]
     else:
-        residuals = residuals_on_host(terms, labels, problem.phases, problem.periodic)
+        checked = checked_labels(labels, problem.phases, problem.target.ndim)
+        residuals = residuals_on_host(terms, checked, problem.phases, problem.periodic)
     energies = xp.stack(list(map(Term.energy, terms, residuals)))
     return energies.sum(), xp.stack(list(map(Term.error, terms, residuals))).max()
