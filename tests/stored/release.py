@@ -25,10 +25,12 @@ import jrecon
 from jrecon.cli import main
 
 HERE = Path(__file__).parent
-MODULES = "descriptors", "fields", "schedules", "synthetic"
+MODULES = "descriptors", "fields", "methods", "physics", "schedules", "synthetic"
 AUTO = "reconstruct disks.png -o auto.npy --shape 40x48 --count 2"
 STRIP = "reconstruct strip.png -o strip.npy --method annealing --max-steps 12 --tolerance 0"
 RECORDED = "reconstruct disks.png -o recorded.npy --shape 24x30 --method gaussian --seed 3"
+STEERED = "reconstruct disks.png -o steered.npy --shape 28x30x32 --pore 255 --effort 0.3 --count 2"
+GRADED = "grade disks.png -o graded.npy --shape 60x60 --patch 12 --field volume=0.3"
 
 
 class Cut(Exception):
@@ -73,6 +75,40 @@ def strip(folder, **options):
     return jrecon.reconstruct(image, method=method, key=jax.random.key(0), **options)
 
 
+def steered(folder, **options):
+    target = jrecon.Target.measure(jrecon.read(folder / "disks.png"), [jrecon.TwoPoint(10)])
+    options |= {"method": jrecon.Gaussian(), "pore": 255, "match": {"formation_factor": 10}}
+    return jrecon.reconstruct(target, (28, 30, 32), count=2, key=jax.random.key(0), **options)
+
+
+def batched(folder, **options):
+    method = jrecon.Hierarchical(jrecon.Annealing(max_steps=12, tolerance=0), levels=2)
+    options |= {"method": method, "count": 3, "batch_size": 3, "key": jax.random.key(0)}
+    return jrecon.reconstruct(jrecon.read(folder / "disks.png"), (40, 48), **options)
+
+
+def stable(folder, **options):
+    method = jrecon.StablePhase(jrecon.Annealing(max_steps=12, tolerance=0), levels=2)
+    image = jrecon.read(folder / "disks.png")
+    return jrecon.reconstruct(image, (40, 48), method=method, key=jax.random.key(0), **options)
+
+
+def graded(folder, **options):
+    image, fields = jrecon.read(folder / "disks.png"), {"volume": 0.3}
+    return jrecon.grade(image, (60, 60), fields, patch=12, key=jax.random.key(0), **options)
+
+
+def cut_once_steered(path):
+    """As soon as that checkpoint holds a sample which has been solved and moved."""
+
+    def progress(_):
+        with contextlib.suppress(FileNotFoundError), np.load(path) as stored:
+            if "reached" in stored and stored["reached"].all():
+                raise Cut
+
+    return progress
+
+
 def parameters(function):
     """Each as it is written, with its default, and after a star if it needs its keyword."""
     return [
@@ -114,12 +150,12 @@ def interface():
     return {"calls": calls, "members": members, "flags": flags}
 
 
-def command(line, share=2.0):
+def command(line, progress=None):
     @contextlib.contextmanager
     def progress_bar(*_):
-        yield cut_at(share)
+        yield progress or cut_at(2)
 
-    home = sys.modules["jrecon.cli.reconstruct"]
+    home = sys.modules["jrecon.cli.grade" if line.startswith("grade") else "jrecon.cli.reconstruct"]
     with mock.patch.object(home, "progress_bar", progress_bar), contextlib.suppress(Cut):
         main(line.split(), standalone_mode=False)
 
@@ -131,12 +167,19 @@ def store(folder):
     for name, shape in {"disks": (96, 96), "strip": (20, 173)}.items():
         image = jrecon.synthetic.overlapping_spheres(shape, radius=4, fraction=0.3, key=key)
         jrecon.write(f"{name}.png", np.uint8(255) * image)
-    command(AUTO, 0.85)
-    command(STRIP, 0.5)
+    command(AUTO, cut_at(0.85))
+    command(STRIP, cut_at(0.5))
+    command(GRADED, cut_at(0.5))
+    often = " --checkpoint-interval 0"
+    command(STEERED + often, cut_once_steered("steered.npy.checkpoint/batch-1.npz"))
     command(RECORDED)
-    for run, share in {auto: 0.85, pipeline: 0.4, strip: 0.5}.items():
+    shares = {auto: 0.85, pipeline: 0.4, strip: 0.5, batched: 0.95, stable: 0.97, graded: 0.5}
+    cuts = {run: cut_at(share) for run, share in shares.items()}
+    for run, cut in (cuts | {steered: cut_once_steered("steered/batch-1.npz")}).items():
         with contextlib.suppress(Cut):
-            run(Path(), checkpoint=run.__name__, checkpoint_interval=0, progress=cut_at(share))
+            run(Path(), checkpoint=run.__name__, checkpoint_interval=0, progress=cut)
+    image = jrecon.read("disks.png", spacing=2e-6)
+    jrecon.save("target.npz", jrecon.Target.measure(image, jrecon.Auto().default_descriptors(8)))
     jrecon.save("own.npz", jrecon.Target.measure(jrecon.read("disks.png"), OWN))
     jrecon.save("module.npz", eqx.nn.Conv2d(2, 1, 3, key=key))
     write_interface(Path("interface.json"))
