@@ -69,7 +69,7 @@ def gaussian(reference, options):
         for name in ("plain", "exact"):
             method = jrecon.Gaussian(exact_fraction=name == "exact")
             driver = Driver(method.build(reference, shape), KEY)
-            functions[name] = lambda driver=driver: driver.run(np.arange(1)).carried
+            functions[name] = lambda driver=driver: driver.run(np.arange(1)).samples
         first, best = race(functions, 2 if options.quick else 100 if len(shape) == 2 else 10)
         other = peer("gaussianfft", np.zeros(shape, bool), options)
         plain = best["plain"]

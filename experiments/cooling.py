@@ -16,25 +16,19 @@ import jrecon
 
 
 def anneal(target, shape, hierarchical, heat, steps, cooling):
-    """The result, and the seconds at which each of its energies was reached."""
+    """The result, and the seconds to each energy of the finest level, by its share of proposals."""
     method = jrecon.Annealing(
         schedule=lambda step: heat * cooling ** (step / steps),
         max_steps=steps,
         tolerance=0,
         patience=steps + 1,
     )
-    stamps = []
-    samples = jrecon.stream(
-        target,
-        shape,
-        key=KEY,
-        method=jrecon.Hierarchical(method) if hierarchical else method,
-        progress=lambda _: stamps.append(time.perf_counter()),
-    )
+    method = jrecon.Hierarchical(method) if hierarchical else method
+    samples = jrecon.stream(target, shape, key=KEY, method=method)
     began = time.perf_counter()
     result = next(samples)
-    # A lone chain reports progress after each energy, and the finest level's come last.
-    return result, np.array(stamps[-steps - 1 :]) - began
+    shares = result.proposals[0, -steps - 1 :] / result.proposals[0, -1]
+    return result, shares * (time.perf_counter() - began)
 
 
 def cheapest(runs, bar):

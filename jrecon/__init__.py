@@ -34,7 +34,9 @@ if TYPE_CHECKING:
     )
     from .methods import (
         AbstractChain,
+        AbstractHostStage,
         AbstractMethod,
+        AbstractProblem,
         AbstractSampler,
         Annealing,
         Auto,
@@ -43,10 +45,13 @@ if TYPE_CHECKING:
         Grains,
         Hierarchical,
         Info,
+        Lamellae,
         Patches,
         Pipeline,
         Problem,
+        Sample,
         StablePhase,
+        Steered,
         Stopping,
         relaxed_gaussian,
     )
@@ -62,8 +67,10 @@ if TYPE_CHECKING:
 __all__ = [
     "AbstractChain",
     "AbstractDescriptor",
+    "AbstractHostStage",
     "AbstractIncrementalDescriptor",
     "AbstractMethod",
+    "AbstractProblem",
     "AbstractSampler",
     "Annealing",
     "Auto",
@@ -79,6 +86,7 @@ __all__ = [
     "Info",
     "InputError",
     "JreconWarning",
+    "Lamellae",
     "LinealPath",
     "Minkowski",
     "Patches",
@@ -89,7 +97,9 @@ __all__ = [
     "Properties",
     "RandomFeatures",
     "Result",
+    "Sample",
     "StablePhase",
+    "Steered",
     "Stiffness",
     "Stopping",
     "Synthesis",
@@ -136,47 +146,6 @@ _HOMES = {
     "_run.result": ("Result",),
     "_run.training": ("train_features",),
     "_targets.target": ("Target",),
-    "descriptors": (
-        "AbstractDescriptor",
-        "AbstractIncrementalDescriptor",
-        "ChordLength",
-        "LinealPath",
-        "Minkowski",
-        "Patterns",
-        "PoreSize",
-        "RandomFeatures",
-        "ThreePoint",
-        "TrainedFeatures",
-        "TwoPoint",
-        "TwoPointCluster",
-        "VolumeFraction",
-    ),
-    "methods": (
-        "AbstractChain",
-        "AbstractMethod",
-        "AbstractSampler",
-        "Annealing",
-        "Auto",
-        "Gaussian",
-        "Gradient",
-        "Grains",
-        "Hierarchical",
-        "Info",
-        "Patches",
-        "Pipeline",
-        "Problem",
-        "StablePhase",
-        "Stopping",
-        "relaxed_gaussian",
-    ),
-    "physics": (
-        "Conductivity",
-        "EffectiveProperties",
-        "Properties",
-        "Stiffness",
-        "effective_properties",
-        "properties",
-    ),
 }
 
 
@@ -186,6 +155,9 @@ def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f".{home}", __name__), name)
+    for home in ("descriptors", "physics", "methods") if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f".{home}", __name__), name):
+            return getattr(module, name)
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version(__name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -26,6 +26,12 @@ os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# Many users of JAX set these, so the whole suite and its commands run under them.
+for name, value in {
+    "jax_numpy_rank_promotion": "raise",
+    "jax_numpy_dtype_promotion": "strict",
+}.items():
+    jax.config.update(name, os.environ.setdefault(name.upper(), value))
 os.environ.setdefault("XLA_FLAGS", compiler.QUICK_FLAGS)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)

@@ -12,9 +12,9 @@ def examples(page):
 
 
 def classes(name):
-    """Those that a page defines, without running the rest of it."""
+    """Those that a page defines, and its functions, without running the rest of it."""
     tree = ast.parse("\n".join(examples(ROOT / "docs" / name)))
-    kept = ast.ClassDef, ast.Import, ast.ImportFrom
+    kept = ast.ClassDef, ast.FunctionDef, ast.Import, ast.ImportFrom
     tree.body = [node for node in tree.body if isinstance(node, kept)]
     exec(compile(tree, name, "exec"), defined := {"__name__": __name__})
     return defined

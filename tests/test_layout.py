@@ -1,6 +1,7 @@
 """Imports run one way, so that the tree shows the architecture."""
 
 import ast
+import collections
 import graphlib
 import importlib.util
 from pathlib import Path
@@ -50,6 +51,25 @@ def test_each_part_imports_only_from_the_layers_below_it():
                 upwards.append((name, other))
         assert "jrecon" not in found or name.startswith("jrecon.cli")
     assert upwards == []
+
+
+def test_no_two_classes_have_one_name():
+    names = collections.Counter(
+        node.name
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_run_imports_no_stage():
+    """It knows samplers by their abstract classes, and so treats a user's own alike."""
+    general = "auto base loop problem samplers samples stages stopping"
+    known = {f"jrecon.methods.{name}" for name in general.split()}
+    for name in ("driver", "batching", "placement", "checkpoints", "job"):
+        found = imports()[f"jrecon._run.{name}"]
+        assert {one for one in found if one.startswith("jrecon.methods")} <= known
 
 
 def test_no_modules_import_each_other():

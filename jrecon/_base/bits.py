@@ -1,6 +1,5 @@
 """Pack images into words, count their bits, and find the k-th one that is set."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,11 +14,6 @@ _WORDS_PER_INT32 = 2**26 - 1
 def pack(values: Any, axis: int, bits: int = 1, word: DTypeLike = jnp.uint32) -> Any:
     """Join the entries along `axis` into one word, `bits` to each, the first in the lowest."""
     shifts = (bits * np.arange(values.shape[axis])).astype(word)
-    if isinstance(values, np.ndarray):
-        if (bits, values.shape[-1], axis, np.dtype(word)) == (1, 8, -1, np.uint8):
-            return np.packbits(values, None, "little").reshape(values.shape[:-1])
-        entries = np.moveaxis(values, axis, 0).astype(word, copy=False)
-        return functools.reduce(np.bitwise_or, map(np.multiply, entries, 1 << shifts))
     others = [other for other in range(values.ndim) if other != axis % values.ndim]
     return (values.astype(word) << np.expand_dims(shifts, others)).sum(axis, dtype=word)
 
@@ -27,11 +21,6 @@ def pack(values: Any, axis: int, bits: int = 1, word: DTypeLike = jnp.uint32) ->
 def unpack(words: Any, bits: int) -> Any:
     """The entries of each word, on a new last axis."""
     shifts = np.arange(0, 8 * words.dtype.itemsize, bits, dtype=words.dtype)
-    if isinstance(words, np.ndarray) and words.dtype == np.uint8:
-        if bits == 1:
-            return np.unpackbits(words, bitorder="little").reshape(*words.shape, 8)
-        table = (np.arange(256, dtype=np.uint8)[:, None] >> shifts) & (2**bits - 1)
-        return table.take(words, 0)
     return (words[..., None] >> shifts) & (2**bits - 1)
 
 
@@ -78,17 +67,33 @@ def select(words: Array, before: Array, ranks: Array) -> tuple[Array, Array]:
         trial = jnp.minimum(word + (1 << (levels - 1 - level)).astype(jnp.int32), len(words) - 1)
         return jnp.where(take(before, trial) <= ranks, trial, word)
 
-    def halve_bits(level: Array, bit: Array) -> Array:
-        trial = bit + (WORD // 2 >> level).astype(jnp.uint32)
-        return jnp.where(lax.population_count(bits & ((1 << trial) - 1)) <= within, trial, bit)
-
     word = lax.fori_loop(0, levels, halve_words, jnp.zeros(ranks.shape, jnp.int32))
     bits, within = take(words, word), (ranks - take(before, word)).astype(jnp.uint32)
-    bit = lax.fori_loop(0, 5, halve_bits, jnp.zeros(ranks.shape, jnp.uint32))
+    bit = jnp.zeros(ranks.shape, jnp.uint32)
+    for half in (16, 8, 4, 2, 1):
+        below = lax.population_count(bits << (WORD - half - bit))
+        bit = lax.select(below <= within, bit + half, bit)
     return word, bit.astype(jnp.int32)
 
 
 def take(array: Array, positions: Array) -> Array:
     """`array[positions]` with no handling of negative or outlying positions."""
     numbers = lax.GatherDimensionNumbers((), (0,), (0,))
-    return lax.gather(array, positions[..., None], numbers, (1,), mode="promise_in_bounds")
+    return lax.gather(
+        array, _unsigned(positions)[..., None], numbers, (1,), mode="promise_in_bounds"
+    )
+
+
+def entry(array: Any, index: Array) -> Array:
+    """The same for one index."""
+    return lax.dynamic_index_in_dim(array, _unsigned(index), keepdims=False)
+
+
+def bump(array: Array, index: Array, step: Array | int) -> Array:
+    """The array with `step` added to one entry. In a loop, XLA does that in place."""
+    return lax.dynamic_update_index_in_dim(array, entry(array, index) + step, _unsigned(index), 0)
+
+
+def _unsigned(index: Any) -> Array:
+    """XLA then guards only the far end of the array."""
+    return lax.convert_element_type(index, np.uint32)

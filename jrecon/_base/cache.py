@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from .fingerprint import fingerprint
-from .tracing import eagerly
+from .tracing import untraced
 
 _MOST_IN_MEMORY = 64
 _known: dict[str, list[float]] = {}
@@ -24,7 +24,7 @@ def remembered(function: Callable[..., list[float]], *arguments: Any) -> list[fl
     if (found := _known.get(name)) is None:
         path = _path(f"jrecon-{name}-cache")
         if (found := _read(path)) is None:
-            with eagerly(), jax.set_mesh(None):
+            with untraced(), jax.set_mesh(None):
                 found = function(*arguments)
             _write(path, found)
         if len(_known) >= _MOST_IN_MEMORY:

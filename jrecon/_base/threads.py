@@ -1,5 +1,6 @@
 """Threads that share work among the cores, and compute as the one that starts them would."""
 
+import contextlib
 import functools
 import os
 import threading
@@ -12,6 +13,12 @@ import numpy as np
 
 _Made = TypeVar("_Made")
 _WORKER = "jrecon-core"
+_SETTINGS: tuple[Any, ...] = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+)
 
 
 def cores() -> int:
@@ -20,10 +27,12 @@ def cores() -> int:
 
 def submit(pool: ThreadPoolExecutor, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
     """What a context manager sets in JAX holds in its own thread only, so it is handed on."""
-    x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
+    settings = [(manager, manager.value) for manager in _SETTINGS]
 
     def with_settings() -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with contextlib.ExitStack() as stack:
+            for manager, value in settings:
+                stack.enter_context(manager(value))
             return work(*arguments)
 
     return pool.submit(with_settings)

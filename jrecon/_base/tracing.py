@@ -1,8 +1,9 @@
 """Code that meets both concrete arrays and the tracers of `jit`, `vmap` and `grad`."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -12,17 +13,19 @@ from jax import Array
 from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def numpy_for(*trees: Any) -> Any:
-    """NumPy, which keeps double precision and compiles nothing, unless something is traced."""
+    """For the numbers of a target: NumPy, which keeps double precision, unless they are traced."""
     return jnp if is_traced(*trees) else np
 
 
-def eagerly(*trees: Any) -> contextlib.AbstractContextManager[Any]:
+def untraced(*trees: Any) -> contextlib.AbstractContextManager[Any]:
     """Unless one of `trees` is traced, JAX computes at once in here, even under a user's `jit`."""
     return contextlib.nullcontext() if is_traced(*trees) else eval_context()
 
@@ -71,6 +74,15 @@ def is_tracing() -> bool:
     return get_opaque_trace_state() != top
 
 
-def array_module() -> Any:
-    """`jax.numpy` under a trace; elsewhere NumPy, which needs no compiling for each new shape."""
-    return jnp if is_tracing() else np
+def usual_promotion(function: _Function) -> _Function:
+    """Run a function under JAX's default rules for mixing types and ranks.
+
+    Users may make those rules strict for their own code. jrecon's is written for the defaults.
+    """
+
+    @functools.wraps(function)
+    def relaxed(*arguments: Any, **options: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **options)
+
+    return cast(_Function, relaxed)

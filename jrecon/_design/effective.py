@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.tracing import usual_promotion
 from ..physics import constants, homogenisation
 
 KINDS = ("conductivity", "stiffness")
@@ -52,6 +53,7 @@ def fitted(
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
+@usual_promotion
 def _along_axes(inside: np.ndarray, corners: np.ndarray, kind: str, patch: int) -> Array:
     def one(corner: Array) -> Array:
         moduli = jnp.where(

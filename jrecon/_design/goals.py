@@ -24,7 +24,7 @@ _KNOWN_POINTS = 20_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Goal:
+class FieldTarget:
     """One field. Values are flat, on a last axis."""
 
     measure: Measure
@@ -70,7 +70,7 @@ def make_goals(
     places: np.ndarray,
     shape: tuple[int, ...],
     host: Image | None,
-) -> list[Goal]:
+) -> list[FieldTarget]:
     """`places` (windows, probes, ndim) are corners.
 
     A field of None is interpolated from `host`, which is then the first of the images.
@@ -106,7 +106,7 @@ def make_goals(
                 f"asks for {wanted[missed, 0].min():.3g} to {wanted[missed, 0].max():.3g} there, "
                 f"and the reference offers {pool.min():.3g} to {pool.max():.3g}."
             )
-        goals.append(Goal(measure, name, share, offered, wanted, span, missed))
+        goals.append(FieldTarget(measure, name, share, offered, wanted, span, missed))
     return goals
 
 

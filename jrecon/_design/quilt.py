@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,14 @@ from .._base.errors import InputError, check_integer
 from .._base.image import Image
 from .._base.labels import UNKNOWN
 from .._targets.measurement import correlation_lengths
+from .prices import Prices
 from .seams import bend, minimum_cut
 from .search import AVOIDED, Library, Query, search, signature, winner
-from .steering import Steering
 from .windows import check_patch
 
 _PATCH_LENGTHS = {2: 6, 3: 4}
 _PATCH_LIMITS = {2: (12, 96), 3: (8, 32)}
+"""The side of a default patch, in 2D and 3D: in correlation lengths, and its bounds in voxels."""
 
 
 def checked_sizes(
@@ -87,12 +88,14 @@ def quilt(
     known: np.ndarray,
     empty: np.ndarray,
     corners: np.ndarray,
-    wanted: np.ndarray | Steering,
+    wanted: np.ndarray | Prices,
     *,
     overlap: int,
     periodic: bool,
     random: np.random.Generator,
     first: np.ndarray | None = None,
+    waves: Sequence[np.ndarray] | None = None,
+    owners: np.ndarray | None = None,
     progress: Callable[[float], object] | None = None,
     begun: Quilt | None = None,
     store: Callable[[Quilt, bool], object] | None = None,
@@ -100,13 +103,14 @@ def quilt(
     """Fill the `empty` voxels of `known`, whose other labels never change.
 
     `reference` holds the library's labels, and `wanted` the features for each corner and probe.
-    With a `Steering` instead, the reference is never copied at length. `first` is the source of
+    With `Prices` instead, the reference is never copied at length. `first` is the source of
     the first window, if that is not left to the search.
 
-    Without steering, it can go on from what was `begun`. `store` gets that after each wave of
-    windows, and whether the run is being cut off.
+    It can go on from what was `begun`, with all `waves` of windows or only some. `store` gets that
+    after each wave, and whether the run is being cut off. `Prices` also need the `owners` so far:
+    the window that filled each voxel, or -1. That array is kept up to date in place.
     """
-    canvas = _Canvas(known, empty, library.patch, overlap, periodic)
+    canvas = _Canvas(known, empty, library.patch, overlap, periodic, owners)
     sources, mismatches = np.full_like(corners, -1), np.full(len(corners), np.nan)
     if begun is not None:
         canvas.labels, sources, mismatches = (array.copy() for array in begun)
@@ -117,11 +121,11 @@ def quilt(
     def lay(wave: np.ndarray) -> None:
         queries, windows = [], [_window(corners[i], library.patch, empty.shape) for i in wave]
         for index, window in zip(wave, windows, strict=True):
-            if isinstance(wanted, Steering):
-                owners = canvas.main_owners(window)
-                steps = (corners[index] - corners[owners] + library.patch) % empty.shape
+            if isinstance(wanted, Prices):
+                near = canvas.main_owners(window)
+                steps = (corners[index] - corners[near] + library.patch) % empty.shape
                 avoided = np.full((AVOIDED, empty.ndim), -(2**20), np.int32)
-                avoided[: len(owners)] = sources[owners] + steps - library.patch
+                avoided[: len(near)] = sources[near] + steps - library.patch
                 costs = nothing, nothing, wanted.prices, avoided
             else:
                 costs = wanted[index, 0], signature(wanted[index, :, None]), nothing, nothing
@@ -140,11 +144,11 @@ def quilt(
                 canvas.labels[_window(corners[index], library.patch, empty.shape)] = query.labels
                 sources[index] = -1
                 raise
-        if isinstance(wanted, Steering):
+        if isinstance(wanted, Prices):
             wanted.update([query.labels for query in queries], [canvas.labels[w] for w in windows])
 
     try:
-        for wave in _waves(corners, library.patch, empty.shape):
+        for wave in waves_of(corners, library.patch, empty.shape) if waves is None else waves:
             if len(wave := wave[sources[wave, 0] < 0]):
                 lay(wave)
                 if store is not None:
@@ -167,7 +171,7 @@ def _window(corner: np.ndarray, patch: int, shape: tuple[int, ...]) -> tuple:
     )
 
 
-def _waves(corners: np.ndarray, patch: int, shape: tuple[int, ...]) -> list[np.ndarray]:
+def waves_of(corners: np.ndarray, patch: int, shape: tuple[int, ...]) -> list[np.ndarray]:
     """Groups of windows that do not overlap, each after all earlier windows that it meets."""
     depth, levels = np.zeros(shape, np.int32), np.zeros(len(corners), int)
     for index, corner in enumerate(corners):
@@ -178,11 +182,17 @@ def _waves(corners: np.ndarray, patch: int, shape: tuple[int, ...]) -> list[np.n
 
 class _Canvas:
     def __init__(
-        self, known: np.ndarray, empty: np.ndarray, patch: int, overlap: int, periodic: bool
+        self,
+        known: np.ndarray,
+        empty: np.ndarray,
+        patch: int,
+        overlap: int,
+        periodic: bool,
+        owners: Any,
     ) -> None:
         self.labels = np.where(empty, np.uint8(UNKNOWN), known)
         self._free, self._patch, self._overlap, self._periodic = empty, patch, overlap, periodic
-        self._owners = np.full(empty.shape, -1, np.int32)
+        self._owners = owners
 
     def main_owners(self, window: tuple) -> np.ndarray:
         owners = self._owners[window]
@@ -200,7 +210,8 @@ class _Canvas:
         overlap, empty = filled & free, free & ~filled
         taken = empty | minimum_cut(overlap & (old != patch), overlap, empty, *self._exits(corner))
         self.labels[window] = np.where(taken, patch, old)
-        self._owners[window] = np.where(empty, index, self._owners[window])
+        if self._owners is not None:
+            self._owners[window] = np.where(empty, index, self._owners[window])
         return float(mismatch)
 
     def _exits(self, corner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

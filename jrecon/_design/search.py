@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.compiling import Kernel
 from .._base.errors import InputError
 from .._base.image import Image
 from .._base.labels import UNKNOWN, one_hot
@@ -173,7 +174,7 @@ def joined(
     return np.concatenate(parts)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@Kernel
 def _spectra(labels: np.ndarray, phases: int, grid: tuple[int, ...], stride: int) -> Array:
     return _transform(_cell_sums(one_hot(labels, phases)[1:], stride) / stride**labels.ndim, grid)
 
@@ -206,7 +207,7 @@ def mismatches(library: Library, labels: Array | np.ndarray) -> Array:
     return phases[1:].sum() - jnp.floor(matches[tuple(map(slice, shape))] + 0.5)
 
 
-@jax.jit
+@Kernel
 def search(library: Library, query: Query) -> Array:
     """The ticket of a window whose cost is within the share `ties` of the least.
 

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from .._base.errors import InputError, check_choice, check_integer, format_shape
 from .._base.image import Image, as_images, select_values
 from .._base.labels import one_hot
+from .._base.tracing import usual_promotion
 from ..descriptors.base import AbstractDescriptor
 from ..descriptors.counting import ratio
 from ..descriptors.function import Descriptor, as_descriptor
@@ -142,6 +143,7 @@ def of_windows(image: Image, descriptor: Descriptor, patch: int, corners: np.nda
 
 
 @eqx.filter_jit
+@usual_promotion
 def _evaluate(
     descriptor: AbstractDescriptor, labels: np.ndarray, corners: np.ndarray, patch: int, phases: int
 ) -> Array:

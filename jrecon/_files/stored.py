@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import descriptors as built_in
 from .._base.image import Image
-from .._targets.measurement import Source
+from .._targets.measurement import Reference
 from .._targets.target import Target, on_host
 from .._targets.terms import Term
 from ..descriptors.base import AbstractDescriptor, OnSlices
@@ -32,7 +32,6 @@ _CLASSES = {
     for kind in [
         Target,
         Term,
-        Source,
         Image,
         OnSlices,
         IncrementalOnSlices,
@@ -41,8 +40,9 @@ _CLASSES = {
         *vars(built_in).values(),
     ]
     if isinstance(kind, type) and dataclasses.is_dataclass(kind)
-}
-"""The names of these classes and of their fields are part of the format."""
+} | {"Source": Reference}
+"""These names, and those of the classes' fields, are part of the format."""
+_NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 
 def save(
@@ -98,9 +98,9 @@ def _encoded(value: Any, arrays: dict[str, np.ndarray], own: list[Entry]) -> Any
         return [_encoded(item, arrays, own) for item in value]
     if isinstance(value, dict):
         return {"fields": {name: _encoded(item, arrays, own) for name, item in value.items()}}
-    if type(value) in _CLASSES.values():
+    if type(value) in _NAMES:
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return {"class": type(value).__name__, **_encoded(fields, arrays, own)}
+        return {"class": _NAMES[type(value)], **_encoded(fields, arrays, own)}
     if isinstance(value, AbstractDescriptor):
         entry, known = entry_for(value), [one["fingerprint"] for one in own]
         if entry["fingerprint"] in known:

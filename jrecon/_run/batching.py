@@ -28,19 +28,19 @@ class _Batch:
 def run_batches(
     driver: Driver,
     batches: Iterable[np.ndarray],
-    threads: int,
     checkpoint: Checkpoint | None,
     progress: Callable[[float], object],
 ) -> Generator[tuple[np.ndarray, Position], None, None]:
     """Yield the finished batches in order. `progress` gets the number done, with fractions."""
-    waiting, done = iter(batches), 0
+    waiting, done, threads = iter(batches), 0, driver.placement.threads
     active: list[_Batch] = []
+    compiling = False
     seconds = min(_SLICE, checkpoint.interval) if checkpoint else _SLICE
 
     def work(indices: np.ndarray, position: Position) -> Position:
         deadline = time.monotonic() + seconds
         while True:
-            position = driver.advance(indices, position)
+            position = driver.advance(indices, position, seconds)
             if driver.finished(position) or time.monotonic() >= deadline:
                 return position
 
@@ -60,13 +60,15 @@ def run_batches(
             free = min(threads - len(busy()), 2 * threads - 1 - len(active))
             for indices in itertools.islice(waiting, free):
                 stored = checkpoint.restore(indices, driver) if checkpoint else None
-                active.append(_Batch(indices, stored or driver.begin(indices)))
-                driver.compile_ahead(compilers, indices, active[-1].position)
+                active.append(_Batch(indices, stored or driver.at_start(indices)))
+                if not (compiling or driver.finished(active[-1].position)):
+                    driver.compile_ahead(compilers, indices, active[-1].position)
+                    compiling = True
             if not active:
                 return
             for batch in busy():
                 if threads == 1:
-                    moved(batch, driver.advance(batch.indices, batch.position))
+                    moved(batch, driver.advance(batch.indices, batch.position, seconds))
                 elif batch.future is None:
                     batch.future = submit(pool, work, batch.indices, batch.position)
             if not driver.finished(active[0].position):

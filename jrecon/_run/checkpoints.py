@@ -18,12 +18,13 @@ from .._base.errors import InputError, check_non_negative, warn
 from .._base.fingerprint import fingerprint, is_key
 from .._files.archive import read_archive, read_version, write_archive
 from .._files.atomic import check_folder, replacing, retried
+from ..methods.samples import Sample, as_sample, sample_of
 from ..methods.stopping import Convergence
-from . import checkpoints_v1, kernels
-from .driver import Driver, Position, Record
+from . import old_checkpoints
+from .driver import Driver, History, Position
 from .request import Request
 
-VERSION = 2
+VERSION = 3
 _KIND = "checkpoint"
 
 
@@ -56,23 +57,25 @@ class Checkpoint:
         folder: str | os.PathLike[str],
         interval: float,
         request: Request,
-        vouched: bool,
+        checked: bool,
         writes: bool,
     ) -> None:
-        """Files of another request are refused, unless the caller has `vouched` for them.
+        """Files of another request are refused, unless the caller has `checked` them itself.
 
         Of processes that share their samples, only one `writes`.
         """
         check_non_negative("checkpoint_interval", interval)
-        self.folder, self.interval, self._request = Path(folder), interval, request
+        self.folder, self.interval = Path(folder), interval
+        self._digests = functools.cache(functools.partial(old_checkpoints.digests, request))
         self._digest, self._writes = request.digest, writes
         self._writer = Writer(self.folder)
         self.batch_size = None
         """That of the stored batches, if there are any."""
         for path in sorted(self.folder.glob("batch-*.npz")):
             contents, _ = read_archive(path, {_KIND: VERSION}, with_arrays=False)
-            known = self._old_digests if read_version(path) == 1 else [self._digest]
-            if not vouched and contents["digest"] not in known:
+            version = read_version(path)
+            known = [self._digest] if version == VERSION else self._digests(version)
+            if not checked and contents["digest"] not in known:
                 raise InputError(
                     f"The checkpoint in {folder} is from other settings: its target, shape, "
                     "method, key or count differs. Go back to those, or remove the folder."
@@ -82,21 +85,22 @@ class Checkpoint:
     def store(self, indices: np.ndarray, position: Position, driver: Driver) -> None:
         if not self._writes:
             return
-        arrays = {"labels": position.labels, "reasons": position.reasons}
-        if position.reached is not None:
-            arrays["reached"] = position.reached
-        for name in Record._fields:
-            arrays[f"history.{name}"] = [getattr(record, name) for record in position.history]
+        grid, tables = as_sample(position.samples)
+        arrays = {"grid": grid, "reasons": position.reasons}
+        groups = {"tables": tables, "details": position.details}
+        groups["history"] = position.whole_history._asdict()
         if position.convergence is not None:
-            arrays |= {f"convergence.{k}": v for k, v in position.convergence._asdict().items()}
+            groups["convergence"] = position.convergence._asdict()
             for place, leaf in enumerate(jax.tree.leaves(position.carried)):
-                if leaf is not position.labels:
+                if leaf is not grid:
                     arrays[f"state{place}"] = jax.random.key_data(leaf) if is_key(leaf) else leaf
+        arrays |= {f"{kind}.{n}": x for kind, group in groups.items() for n, x in group.items()}
         contents = {
             "digest": self._digest,
             "indices": indices.tolist(),
             "stage": position.stage,
             "finished": driver.finished(position),
+            "tables": isinstance(position.samples, Sample),
             **_sampler_at(driver, position.stage),
         }
         self._writer.write(self._path(indices), _KIND, VERSION, contents, arrays)
@@ -109,27 +113,30 @@ class Checkpoint:
             return None
         number = contents["stage"]
         now = _sampler_at(driver, number)
-        if read_version(path) == 1:
-            # Its stages are today's, but its target may have had other lags.
-            same = contents["digest"] == self._old_digests[0]
-            contents = now | {"finished": number == len(driver.stages)}
-            contents["chain"] = now["chain"] if same else None
-            arrays = checkpoints_v1.upgraded(arrays)
-        history = tuple(map(Record, *(arrays[f"history.{name}"] for name in Record._fields)))
-        position = Position(
-            number, arrays["labels"], None, history, arrays["reasons"], arrays.get("reached")
+        if (version := read_version(path)) < VERSION:
+            digests = self._digests(version)
+            contents, arrays = old_checkpoints.upgraded(version, contents, arrays, now, digests)
+
+        def group(kind: str) -> dict[str, Any]:
+            names = (name for name in arrays if name.startswith(f"{kind}."))
+            return {name.removeprefix(f"{kind}."): arrays[name] for name in names}
+
+        samples = (
+            Sample(arrays["grid"], group("tables")) if contents.get("tables") else arrays["grid"]
         )
+        rows = (group("history")[name].reshape(-1, len(indices)) for name in History._fields)
+        history = (History(*rows),) if arrays["history.level"].size else ()
+        position = Position(number, samples, None, history, arrays["reasons"], group("details"))
         if contents["finished"]:
             return position._replace(stage=len(driver.stages))
-        if contents["stages"] != now["stages"]:
+        if any(contents[name] != now[name] for name in ("stages", "levels")):
             return _on_its_level(position, driver)
-        if "convergence.steps" not in arrays or contents["chain"] != now["chain"]:
+        if not group("convergence") or contents["chain"] != now["chain"]:
             return position
-        states = _states(arrays, driver.blank_states(indices, number), driver)
-        convergence = Convergence(*(arrays[f"convergence.{name}"] for name in Convergence._fields))
-        if states is None:
+        fresh = driver.begun(number, indices, samples if number else None).state
+        if (states := _states(arrays, fresh)) is None:
             return position
-        return position._replace(carried=states, convergence=convergence)
+        return position._replace(carried=states, convergence=Convergence(**group("convergence")))
 
     def drop(self, indices: np.ndarray) -> None:
         if self._writes:
@@ -142,41 +149,39 @@ class Checkpoint:
             with contextlib.suppress(OSError):
                 self.folder.rmdir()
 
-    @functools.cached_property
-    def _old_digests(self) -> list[str]:
-        return checkpoints_v1.digests(self._request)
-
     def _path(self, indices: np.ndarray) -> Path:
         return self.folder / f"batch-{indices[0]}.npz"
 
 
 def _sampler_at(driver: Driver, number: int) -> dict[str, Any]:
-    """What a stored position at this stage rests on."""
-    stages = [type(stage).__name__ for stage in driver.stages]
-    levels = [list(chain.problem.shape) for chain in driver.chains.values()]
+    """What a stored position at this stage rests on. No name of a class is part of it."""
+    levels = [list(driver.chains[level].problem.shape) for level in driver.levels]
     chain = driver.chains.get(number)
-    wanted = chain and [(term.value, term.full_weight) for term in chain.problem.target.terms]
-    return {"stages": [stages, levels], "chain": fingerprint(wanted)}
+    target = chain and chain.problem.target
+    wanted = target and [(term.value, term.full_weight) for term in target.terms]
+    return {"stages": len(driver.stages), "levels": levels, "chain": fingerprint(wanted)}
 
 
-def _states(arrays: dict[str, np.ndarray], blanks: Any, driver: Driver) -> Any:
-    """The stored states; None if they are not of the form that the chain has now."""
-    leaves = []
-    for place, blank in enumerate(jax.tree.leaves(blanks)):
-        leaf = arrays["labels"] if blank is blanks.labels else arrays.get(f"state{place}")
-        if leaf is not None and is_key(blank) and leaf.dtype == np.uint32:
-            leaf = jax.random.wrap_key_data(jnp.asarray(leaf), impl=jax.random.key_impl(driver.key))
-        if leaf is None or (leaf.shape, leaf.dtype) != (blank.shape, blank.dtype):
+def _states(arrays: dict[str, np.ndarray], fresh: Any) -> Any:
+    """The stored states; None if they are not of the form of the chain's `fresh` ones."""
+    leaves, grid = [], as_sample(sample_of(fresh)).grid
+    for place, own in enumerate(jax.tree.leaves(fresh)):
+        leaf = arrays.get(f"state{place}", arrays["grid"] if own is grid else None)
+        if leaf is not None and is_key(own) and leaf.dtype == np.uint32:
+            leaf = jax.random.wrap_key_data(jnp.asarray(leaf), impl=jax.random.key_impl(own))
+        if leaf is None or (leaf.shape, leaf.dtype) != (own.shape, own.dtype):
             return None
         leaves.append(leaf)
-    states = jax.tree.unflatten(jax.tree.structure(blanks), leaves)
-    return states if driver.mesh is None else kernels.sharded(states, driver.mesh)
+    return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
 
 def _on_its_level(position: Position, driver: Driver) -> Position | None:
     """For a sampler with other stages: its first chain on images of the stored shape."""
-    for number, chain in driver.chains.items():
-        if chain.problem.shape == position.labels.shape[1:]:
+    for number in driver.levels:
+        if (
+            driver.chains[number].problem._layout.grid_shape
+            == as_sample(position.samples).grid.shape[1:]
+        ):
             return position._replace(stage=number, history=())
     warn("The method no longer has the level that a checkpoint is at, so that batch starts afresh.")
     return None

@@ -1,4 +1,4 @@
-"""Takes a batch of samples through the stages of a sampler, one kernel call at a time.
+"""Takes a batch of samples through the stages of a sampler, a few steps at a time.
 
 It makes the calls that the sampler's own `sample` makes, but from the host, so that a run can
 report and be cut off. A `Position` is immutable and says all there is to know, so it can be stored
@@ -8,124 +8,148 @@ at any moment.
 import contextlib
 import functools
 import math
-import threading
-from concurrent.futures import Future, ThreadPoolExecutor
+import time
+from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
-from .._base.compiling import Kernel
-from .._base.errors import InputError, warn
-from .._base.threads import submit
-from ..methods.matching.chain import MatchingChain
-from ..methods.samplers import AbstractChain, runs_eagerly, steps_on_host
-from ..methods.stages import Stages, as_labels
+from .._base.compiling import compiling_ahead
+from .._base.errors import InputError
+from ..methods import samplers
+from ..methods.loop import RECORDED, Steps
+from ..methods.samplers import AbstractChain, call
+from ..methods.samples import as_sample, sample_of
+from ..methods.stages import Stages, stage_key, whole_of
 from ..methods.stopping import REASONS, Convergence
-from . import kernels
-from .slabs import on_host
+from .placement import Placement
 
 _COMPILING, _CALL = 1, 0.01
 _PASS, _STEP = 1e-7, 3e-7
-"""Seconds, and seconds per voxel. Only their ratios count."""
+"""For the share of a run that is done: seconds, and seconds per voxel. Only their ratios count."""
 
 
-class Record(NamedTuple):
-    """One step of each chain of a batch."""
+class History(NamedTuple):
+    """Some steps of each chain of a batch. Each array has the shape (steps, chains)."""
 
     level: np.ndarray
     energy: np.ndarray
     proposals: np.ndarray
     running: np.ndarray
+    """False where a chain had ended, and so took no such step."""
 
 
 class Position(NamedTuple):
     stage: int
     """The number of the one that is next or, with a `convergence`, under way."""
     carried: Any
-    """The labels from the stage before or, with a `convergence`, the chains' states."""
+    """The samples from the stage before or, with a `convergence`, the chains' states."""
     convergence: Convergence | None
-    history: tuple[Record, ...]
+    history: tuple[History, ...]
     reasons: np.ndarray
     """Why each chain last stopped, as an index into `REASONS`."""
-    reached: np.ndarray | None = None
-    """What steering last found of each sample's transport."""
+    details: dict[str, np.ndarray]
+    """Of each chain's last report."""
 
     @property
-    def labels(self) -> Any:
-        return self.carried if self.convergence is None else self.carried.labels
+    def samples(self) -> Any:
+        return self.carried if self.convergence is None else sample_of(self.carried)
+
+    @property
+    def whole_history(self) -> History:
+        blank = (np.zeros((0, len(self.reasons)), kind) for kind in (int, "f4", "i4", bool))
+        return History(*map(np.concatenate, zip(blank, *self.history, strict=True)))
+
+
+def draw(stage: Any, voxels: int, key: Array, number: Any, index: Any, before: Any) -> Any:
+    return call(samplers.draw, voxels, stage, stage_key.once_on(0)(key, index, number), before)
+
+
+def begin(chain: Any, voxels: int, key: Array, number: Any, index: Any, before: Any) -> Steps:
+    return call(samplers.begin, voxels, chain, stage_key.once_on(0)(key, index, number), before)
+
+
+def advance(chain: Any, voxels: int, count: Any, state: Any, convergence: Convergence) -> Steps:
+    return call(samplers.advance, voxels, chain, state, convergence, count)
 
 
 class Driver:
     """Sample i depends on the key and i alone."""
 
-    def __init__(
-        self, sampler: Stages, key: Array, mesh: Mesh | None = None, slabs: Mesh | None = None
-    ) -> None:
-        """The devices of `mesh` share a batch, or those of `slabs` each sample."""
-        self._slabs = slabs
-        self.stages, self.mesh, self.key, self._sampler = sampler.stages, mesh, key, sampler
+    def __init__(self, sampler: Stages, key: Array, placement: Placement | None = None) -> None:
+        self._sampler = whole_of(sampler)
+        self.stages, self.key, self.placement = sampler.stages, key, placement or Placement()
         self.chains = {n: s for n, s in enumerate(self.stages) if isinstance(s, AbstractChain)}
-        # A chain's arrays are sent to the devices once, and not at every step.
-        self._placed = functools.cache(lambda number: kernels.replicated(self.chains[number], mesh))
-        self._voxels = [math.prod(sampler.shape_at(n)) for n in range(len(self.stages))]
-        self._compiling: dict[tuple[Kernel, int], Future[Any]] = {}
-        self._most_at_once: int | None = None
+        self.levels = [number for number, chain in self.chains.items() if chain.has_energy]
+        self._placed = functools.cache(lambda number: self.placement.placed(self.stages[number]))
+        self._voxels = [
+            math.prod(self._sampler.layout_at(n).shape) for n in range(len(self.stages))
+        ]
+        self._steps_per_call = dict.fromkeys(self.chains, 1)
+
+    def at_start(self, indices: np.ndarray) -> Position:
+        return Position(0, None, None, (), np.zeros(len(indices), int), {})
+
+    def finished(self, position: Position) -> bool:
+        return position.stage == len(self.stages)
+
+    def run(self, indices: np.ndarray) -> Position:
+        position = self.at_start(indices)
+        while not self.finished(position):
+            position = self.advance(indices, position, math.inf)
+        return position
+
+    def advance(self, indices: np.ndarray, position: Position, seconds: float = 0) -> Position:
+        """Make a direct stage's samples, begin a chain, or step it for about so many `seconds`."""
+        number, carried, before = position[:3]
+        if number not in self.chains:
+            return self._after(position, self._enter(draw, number, indices, carried))
+        if before is None:
+            position, steps = position._replace(details={}), self.begun(number, indices, carried)
+        else:
+            count, began = self._steps_per_call[number], time.monotonic()
+            steps = self._map(advance, number, [np.int32(count)], carried, before)
+            # Where the steps are cut into calls changes no sample.
+            quick = time.monotonic() - began < seconds / 2 and not self.placement.in_step
+            self._steps_per_call[number] = min(2 * count, RECORDED) if quick else -(-count // 2)
+        position = self._reported(position, steps)
+        if position.convergence is not None and position.convergence.running.any():
+            return position
+        return self._after(position, position.samples)
+
+    def begun(self, number: int, indices: np.ndarray, samples: Any) -> Steps:
+        """The first states of a chain that is handed these samples."""
+        return self._enter(begin, number, indices, samples)
 
     def compile_ahead(
         self, pool: ThreadPoolExecutor, indices: np.ndarray, position: Position
     ) -> None:
-        """Start on the kernels that lie ahead, so that every core compiles.
+        """Go through the stages that lie ahead without running them, so that every core compiles.
 
         A kernel is left to its first call if it fails here, so that the error comes from there.
         """
-        if self.mesh or self._slabs or self._compiling:
-            return
-
-        def start(kernel: Kernel, number: int, *batched: Any) -> Any:
-            traced = self._trace(kernel, number, *batched)
-            self._compiling[kernel, number] = submit(pool, lambda: traced.lower().compile())
-            return traced.out_info
-
-        def prepare(number: int) -> None:
-            # One at a time, since most levels find their kernel compiled for the one before.
-            with lock:
-                self.stages[number]._prepare()
-
-        lock = threading.Lock()
-        labels = None if position.carried is None else position.labels
-        with contextlib.suppress(Exception):
-            for number in range(position.stage, len(self.stages)):
-                if self._eager(number, len(indices)):
-                    if number in self.chains and self.chains[number].stopping.max_steps > 0:
-                        self._compiling[kernels.step, number] = submit(pool, prepare, number)
-                    labels = jax.ShapeDtypeStruct((1, *self._sampler.shape_at(number)), np.uint8)
-                elif number in self.chains:
-                    states, _ = start(kernels.init, number, indices, labels)
-                    if self.chains[number].stopping.max_steps > 0:
-                        start(kernels.step, number, states, np.ones(len(indices), bool))
-                    labels = jax.ShapeDtypeStruct(states.labels.shape, np.uint8)
-                elif self.stages[number].traceable:
-                    labels = start(kernels.sample, number, indices, labels)
-                else:
-                    break
-
-    def begin(self, indices: np.ndarray) -> Position:
-        return Position(0, None, None, (), np.zeros(len(indices), int))
-
-    def finished(self, position: Position) -> bool:
-        return position.stage == len(self.stages)
+        samples = position.samples
+        with compiling_ahead(pool), contextlib.suppress(Exception):
+            for number, stage in list(enumerate(self.stages))[position.stage :]:
+                if not (stage.traceable and self.placement.on_one_device):
+                    return
+                if number not in self.chains:
+                    samples = self._enter(draw, number, indices, samples)
+                    continue
+                state, convergence, _ = self.begun(number, indices, samples)
+                if self.chains[number].stopping.max_steps > 0:
+                    self._map(advance, number, [np.int32(1)], state, convergence)
+                samples = sample_of(state)
 
     def share_done(self, position: Position) -> float:
         """Of the time that the whole budget would take, by a rough model."""
         spent = self._seconds[: position.stage, 0].sum()
         if position.convergence is not None:
-            whole, begin, step = self._seconds[position.stage]
-            spent += min(begin + step * position.convergence.steps.max(), whole)
+            whole, first, step = self._seconds[position.stage]
+            spent += min(first + step * position.convergence.steps.max(), whole)
         return float(spent / self._seconds[:, 0].sum())
 
     @functools.cached_property
@@ -134,120 +158,62 @@ class Driver:
         rows = []
         for number, voxels in enumerate(self._voxels):
             chain = self.chains.get(number)
-            begin = _COMPILING + _PASS * voxels
+            first = _COMPILING + _PASS * voxels
             step = _CALL + _STEP * voxels * chain.visited if chain else 0
-            rows.append([begin + step * int(chain.stopping.max_steps if chain else 0), begin, step])
+            rows.append([first + step * int(chain.stopping.max_steps if chain else 0), first, step])
         return np.array(rows)
 
-    def advance(self, indices: np.ndarray, position: Position) -> Position:
-        """Make one call of a kernel."""
-        number, carried, convergence = position[:3]
-        if not (self.stages[number].traceable or steps_on_host(self.stages[number])):
-            arguments = self._arguments(kernels.sample, number, indices, carried)
-            return self._after(position, kernels.sample_on_host(*arguments))
-        if number not in self.chains:
-            return self._after(position, self._call(kernels.sample, number, indices, carried))
-        chain = self.chains[number]
-        if convergence is None:
-            carried, info = self._call(kernels.init, number, indices, carried)
-            convergence = Convergence.before_start(indices.shape)
-        else:
-            carried, info = self._call(kernels.step, number, carried, convergence.running)
-        info, running = jax.device_get(info), convergence.running
-        chain.inspect(info)
-        convergence = convergence.after(info, chain.stopping)
-        _check_energy(chain, carried, convergence)
-        level = np.full(len(indices), list(self.chains).index(number))
-        history = *position.history, Record(level, info.energy, info.proposals, running)
-        reached = info.details["reached"] if isinstance(chain, MatchingChain) else None
-        position = Position(number, carried, convergence, history, convergence.reason, reached)
-        if convergence.running.any():
+    def _enter(self, function: Any, number: int, indices: np.ndarray, samples: Any) -> Any:
+        shared = self.key, np.uint32(number)
+        return self._map(function, number, shared, indices.astype(np.uint32), samples)
+
+    def _map(self, function: Any, number: int, shared: Any, *batched: Any) -> Any:
+        stage = self._placed(number) if self.stages[number].traceable else self.stages[number]
+        return self.placement.map(function, stage, (self._voxels[number], *shared), *batched)
+
+    def _reported(self, position: Position, steps: Steps) -> Position:
+        """The position after some steps, with their reports inspected and recorded."""
+        number, chain = position.stage, self.chains[position.stage]
+        convergence, infos = jax.device_get(steps[1:])
+        before = position.convergence or Convergence.before_start()
+        taken, chains = convergence.steps - before.steps, np.arange(len(convergence.steps))
+        # A chain that has ended repeats its last report.
+        rows = np.minimum(np.arange(taken.max())[:, None], np.maximum(taken - 1, 0))
+        infos = jax.tree.map(lambda x: x[chains, rows], infos)
+        for row in range(len(rows) if type(chain).inspect is not AbstractChain.inspect else 0):
+            chain.inspect(jax.tree.map(itemgetter((row, taken > 0)), infos))
+        position = position._replace(carried=steps.state, convergence=convergence)
+        if not chain.has_energy:
             return position
-        return self._after(position, as_labels(chain, carried.labels))
+        _check_energy(chain, position.samples, convergence)
+        running, details = np.arange(len(rows))[:, None] < taken, {}
+        for name, values in infos.details.items():
+            details[name] = np.array(position.details.get(name, values[-1]))
+            details[name][taken > 0] = values[-1, taken > 0]
+        level = np.full(rows.shape, self.levels.index(number))
+        history = *position.history, History(level, infos.energy, infos.proposals, running)
+        return position._replace(history=history, reasons=convergence.reason, details=details)
 
-    def run(self, indices: np.ndarray) -> Position:
-        position = self.begin(indices)
-        while not self.finished(position):
-            position = self.advance(indices, position)
-        return position
-
-    def blank_states(self, indices: np.ndarray, number: int) -> Any:
-        """The shapes and types of what a chain carries."""
-        labels = jax.ShapeDtypeStruct((len(indices), *self.chains[number].problem.shape), np.uint8)
-        if steps_on_host(self.stages[number]):
-            return self._call(kernels.init, number, indices, np.zeros(labels.shape, np.uint8))[0]
-        return self._trace(kernels.init, number, indices, labels if number else None).out_info[0]
-
-    def _eager(self, number: int, count: int) -> bool:
-        stage, alone = self.stages[number], count == 1 and not (self.mesh or self._slabs)
-        return steps_on_host(stage) or (alone and runs_eagerly(stage))
-
-    def _sized(self, kernel: Kernel, number: int) -> Kernel:
-        return kernel.on(self._voxels[number])
-
-    def _trace(self, kernel: Kernel, number: int, *batched: Any) -> Any:
-        return self._sized(kernel, number).trace(*self._arguments(kernel, number, *batched))
-
-    def _call(self, kernel: Kernel, number: int, *batched: Any) -> Any:
-        """A kernel on the `batched` arguments, in parts if the devices lack room for all."""
-        if (compiling := self._compiling.get((kernel, number))) and not compiling.cancelled():
-            compiling.exception()
-        sized, count = self._sized(kernel, number), len(jax.tree.leaves(batched)[0])
-        if self._eager(number, count):
-            own = jax.device_get(batched) if count > 1 or self.mesh or self._slabs else batched
-            each = (jax.tree.map(itemgetter(slice(n, n + 1)), own) for n in range(count))
-            made = [kernel.function(*self._arguments(kernel, number, *one)) for one in each]
-            return jax.tree.map(lambda *x: np.concatenate(x), *made) if made[1:] else made[0]
-        if self._slabs:
-            with jax.set_mesh(self._slabs):
-                made = sized(*self._arguments(kernel, number, *batched))
-            # Every process then holds the whole position, and any may be cut off and store it.
-            return on_host(made) if self._slabs.is_multi_process else jax.block_until_ready(made)
-        devices = self.mesh.size if self.mesh else 1
-        while True:
-            size = min(self._most_at_once or count, count)
-            try:
-                if size == count:
-                    return jax.block_until_ready(sized(*self._arguments(kernel, number, *batched)))
-                parts = (
-                    jax.tree.map(itemgetter(slice(first, first + size)), batched)
-                    for first in range(0, count, size)
-                )
-                made = [sized(*self._arguments(kernel, number, *part)) for part in parts]
-                return jax.block_until_ready(jax.tree.map(lambda *x: jnp.concatenate(x), *made))
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error) or size <= devices:
-                    raise
-            self._most_at_once = -(-size // (2 * devices)) * devices
-            warn(f"{size} samples at once ran out of memory. Going on with {self._most_at_once}.")
-
-    def _arguments(self, kernel: Kernel, number: int, first: Any, second: Any) -> tuple[Any, ...]:
-        """A step takes the states and which are running; any other, the indices and the labels."""
-        eager = self._eager(number, len(jax.tree.leaves(first)[0]))
-        placed = number in self.chains and not (eager or self._slabs)
-        stage = self._placed(number) if placed else self.stages[number]
-        mesh = None if eager else self.mesh
-        if kernel is kernels.step:
-            return stage, first, second, mesh
-        return stage, self.key, first.astype("u4"), np.array(number, "u4"), second, mesh
-
-    def _after(self, position: Position, labels: Any) -> Position:
-        following = position.stage + 1
-        if following == len(self.stages):
-            labels = np.asarray(labels)
-            self._sampler.check_sample(labels[0])
-        return position._replace(stage=following, carried=labels, convergence=None)
+    def _after(self, position: Position, samples: Any) -> Position:
+        number = position.stage
+        samples = self._sampler.converted(number, samples)
+        if number + 1 == len(self.stages):
+            samples = jax.tree.map(np.asarray, samples)
+            maker = type(self.stages[number]).__name__
+            self._sampler.layout.check_shape(as_sample(samples).grid[0], maker)
+        return position._replace(stage=number + 1, carried=samples, convergence=None)
 
 
-def _check_energy(chain: AbstractChain, states: Any, convergence: Convergence) -> None:
+def _check_energy(chain: AbstractChain, samples: Any, convergence: Convergence) -> None:
     failed = np.flatnonzero(convergence.reason == REASONS.index("nan"))
     if not failed.size:
         return
-    target, labels = chain.problem.target, np.asarray(states.labels)[failed[0]]
-    pairs = zip(
-        target.terms, target.residuals(labels, periodic=chain.problem.periodic), strict=True
-    )
-    names = [term.descriptor.name for term, residual in pairs if not np.isfinite(residual).all()]
+    problem, names = chain.problem, []
+    if problem._layout.phases:
+        labels = np.asarray(as_sample(samples).grid)[failed[0]]
+        residuals = problem.target.residuals(labels, periodic=problem.periodic)
+        pairs = zip(problem.target.terms, residuals, strict=True)
+        names = [term.descriptor.name for term, found in pairs if not np.isfinite(found).all()]
     raise InputError(
         f"The energy must be a number, but is NaN at step {convergence.steps[failed[0]]}, because "
         f"of {', '.join(names) or type(chain).__name__}. It must be finite on any image, noise "

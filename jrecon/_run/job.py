@@ -8,16 +8,17 @@ import jax
 import numpy as np
 
 from .._base.errors import InputError, check_integer, warn
-from ..methods.matching.chain import MatchingChain
+from ..methods.samples import Sample, as_sample
 from ..methods.stopping import REASONS
 from ..physics.percolation import connected_shares
-from . import devices, tasks
+from . import tasks
 from .batching import run_batches
 from .checkpoints import Checkpoint
-from .driver import Driver, Position, Record
+from .driver import Driver, Position
+from .placement import InSlabs, place
 from .request import Request
 from .result import Level, Result
-from .slabs import build_in_slabs, place_in_slabs
+from .slabs import build_in_slabs
 
 
 class Job:
@@ -29,9 +30,9 @@ class Job:
         interval: float,
         distributed: bool,
         slabs: bool | None,
-        vouched: bool = False,
+        checked: bool = False,
     ) -> None:
-        """With `vouched`, the caller knows that what `folder` holds is of this request."""
+        """With `checked`, the caller knows that what `folder` holds is of this request."""
         if slabs not in (None, True, False):
             raise InputError(f"slabs is True, False or None; got {slabs!r}.")
         if batch_size is not None:
@@ -45,7 +46,7 @@ class Job:
         self._checkpoint = None
         if folder is not None:
             writes = not (together and slabs) or jax.process_index() == 0
-            self._checkpoint = Checkpoint(folder, interval, request, vouched, writes)
+            self._checkpoint = Checkpoint(folder, interval, request, checked, writes)
         if batch_size is None and self._checkpoint:
             batch_size = self._checkpoint.batch_size
         if min(batch_size or 1, request.count) > 1:
@@ -55,14 +56,10 @@ class Job:
         if together and slabs:
             tasks.connect()
         sampler, mesh = build_in_slabs(request, slabs, together and not self.shared)
-        if mesh is None:
-            self._placement = devices.place(
-                batch_size, max(len(self._own), 1), request.memory(sampler)
-            )
-        else:
-            self._placement = place_in_slabs(mesh, request.memory(sampler))
-        self._driver = Driver(sampler, request.key, self._placement.mesh, mesh)
-        chains = self._driver.chains.values()
+        needed, own = request.memory(sampler), max(len(self._own), 1)
+        placement = place(batch_size, own, needed) if mesh is None else InSlabs(mesh, needed)
+        self._driver = Driver(sampler, request.key, placement)
+        chains = (self._driver.chains[number] for number in self._driver.levels)
         self.levels = tuple(Level(chain.problem.shape, chain.visited) for chain in chains)
 
     def run(
@@ -77,14 +74,14 @@ class Job:
                 progress(min(done / total, 1))
 
         batches, checkpoint = self._batches(skip), self._checkpoint
-        finished = run_batches(self._driver, batches, self._placement.threads, checkpoint, report)
+        finished = run_batches(self._driver, batches, checkpoint, report)
         with contextlib.closing(finished):
             for indices, position in finished:
                 if checkpoint and keep:
                     checkpoint.store(indices, position, self._driver)
-                for place, index in enumerate(np.unique(indices).tolist()):
+                for row, index in enumerate(np.unique(indices).tolist()):
                     if index not in skip:
-                        yield self._result(position, place, index)
+                        yield self._result(position, row, index)
                 if checkpoint and not keep:
                     checkpoint.drop(indices)
                 del position
@@ -99,43 +96,43 @@ class Job:
 
     def _batches(self, skip: frozenset[int]) -> Iterator[np.ndarray]:
         """The last is filled up with repeats, so that one compilation serves all."""
-        size = self._placement.batch_size
+        size = self._driver.placement.batch_size
         for first in range(0, len(self._own), size):
             some = self._own[first : first + size]
             if not skip.issuperset(some):
                 yield np.array([*some, *[some[-1]] * size])[:size]
 
-    def _result(self, position: Position, place: int, index: int) -> Result:
-        rows = [row for row in position.history if row.running[place]]
+    def _result(self, position: Position, row: int, index: int) -> Result:
+        *history, running = (column[:, row] for column in position.whole_history)
         level, energy, proposals = (
-            np.array([[getattr(row, name)[place] for row in rows]], kind)
-            for name, kind in zip(Record._fields, (int, float, np.int64), strict=False)
+            column[running][None].astype(kind)
+            for column, kind in zip(history, (int, float, np.int64), strict=True)
         )
-        samples, reason = position.carried[place : place + 1], REASONS[position.reasons[place]]
-        problem, last = self._problem, self._driver.stages[-1]
-        connected, outcomes = None, ()
-        if problem.pores:
-            connected = connected_shares(np.isin(samples[0], problem.pores))[None]
-        if isinstance(last, MatchingChain) and position.reached is not None:
-            outcomes = last.outcomes(position.reached[place])
+        problem, last = self._problem, self._driver.chains.get(len(self._driver.stages) - 1)
+        grid, tables = jax.tree.map(lambda x: x[row : row + 1], as_sample(position.carried))
+        problem.check_sample(jax.tree.map(lambda x: x[0], Sample(grid, tables)))
+        pores = getattr(problem, "pores", ())
+        details = {name: values[row] for name, values in position.details.items()}
         result = Result(
-            samples,
+            grid,
             energy,
             proposals.cumsum(1),
             level,
             self.levels,
-            (reason,),
+            (REASONS[position.reasons[row]],),
             problem.target,
             (index,),
-            connected,
-            (outcomes,),
+            connected_shares(np.isin(grid[0], pores))[None] if pores else None,
+            (last._outcomes(details) if last else (),),
+            tables or None,
         )
         _warn_of_transport(result)
         return result
 
 
 def _warn_of_transport(result: Result) -> None:
-    sample, metres = f"Sample {result.indices[0]}", result.target.spacing is not None
+    sample = f"Sample {result.indices[0]}"
+    metres = result.target is not None and result.target.spacing is not None
     if result.connected is not None and not result.connected.all():
         axes = ", ".join(map(str, np.flatnonzero(result.connected[0] == 0)))
         warn(f"{sample} does not percolate: no pore joins both ends of axis {axes}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import math
 import os
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from typing import Any
@@ -17,7 +18,7 @@ from .._base.image import Image, Images
 from .._base.memory import host_memory, require_memory
 from .._targets.target import Target
 from ..methods.base import AbstractMethod
-from ..methods.matching.goals import Outcome
+from ..methods.steering.goals import Outcome
 from . import tasks
 from .job import Job
 from .request import Request
@@ -82,31 +83,28 @@ def reconstruct(
     request = Request.check(
         reference, shape, key, method, count, periodic, start, fixed, pore, match
     )
-    count = request.count
+    count, layout = request.count, request.problem._layout
     require_memory(
-        count * request.problem.size,
+        count * math.prod(layout.grid_shape) * layout.dtype.itemsize,
         host_memory(),
         f"A set of {count} samples",
         "Use jrecon.stream, which yields them one at a time.",
     )
     job = Job(request, batch_size, checkpoint, checkpoint_interval, distributed, slabs)
-    samples = np.zeros((count, *request.problem.shape), np.uint8)
-    traces: dict[int, list] = {}
+    samples, others = np.zeros((count, *layout.grid_shape), layout.dtype), {}
     for one in job.run(progress, (), keep=True):
-        samples[one.indices[0]] = one.samples[0]
-        traces[one.indices[0]] = [*(getattr(one, name)[0] for name in _HISTORIES), _ending(one)]
+        samples[one.indices[0]], others[one.indices[0]] = one.samples[0], _arrays_of(one)
     if job.shared:
-        _gather(samples, traces)
+        _gather(samples, others)
     job.forget()
-    *histories, endings = zip(*(traces[index] for index in range(count)), strict=True)
-    energy, proposals, level = map(stack_histories, histories)
-    target, indices = request.problem.target, tuple(range(count))
-    reasons, shares, outcomes = zip(*map(json.loads, endings), strict=True)
-    connected = np.concatenate(shares) if request.problem.pores else None
+    columns = {name: [others[index][name] for index in range(count)] for name in others[0]}
+    energy, proposals, level = (stack_histories(columns.pop(name)) for name in _HISTORIES)
+    reasons, outcomes = zip(*(json.loads(str(x)) for x in columns.pop("ending")), strict=True)
     steering = tuple(tuple(Outcome(*one) for one in each) for each in outcomes)
-    return Result(
-        samples, energy, proposals, level, job.levels, reasons, target, indices, connected, steering
-    )
+    connected = np.stack(columns.pop("connected")) if "connected" in columns else None
+    tables = {name.removeprefix("tables."): np.stack(rows) for name, rows in columns.items()}
+    run = energy, proposals, level, job.levels, reasons, request.problem.target
+    return Result(samples, *run, tuple(range(count)), connected, steering, tables or None)
 
 
 def stream(
@@ -147,18 +145,21 @@ def stream(
     return job.run(progress, skip, keep=False)
 
 
-def _ending(one: Result) -> str:
-    """What a sample's run came to, as text that processes can exchange."""
-    return json.dumps([*one.stop_reason, np.asarray(one.connected).tolist(), *one.steering])
+def _arrays_of(one: Result) -> dict[str, np.ndarray]:
+    """All but the grid of one sample, as arrays that processes can exchange."""
+    arrays = {name: getattr(one, name) for name in (*_HISTORIES, "connected")}
+    arrays |= {f"tables.{name}": table for name, table in (one.tables or {}).items()}
+    ending = np.array(json.dumps([*one.stop_reason, *one.steering]))
+    return {name: x[0] for name, x in arrays.items() if x is not None} | {"ending": ending}
 
 
-def _gather(samples: np.ndarray, traces: dict[int, list]) -> None:
+def _gather(samples: np.ndarray, others: dict[int, dict[str, Any]]) -> None:
     """Add what the other processes made, in rounds of one sample each."""
     for first in range(0, len(samples), jax.process_count()):
         own, message = first + jax.process_index(), io.BytesIO()
         if own < len(samples):
-            np.savez(message, samples[own], *traces[own])
+            np.savez(message, grid=samples[own], **others[own])
         for index, received in enumerate(tasks.exchange(message.getvalue()), first):
             if received:
-                samples[index], *histories, ending = np.load(io.BytesIO(received)).values()
-                traces[index] = [*histories, str(ending)]
+                others[index] = dict(np.load(io.BytesIO(received)))
+                samples[index] = others[index].pop("grid")

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -11,21 +12,21 @@ from numpy.typing import ArrayLike
 from .._base.errors import InputError, check_integer, checked_key
 from .._base.fingerprint import fingerprint
 from .._base.image import Images
-from .._base.tracing import is_tracing, plain_number
+from .._base.tracing import is_tracing, plain_number, usual_promotion
 from .._targets.target import Target
 from ..methods.auto import Auto
 from ..methods.base import AbstractMethod, Fixed, Start, assemble, pose
-from ..methods.matching.goals import Goal
-from ..methods.matching.measured import Match, checked_goals
 from ..methods.problem import Problem
 from ..methods.stages import Stages
+from ..methods.steering.goals import Goal
+from ..methods.steering.measured import Match, checked_goals
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
     """All that decides the samples."""
 
-    problem: Problem
+    problem: Any
     method: AbstractMethod
     start: np.ndarray | AbstractMethod | None
     key: Array
@@ -36,6 +37,7 @@ class Request:
     """The transport that the user asks for."""
 
     @classmethod
+    @usual_promotion
     def check(
         cls,
         reference: Target | Images,
@@ -66,25 +68,25 @@ class Request:
         from_images, goals = not isinstance(reference, Target), checked_goals(match, problem)
         return cls(problem, method, start, key, count, from_images, goals)
 
-    @property
-    def methods(self) -> list[AbstractMethod]:
-        return [each for each in (self.method, self.start) if isinstance(each, AbstractMethod)]
-
-    def memory(self, sampler: Stages) -> int:
+    def memory(self, sampler: Stages | None = None) -> int:
         """About how many bytes one sample needs while it is being made."""
-        claims = [each.memory(self.problem.shape, self.problem.phases) for each in self.methods]
-        return max(*claims, *(stage._memory() for stage in sampler.stages))
+        methods = [each for each in (self.method, self.start) if isinstance(each, AbstractMethod)]
+        claims = [each.memory(self.problem.shape, self.problem._layout.depth) for each in methods]
+        return max(claims + [stage._memory() for stage in (sampler.stages if sampler else ())])
 
     @functools.cached_property
     def digest(self) -> str:
         """Of what the user gave, and of nothing that a later release might work out otherwise."""
         problem, target = self.problem, self.problem.target
-        source = target.source and target.source.checksum
+        if not isinstance(problem, Problem):
+            return fingerprint(problem, self.method, self.start, self.key, self.count)
+        reference = problem.reference and problem.reference.checksum
         terms = [(term.descriptor, term.value, term.weight) for term in target.terms]
         statistics = None if self.from_images else (terms, target.fractions)
         samples = problem.shape, problem.periodic, problem.fixed, self.start, self.key, self.count
-        transport = [problem.pores, self.goals] if problem.pores else []
-        return fingerprint(source, statistics, self.method, samples, *transport)
+        transport = [problem.pores, self.goals] if problem.pores or self.goals else []
+        return fingerprint(reference, statistics, self.method, samples, *transport)
 
+    @usual_promotion
     def build(self) -> Stages:
         return assemble(self.method, self.problem, self.start, self.goals)

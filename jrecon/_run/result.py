@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._base.image import Image, colours_of
 from .._targets.target import Target
-from ..methods.matching.goals import Outcome
+from ..methods.steering.goals import Outcome
 
 
 class Level(NamedTuple):
@@ -27,7 +28,7 @@ class Result:
     """Samples, and how each was reached.
 
     Attributes:
-        samples: `uint8` labels, shape (count, *shape).
+        samples: the grids, shape (count, *shape), and then any channels. Phases are `uint8` labels.
         energy: the energy at the start and after each step, shape (count, steps + 1). A chain
             that stopped early repeats its last value. A direct method has no columns.
         proposals: the running number of proposals evaluated, with the shape of `energy`.
@@ -42,6 +43,8 @@ class Result:
         steering: per sample, each property that it was steered to: its `name`, `axis`, the value
             `wanted`, its `origin` ("measured", "reference" or "estimate"), the value `reached`,
             and whether that `met` it.
+        tables: if the method makes a `Sample` with tables, each by name, with a first axis over
+            the samples.
     """
 
     samples: np.ndarray
@@ -54,6 +57,7 @@ class Result:
     indices: tuple[int, ...] = ()
     connected: np.ndarray | None = None
     steering: tuple[tuple[Outcome, ...], ...] = ()
+    tables: Mapping[str, np.ndarray] | None = None
 
     @property
     def visited(self) -> float:
@@ -72,6 +76,8 @@ class Result:
             index: its place in `samples`.
         """
         target = self.target
+        if target is None or target.fractions is None:
+            raise InputError("An Image holds phases, and these samples are of another kind.")
         colours = colours_of(target.source.images) if target.source else None
         return Image(self.samples[index], target.values, target.spacing, None, colours)
 

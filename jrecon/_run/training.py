@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._base.errors import InputError, JreconWarning, check_integer, checked_key
 from .._base.image import Image, Images, as_images
 from .._base.keys import host_generator
+from .._base.tracing import usual_promotion
 from .._targets.measurement import common_spacing, pooled_fractions
 from .._targets.pooling import note_fractions
 from ..descriptors.features import SIDE, TrainedFeatures, halve, respond
@@ -26,6 +27,7 @@ _EXAMPLES = 16384
 _BATCH = 256
 _SLICES = 8
 _LEARNING_RATE = 0.01
+"""Patches of each side at each scale; of those, in one step; slices of a volume per axis; Adam's."""
 
 
 def train_features(
@@ -111,13 +113,16 @@ def _examples(
     return chosen.swapaxes(1, 2).astype(np.float32)
 
 
+@usual_promotion
 def _fit(layers: tuple[Array, Array], examples: Array, batches: Array) -> tuple[Array, Array]:
     """Logistic regression on real and Gaussian `examples`, for one scale."""
     optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, len(batches)))
 
     def loss(layers: tuple[Array, Array], batch: Array) -> Array:
         hidden, last = layers
-        real, foil = last[:, 1:] @ respond(hidden, batch) + last[:, :1]
+        real, foil = (
+            jnp.matmul(last[:, 1:], respond(hidden, batch), precision="highest") + last[:, :1]
+        )
         return jnp.mean(jax.nn.softplus(-real) + jax.nn.softplus(foil))
 
     def update(carry: tuple, batch: Array) -> tuple[tuple, None]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,28 +15,50 @@ from .._base.errors import InputError
 from .._base.fingerprint import fingerprint
 from .._base.image import Image
 from .._base.labels import UNKNOWN, one_hot
-from .._base.tracing import eagerly
+from .._base.tracing import join_arrays, split_arrays, untraced
 from ..descriptors import TwoPoint, lags
 from ..descriptors.base import AbstractDescriptor, Slice, Tally, check_mask
 from ..descriptors.interpolation import decay_length
 
 _LONGEST_LAG = {2: 256, 3: 64}
+"""By default, in 2D and 3D. Each lag adds to the cost of every flip."""
 _HOST_VOXELS = 2**24
 """Up to here, counts on the host and on a device are the same to the last bit."""
 _UNEVEN = 1.5
 """The ratio of sides from which each axis gets a default lag of its own."""
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
-class Source:
-    """The images behind a target, and how they were measured."""
+class Reference:
+    """The images that a target was measured on, and how. It is a pytree of their arrays.
+
+    Attributes:
+        images: each an `Image`.
+        orthogonal: whether they are slices normal to axes 0, 1 and 2, in rounds of three.
+        periodic: whether they wrap round at their borders.
+        descriptors: one for each term of the target, as it was applied to the images.
+    """
 
     images: tuple[Image, ...]
     orthogonal: bool
-    """Whether they are slices normal to axes 0, 1 and 2, in one or more rounds of three."""
     periodic: bool
     descriptors: tuple[AbstractDescriptor, ...]
-    """One per term, as applied to the images."""
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        arrays = [(one.labels, one.values, one.mask, one.colours) for one in self.images]
+        spacings = tuple(image.spacing for image in self.images)
+        weights, settings = vars(self).get("_split") or split_arrays(self.descriptors)
+        return (arrays, weights), (spacings, self.orthogonal, self.periodic, settings)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "Reference":
+        (spacings, orthogonal, periodic, settings), (arrays, weights) = static, children
+        images = (Image(*x[:2], size, *x[2:]) for x, size in zip(arrays, spacings, strict=True))
+        reference = cls(tuple(images), orthogonal, periodic, join_arrays(weights, settings))
+        # As for a `Term`: JAX may put anything in place of the arrays.
+        vars(reference)["_split"] = weights, settings
+        return reference
 
     @functools.cached_property
     def checksum(self) -> str:
@@ -59,7 +82,7 @@ class Source:
             else (descriptor, measured.value)
         )
 
-    def extended(self, other: "Source | None", places: Sequence[int]) -> "Source | None":
+    def extended(self, other: "Reference | None", places: Sequence[int]) -> "Reference | None":
         """With some descriptors of another source, if that has the same images."""
         if other is None or len(other.images) != len(self.images):
             return None
@@ -207,7 +230,7 @@ def _measured(descriptor: AbstractDescriptor, image: Image, periodic: bool) -> t
         hits = descriptor._counts_on_host(labels, len(image.values), periodic)
         if hits is not None:
             return hits, descriptor._trials_on_host(hits, known, image.shape, periodic)
-    with eagerly(descriptor):
+    with untraced(descriptor):
         return _tally.on(image.labels.size)(
             descriptor, image.labels, image.mask, len(image.values), periodic
         )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.compiling import Kernel
 from .._base.errors import InputError
 from .._base.image import Image
 from .._base.labels import are_labels, check_labels, one_hot
@@ -17,18 +18,19 @@ from .terms import Term
 _USE_LOSS = "For probabilities, and for gradients, use target.loss."
 
 
-def checked_probabilities(probabilities: Any, phases: int, ndim: int) -> Array:
+def checked_probabilities(probabilities: Any, phases: int | None, ndim: int) -> Array:
     shares = jnp.asarray(probabilities)
-    if shares.ndim != ndim + 1 or len(shares) != phases:
+    if shares.ndim != ndim + 1 or len(shares) != (phases or len(shares)):
+        what = f"the probabilities of {phases} phases" if phases else "channels"
         raise InputError(
-            f"This target takes the probabilities of {phases} phases in {ndim}D, with the phases "
+            f"This target takes {what} in {ndim}D, with the {'phases' if phases else 'channels'} "
             f"first; got shape {shares.shape}. For labels, use target.energy; for a batch, "
             "jax.vmap."
         )
     return shares
 
 
-def checked_labels(labels: Any, phases: int, ndim: int) -> Any:
+def _checked_labels(labels: Any, phases: int, ndim: int) -> Any:
     """The values of traced labels are known only later, and wrong ones then score NaN."""
 
     def refuse() -> None:
@@ -52,29 +54,23 @@ def loss(terms: Sequence[Term], probabilities: Array, periodic: bool) -> Array:
     return jnp.stack([term.energy(term.residual(probabilities, periodic)) for term in terms]).sum()
 
 
-def energy(terms: Sequence[Term], labels: Any, phases: int, periodic: bool) -> Array:
-    if not is_tracing():
-        found = residuals_on_host(terms, labels, phases, periodic)
-        return _on_device(sum(map(Term.energy, terms, found)))
-    total = loss(terms, one_hot(labels, phases), periodic)
-    return jnp.where(are_labels(labels, phases), total, jnp.nan)
+@Kernel
+def loss_of_channels(terms: Sequence[Term], channels: Array, periodic: bool) -> Array:
+    """Compiled, and so free of the checks that keep indicators between 0 and 1."""
+    return loss(terms, channels.astype(jnp.promote_types(channels.dtype, jnp.float32)), periodic)
 
 
-def residuals(terms: Sequence[Term], labels: Any, phases: int, periodic: bool) -> list[Array]:
+def residuals(terms: Sequence[Term], image: Any, phases: int, ndim: int, periodic: bool) -> list:
+    """Outside a trace the image is measured as a reference is, which mostly needs no compiling."""
+    mask = image.mask if isinstance(image, Image) else None
+    labels = _checked_labels(image, phases, ndim)
     if not is_tracing():
-        return list(map(_on_device, residuals_on_host(terms, labels, phases, periodic)))
+        image = Image(np.asarray(labels, np.uint8), np.arange(phases), None, mask)
+        return [term.residual_on_host(image, periodic) for term in terms]
     indicators, valid = one_hot(labels, phases), are_labels(labels, phases)
-    return [jnp.where(valid, term.residual(indicators, periodic), jnp.nan) for term in terms]
+    return [jnp.where(valid, term.residual(indicators, periodic, mask), jnp.nan) for term in terms]
 
 
-def residuals_on_host(
-    terms: Sequence[Term], labels: Any, phases: int, periodic: bool
-) -> list[np.ndarray]:
-    """Most descriptors are counted there without compiling."""
-    image = Image(np.asarray(labels, np.uint8), np.arange(phases))
-    return [term.residual_on_host(image, periodic) for term in terms]
-
-
-def _on_device(array: Any) -> Array:
+def on_device(array: Any) -> Array:
     """In JAX's own precision."""
-    return jax.device_put(np.asarray(array, jnp.result_type(float)))
+    return array if is_traced(array) else jax.device_put(np.asarray(array, jnp.result_type(float)))

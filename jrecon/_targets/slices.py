@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+import scipy
 
 from .._base.errors import InputError, check_choice, check_non_negative, format_shape, warn
 from .._base.image import Image
@@ -94,7 +94,8 @@ def about_axis(images: Sequence[Image], name: str) -> list[Image]:
     # Where rows are added, a blur makes the interface move smoothly from one to the next.
     blur = 0, max(0.5 / step - 0.5, 0)
     fields = (
-        gaussian_filter((image.labels == p).astype("f4"), blur) for p in range(len(image.values))
+        scipy.ndimage.gaussian_filter((image.labels == p).astype("f4"), blur)
+        for p in range(len(image.values))
     )
     scores = [(1 - share) * field[below] + share * field[below + 1] for field in fields]
     mask = None if image.mask is None else image.mask[below] & image.mask[below + 1]

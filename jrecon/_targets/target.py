@@ -7,20 +7,21 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import GetAttrKey
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, warn
 from .._base.image import MAX_PHASES, Image, Images, as_images, checked_spacing
-from .._base.tracing import is_traced
+from .._base.tracing import is_traced, usual_promotion
 from ..descriptors import TwoPoint
 from ..descriptors.base import AbstractDescriptor, Slice
 from ..descriptors.function import Descriptor
 from . import scoring
 from .formula import sample_formula
-from .measurement import Source, common_spacing, pooled_fractions, pooled_value
-from .origin import pytree_with_origin
+from .measurement import Reference, common_spacing, pooled_fractions, pooled_value
 from .pooling import FRACTION_TOLERANCE, check_fractions
 from .slices import about_axis, anisotropy, check_agreement, volume_spacing
 from .terms import Term, Weights, bind_all, blend, given_value, make_terms
@@ -28,25 +29,25 @@ from .terms import Term, Weights, bind_all, blend, given_value, make_terms
 _Kind = TypeVar("_Kind", bound=AbstractDescriptor)
 
 _MERGE_TOLERANCE = 0.05
+"""The share by which a fraction may differ from its mean over two targets that are merged."""
 
 
-@pytree_with_origin
 @dataclasses.dataclass(frozen=True, eq=False)
 class Target:
     """The statistics wanted of a sample. Build one with the class methods.
 
-    It is a pytree of floating-point arrays. Targets with the same descriptors and `phases` stack,
-    and share compiled code. For that, a traced or stacked target holds statistics alone: its
-    `values`, `spacing`, `shape` and `source` are None.
+    As a pytree it is its statistics alone: `terms` and `fractions`. So targets with the same
+    descriptors and `phases` stack, and share compiled code. In any target that JAX has put
+    together, `values`, `spacing`, `shape` and `source` are None; `with_reference` gives them back.
 
     Attributes:
         terms: each `descriptor` with its wanted `value` and its `weight`.
-        fractions: the fraction of each phase.
+        fractions: the fraction of each phase; None if the samples are not made of phases.
         values: the pixel value of each phase, for writing samples.
         ndim: 2 or 3.
         spacing: voxel size per axis in metres, or None.
         shape: the shape of the reference, where there was one. It is the default for samples.
-        source: the images that were measured, if any. Hierarchies measure them at each scale.
+        source: the images that were measured, if any. Methods get them as `problem.reference`.
     """
 
     terms: tuple[Term, ...]
@@ -55,7 +56,7 @@ class Target:
     ndim: int
     spacing: tuple[float, ...] | None = None
     shape: tuple[int, ...] | None = None
-    source: Source | None = dataclasses.field(default=None, repr=False)
+    source: Reference | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def measure(
@@ -89,7 +90,7 @@ class Target:
         fractions = pooled_fractions(images)
         bound = bind_all(descriptors, fractions)
         values = [pooled_value(descriptor, images, periodic) for descriptor in bound]
-        first, source = images[0], Source(tuple(images), False, periodic, tuple(bound))
+        first, source = images[0], Reference(tuple(images), False, periodic, tuple(bound))
         terms = make_terms(bound, values, weights)
         return cls(terms, fractions, first.values, first.ndim, spacing, first.shape, source)
 
@@ -121,19 +122,20 @@ class Target:
         else:
             images = about_axis(images, symmetry_axis)
         fractions = pooled_fractions(images)
-        source = Source(tuple(images), True, False, tuple(bind_all(descriptors, fractions)))
+        source = Reference(tuple(images), True, False, tuple(bind_all(descriptors, fractions)))
         lifted = [source.measure(descriptor, 3) for descriptor in source.descriptors]
         terms = make_terms([pair[0] for pair in lifted], [pair[1] for pair in lifted], weights)
         shape = (images[1].shape[0], *images[0].shape)
         return cls(terms, fractions, images[0].values, 3, volume_spacing(images), shape, source)
 
     @classmethod
+    @usual_promotion
     def from_values(
         cls,
         descriptors: Sequence[Descriptor],
         values: Sequence[ArrayLike],
         *,
-        fractions: ArrayLike,
+        fractions: ArrayLike | None,
         ndim: int,
         weights: Weights = None,
         spacing: float | Sequence[float] | None = None,
@@ -144,23 +146,22 @@ class Target:
             descriptors, weights: as for `measure`.
             values: one array per descriptor. It broadcasts to the descriptor's shape, so that one
                 S2 curve serves all axes.
-            fractions: of every phase; together 1.
+            fractions: of every phase; together 1. None is for samples that are not made of phases,
+                such as colours. The descriptors then get their channels in place of indicators.
             ndim: 2 or 3.
             spacing: voxel size in metres, one or per axis.
         """
-        shares = _checked_fractions(fractions)
+        shares: Any = None if fractions is None else _checked_fractions(fractions)
         _check_ndim(ndim)
         bound = bind_all(descriptors, shares)
         if len(values) != len(bound):
             raise InputError(f"Give one array per descriptor: {len(bound)}, not {len(values)}.")
-        arrays = [
-            given_value(descriptor, value, len(shares), ndim)
-            for descriptor, value in zip(bound, values, strict=True)
-        ]
+        phases = None if shares is None else len(shares)
+        arrays = [given_value(*pair, phases, ndim) for pair in zip(bound, values, strict=True)]
         for descriptor, array in zip(bound, arrays, strict=True):
-            if not is_traced(array):
+            if phases and not is_traced(array):
                 descriptor.check_value(array, shares, ndim)
-        pixels = np.arange(len(shares), dtype=np.uint8)
+        pixels: Any = np.arange(phases, dtype=np.uint8) if phases else None
         return cls(
             make_terms(bound, arrays, weights), shares, pixels, ndim, checked_spacing(spacing, ndim)
         )
@@ -196,6 +197,19 @@ class Target:
         fractions = [1 - fraction, fraction]
         return cls.from_values(bound, values, fractions=fractions, ndim=ndim, spacing=spacing)
 
+    def with_reference(self, measured: Target) -> Target:
+        """These statistics with the pixel values, voxel size, shape and images of another target.
+
+        A target has lost those after `jax.jit`, `jax.tree.map` or `eqx.tree_at`.
+
+        Args:
+            measured: the target that this one was made from, with the same descriptors.
+        """
+        own, others = (jax.tree.structure(one) for one in (self, measured))
+        if own != others:
+            raise InputError("with_reference takes a target with the same descriptors as this one.")
+        return dataclasses.replace(measured, terms=self.terms, fractions=self.fractions)
+
     def to_3d(self) -> Target:
         """The target of an isotropic volume whose slices have this 2D target."""
         if self.ndim == 3:
@@ -208,6 +222,7 @@ class Target:
         if is_traced(self):
             raise InputError("to_3d works on the host. Call it before you stack or trace a target.")
         flat = on_host(self)
+        _phases(flat)
         stretches = (anisotropy(*pair, flat.fractions) for pair in values_of(flat, TwoPoint))
         if (stretch := max(stretches, default=1)) > 1.5:
             warn(
@@ -220,7 +235,7 @@ class Target:
             for term in flat.terms
         )
         spacing = None if self.spacing is None else self.spacing[:1] * 3
-        return Target(terms, flat.fractions, self.values, 3, spacing, None, self.source)
+        return Target(terms, flat.fractions, flat.values, 3, spacing, None, self.source)
 
     def merge(self, other: Target) -> Target:
         """The terms of two targets for one material. A descriptor that both have is averaged.
@@ -276,6 +291,7 @@ class Target:
         )
         return dataclasses.replace(first, terms=terms, fractions=fractions, source=None)
 
+    @usual_promotion
     def loss(self, probabilities: ArrayLike, *, periodic: bool = True) -> Array:
         """The energy that methods minimise: the weighted sum of squared residuals.
 
@@ -283,34 +299,50 @@ class Target:
 
         Args:
             probabilities: of each phase at each voxel, shape (phases, *shape). On one-hot labels
-                the loss is their `energy`.
+                the loss is their `energy`. For a target with no fractions, the channels.
             periodic: whether the image wraps round at its borders.
         """
         _check_single(self)
-        shares = scoring.checked_probabilities(probabilities, len(self.fractions), self.ndim)
-        return scoring.loss(self.terms, shares, periodic)
+        phases = None if self.fractions is None else len(self.fractions)
+        shares = scoring.checked_probabilities(probabilities, phases, self.ndim)
+        return (scoring.loss if phases else scoring.loss_of_channels)(self.terms, shares, periodic)
 
+    @usual_promotion
     def energy(self, labels: ArrayLike, *, periodic: bool = True) -> Array:
         """The `loss` of an image of labels, from exact counts. It has no gradient in the image.
 
         Args:
             labels: whole numbers from 0 to phases - 1. Anything else is refused or, under `jit`,
-                gives NaN.
+                gives NaN. Of an `Image` with a mask, only the voxels that count are measured.
             periodic: whether the image wraps round at its borders.
         """
-        _check_single(self)
-        checked = scoring.checked_labels(labels, len(self.fractions), self.ndim)
-        return scoring.energy(self.terms, checked, len(self.fractions), periodic)
+        residuals = self._residuals(labels, periodic)
+        return scoring.on_device(sum(map(Term.energy, self.terms, residuals)))
 
+    @usual_promotion
     def residuals(self, labels: ArrayLike, *, periodic: bool = True) -> list[Array]:
         """Each descriptor of an image, less its wanted value.
 
         Args:
             labels, periodic: as for `energy`.
         """
+        return list(map(scoring.on_device, self._residuals(labels, periodic)))
+
+    def _residuals(self, labels: Any, periodic: bool) -> list[Any]:
         _check_single(self)
-        checked = scoring.checked_labels(labels, len(self.fractions), self.ndim)
-        return scoring.residuals(self.terms, checked, len(self.fractions), periodic)
+        return scoring.residuals(self.terms, labels, _phases(self), self.ndim, periodic)
+
+
+def _flatten(target: Target) -> tuple[Any, int]:
+    return [(GetAttrKey(n), getattr(target, n)) for n in ("terms", "fractions")], target.ndim
+
+
+def _unflatten(ndim: int, statistics: Any) -> Target:
+    terms, fractions = statistics
+    return Target(terms, fractions, None, ndim)  # pyright: ignore[reportArgumentType]
+
+
+jax.tree_util.register_pytree_with_keys(Target, _flatten, _unflatten)
 
 
 def values_of(target: Target, kind: type[_Kind]) -> list[tuple[_Kind, np.ndarray]]:
@@ -321,16 +353,25 @@ def values_of(target: Target, kind: type[_Kind]) -> list[tuple[_Kind, np.ndarray
 def on_host(target: Target) -> Target:
     """With its values and weights in NumPy, as they are until JAX has handled them."""
 
-    def host(array: Any) -> np.ndarray:
-        return array if is_traced(array) else np.asarray(array, float)
+    def host(array: Any) -> Any:
+        return array if array is None or is_traced(array) else np.asarray(array, float)
 
     _check_single(target)
     terms = (Term(t.descriptor, *map(host, (t.value, t.weight, t.balance))) for t in target.terms)
-    return dataclasses.replace(target, terms=tuple(terms), fractions=host(target.fractions))
+    fractions, values = host(target.fractions), target.values
+    if values is None and fractions is not None:
+        values = np.arange(len(fractions), dtype=np.uint8)
+    return dataclasses.replace(target, terms=tuple(terms), fractions=fractions, values=values)
+
+
+def _phases(target: Target) -> int:
+    if target.fractions is None:
+        raise InputError("This needs a target of phases; one with no fractions has only its loss.")
+    return len(target.fractions)
 
 
 def _check_single(target: Target) -> None:
-    if target.fractions.ndim != 1:
+    if target.fractions is not None and target.fractions.ndim != 1:
         raise InputError(
             f"This is a stack of {len(target.fractions)} targets. Map over it with jax.vmap."
         )
@@ -338,7 +379,7 @@ def _check_single(target: Target) -> None:
 
 def _alike(first: Target, second: Target) -> tuple[Target, Target]:
     """Both with the same number of axes, and the first with any voxel size that is known."""
-    if not isinstance(second, Target) or len(first.fractions) != len(second.fractions):
+    if not isinstance(second, Target) or _phases(first) != _phases(second):
         raise InputError("Only targets with the same number of phases can be combined.")
     if first.ndim != second.ndim:
         first, second = first.to_3d(), second.to_3d()

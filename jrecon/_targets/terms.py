@@ -15,14 +15,15 @@ from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, format_shape
 from .._base.image import Image
-from .._base.tracing import is_traced, join_arrays, numpy_for, split_arrays
-from ..descriptors.base import AbstractDescriptor
+from .._base.tracing import is_traced, join_arrays, numpy_for, split_arrays, usual_promotion
+from ..descriptors.base import AbstractDescriptor, check_mask
 from ..descriptors.function import Descriptor, as_descriptor
 from .measurement import pooled_tally
 
 Weights = Sequence[ArrayLike] | None
 
 _TRIAL_SIDES = {2: (128, 1024, 2**14), 3: (32, 128, 1024)}
+"""Of the images on which a descriptor is traced to find the shape of its value."""
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -57,13 +58,14 @@ class Term:
     def full_weight(self) -> np.ndarray:
         return self.weight * self.balance
 
-    def residual(self, indicators: Array, periodic: bool) -> Array:
-        found = self.descriptor(indicators, periodic=periodic)
+    def residual(self, indicators: Array, periodic: bool, mask: Any = None) -> Array:
+        found = self.descriptor(indicators, periodic=periodic, mask=mask)
         self.check_shape(found.shape, indicators.shape[1:])
         return found - self.value
 
     def residual_on_host(self, image: Image, periodic: bool) -> np.ndarray:
         self.descriptor.check(image.shape, len(image.values))
+        check_mask(self.descriptor, image.mask)
         hits, trials = pooled_tally(self.descriptor, [image], periodic)
         found = hits / np.where(trials > 0, trials, np.nan)
         self.check_shape(found.shape, image.shape)
@@ -74,8 +76,7 @@ class Term:
 
     def error(self, residual: Any) -> Any:
         """The largest residual that has a weight."""
-        xp = jnp if isinstance(residual, Array) else np
-        return xp.where(self.full_weight > 0, abs(residual), 0).max()
+        return jnp.where(self.full_weight > 0, abs(residual), 0).max()
 
     def check_shape(self, found: tuple[int, ...], image: tuple[int, ...]) -> None:
         if not _broadcasts(self.value.shape, found):
@@ -105,13 +106,14 @@ class Term:
         return term
 
 
-def bind_all(descriptors: Sequence[Descriptor], fractions: np.ndarray) -> list[AbstractDescriptor]:
+def bind_all(descriptors: Sequence[Descriptor], fractions: Any) -> list[AbstractDescriptor]:
     if not isinstance(descriptors, list | tuple) or not descriptors:
         raise InputError(
             "descriptors must be a list with at least one entry, such as "
             f"[jrecon.TwoPoint(max_lag=32)]; got {descriptors!r}."
         )
-    return [as_descriptor(descriptor).bind(fractions) for descriptor in descriptors]
+    given = list(map(as_descriptor, descriptors))
+    return given if fractions is None else [descriptor.bind(fractions) for descriptor in given]
 
 
 def make_terms(
@@ -144,11 +146,13 @@ def _broadcasts(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
 
 
 def given_value(
-    descriptor: AbstractDescriptor, value: ArrayLike, phases: int, ndim: int
+    descriptor: AbstractDescriptor, value: ArrayLike, phases: int | None, ndim: int
 ) -> np.ndarray:
     """A user's value, broadcast to the descriptor's shape if that is known without a sample."""
     xp = numpy_for(value)
     given = xp.asarray(value, float)
+    if phases is None:
+        return broadcast(given, given.shape, descriptor, "value")
     image = _trial_image(descriptor, phases, ndim)
     try:
         shape = value_shape(descriptor, image, phases)
@@ -177,6 +181,7 @@ def _trial_image(descriptor: AbstractDescriptor, phases: int, ndim: int) -> tupl
     return largest
 
 
+@usual_promotion
 def value_shape(
     descriptor: AbstractDescriptor, image: tuple[int, ...], phases: int
 ) -> tuple[int, ...]:

@@ -153,7 +153,7 @@ def reconstruct(
     from .._run.job import Job
     from .._run.request import Request
     from .._targets.target import Target
-    from ..methods.base import require_room, with_shape_terms
+    from ..methods.base import require_room, with_extra_terms
 
     solver = methods.build(method, settings)
     require_room(solver, shape, len(first.values))
@@ -164,7 +164,7 @@ def reconstruct(
         if target is None:
             chosen = choice.build(images, shape, solver.default_descriptors, orthogonal)
             if not (choice.names or weights):
-                chosen, weights = with_shape_terms(solver, chosen, images, shape)
+                chosen, weights = with_extra_terms(solver, chosen, images, shape)
             measure = Target.from_slices if orthogonal else Target.measure
             if fraction_tolerance is not None:
                 measure = functools.partial(measure, tolerance=fraction_tolerance)
@@ -186,7 +186,7 @@ def reconstruct(
         )
         # The record has shown that the settings and the inputs are those of the checkpoint.
         where = outputs.checkpoint, checkpoint_interval, together, slabs
-        job = Job(request, batch_size, *where, vouched=outputs.resumed)
+        job = Job(request, batch_size, *where, checked=outputs.resumed)
         results = job.run(progress, outputs.finished, keep=False)
         leader = not together or jax.process_index() == 0
         try:

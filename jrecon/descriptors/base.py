@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import math
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from .._base.compiling import Kernel
 from .._base.errors import InputError, format_shape, warn
-from .._base.tracing import is_traced, numpy_for
+from .._base.tracing import is_traced, numpy_for, usual_promotion
 from .counting import is_crisp, ratio
 from .panels import Curve, Panel, is_cubic
 
@@ -54,6 +54,12 @@ class AbstractDescriptor(eqx.Module):
 
     incremental: ClassVar[bool] = False
     """Whether annealing tracks it flip by flip; see `AbstractIncrementalDescriptor`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in ("tally", "counts", "change", "balance"):
+            if cls.__module__.startswith("jrecon.") and name in vars(cls):
+                setattr(cls, name, usual_promotion(vars(cls)[name]))
 
     @property
     def name(self) -> str:

@@ -17,7 +17,7 @@ from . import host_counts, lags, spectral
 from .base import AbstractDescriptor, Slice, Tally, without_padding
 from .counting import is_crisp, pair_counts, placements
 from .incremental import AbstractIncrementalDescriptor
-from .interpolation import Section, interpolate, radial_profile
+from .interpolation import LagTable, interpolate, radial_profile
 from .panels import Curve, Panel, Spacing, along_lines, voxel_length
 from .phases import AbstractLagged, as_phases, rarer_phases
 
@@ -169,7 +169,7 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
             pairs = jnp.where(used, pairs.reshape(-1, *used.shape), 0).sum(-1, dtype=jnp.int32)
         return pairs.ravel()
 
-    def sections(self, forward: np.ndarray, backward: np.ndarray, ndim: int) -> list[Section]:
+    def sections(self, forward: np.ndarray, backward: np.ndarray, ndim: int) -> list[LagTable]:
         """S_ij as a function of the lag vector, on the lines or the box where it is known.
 
         Args:
@@ -177,15 +177,15 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
             ndim: the number of axes of the image.
         """
         if self.directions == "map":
-            return [Section(np.eye(ndim, dtype=int), forward)]
+            return [LagTable(np.eye(ndim, dtype=int), forward)]
         if self.directions == "radial":
             distance = np.linalg.norm(lags.box(self.max_lag, ndim), axis=-1)
             table = np.interp(distance, self.distances(ndim), forward)
-            return [Section(np.eye(ndim, dtype=int), table)]
+            return [LagTable(np.eye(ndim, dtype=int), table)]
         steps = lags.unit_steps(self.directions, ndim)
         ahead, behind = (lags.trimmed(lines, steps, self.max_lag) for lines in (forward, backward))
         return [
-            Section(step[None], np.concatenate([back[:0:-1], forth]))
+            LagTable(step[None], np.concatenate([back[:0:-1], forth]))
             for step, forth, back in zip(steps, ahead, behind, strict=True)
         ]
 
@@ -256,7 +256,7 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
         lifted = np.empty(planes[0].shape[:2] + offsets.shape[:-1])
         for i, j in np.ndindex(lifted.shape[:2]):
             sections = [
-                Section(basis @ spanning, table)
+                LagTable(basis @ spanning, table)
                 for spanning, one, plane in zip(lags.plane_bases(3), planar, planes, strict=True)
                 for basis, table in one.sections(plane[i, j], plane[j, i], 2)
             ]

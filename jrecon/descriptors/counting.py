@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._base.bits import WORD, pack, pad_last, set_bits
+from .._base.bits import WORD, bump, pack, pad_last, set_bits
 from .._base.errors import warn
+from .._base.one_kernel import as_one_kernel
 from .._base.tracing import when_differentiated
 
 
@@ -65,6 +66,19 @@ def count(fields: Array) -> Array:
     """The sum of each of a stack of images."""
     flat = fields.reshape(len(fields), -1)
     return total(_pack(flat, -(-flat.shape[1] // WORD)))
+
+
+def histogram(values: Array, bins: int) -> Array:
+    """How often each number from 0 to `bins - 1` is among the flat `values`."""
+    counts = jnp.zeros(bins, jnp.int32)
+    if jax.default_backend() != "cpu":
+        return counts.at[values].add(1, mode="promise_in_bounds")
+    return _count_in_turn(counts, values)[0]  # A CPU's scatter takes four times as long.
+
+
+@as_one_kernel
+def _count_in_turn(counts: Array, values: Array) -> tuple[Array]:
+    return (lax.scan(lambda counts, value: (bump(counts, value, 1), None), counts, values)[0],)
 
 
 class Shifts:

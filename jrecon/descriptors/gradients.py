@@ -10,9 +10,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._base.compiling import Kernel
 from .._base.errors import JreconWarning
+from .._base.tracing import usual_promotion
 from .base import AbstractDescriptor
 
 
+@usual_promotion
 def why_no_gradient(
     descriptor: AbstractDescriptor, shape: tuple[int, ...], phases: int
 ) -> str | None:

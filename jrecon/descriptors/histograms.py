@@ -18,12 +18,13 @@ from .._base.errors import InputError, check_choice, check_integer, format_shape
 from .._base.tracing import plain_number
 from . import host_counts, lags
 from .base import AbstractDescriptor, Slice, Tally
-from .counting import is_crisp, placements, stored
+from .counting import histogram, is_crisp, placements, stored
 from .incremental import AbstractIncrementalDescriptor, BinMoves
 from .panels import Curve, Spacing
 from .phases import AbstractPhaseCurves, as_phases, rarer_phases
 
 _RUN = 2048
+"""Places whose chances of each pattern stay in a CPU's cache."""
 
 
 def _as_strides(strides: Sequence[int]) -> tuple[int, ...]:
@@ -100,8 +101,8 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
     def _curves(self, value: np.ndarray, ndim: int, spacing: Spacing) -> tuple[str, list[Curve]]:
         filled = np.bitwise_count(np.arange(value.shape[-1]))
         return "voxels of the pattern in the phase", [
-            Curve(f"stride {stride}", np.unique(filled), np.bincount(filled, histogram))
-            for stride, histogram in zip(self.strides, value.mean(0), strict=True)
+            Curve(f"stride {stride}", np.unique(filled), np.bincount(filled, shares))
+            for stride, shares in zip(self.strides, value.mean(0), strict=True)
         ]
 
     def balance(self, value: np.ndarray) -> np.ndarray:
@@ -140,7 +141,7 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
         corners = self._corners(len(shape))
         fields, placed = self.select(indicators), jnp.asarray(corners)
         # Unknown voxels are -1.
-        histogram = _crisp_histogram if is_crisp(fields) else _relaxed_histogram
+        counted = _crisp_histogram if is_crisp(fields) else _relaxed_histogram
         fields = fields.astype(jnp.int8) if is_crisp(fields) else fields
         fields = fields if mask is None else jnp.where(mask, fields, -1)
         widths = [(0, 0)] + [(0, int(corners.max()))] * len(shape)
@@ -152,7 +153,7 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
 
         @jax.checkpoint
         def one(field: Array, offsets: Array) -> Array:
-            return histogram([lax.dynamic_slice(field, list(at), shape) for at in offsets])
+            return counted([lax.dynamic_slice(field, list(at), shape) for at in offsets])
 
         hits = lax.map(lambda field: lax.map(lambda offsets: one(field, offsets), placed), padded)
         hits = hits.reshape(len(fields), -1, len(self.strides), bins)
@@ -209,10 +210,11 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
 
 def _crisp_histogram(voxels: list[Array]) -> Array:
     """Any unknown voxel makes the number of a pattern negative."""
-    bins, code = 2 ** len(voxels), jnp.zeros(voxels[0].shape, jnp.int32)
+    bins = 2 ** len(voxels)
+    code = jnp.zeros(voxels[0].shape, np.min_scalar_type(-2 * bins))
     for bit, voxel in enumerate(voxels):
-        code |= voxel.astype(jnp.int32) << bit
-    return jnp.zeros(bins, jnp.int32).at[jnp.where(code < 0, bins, code)].add(1, mode="drop")
+        code |= voxel.astype(code.dtype) << bit
+    return histogram(jnp.where(code < 0, bins, code).ravel(), bins + 1)[:bins]
 
 
 def _relaxed_histogram(voxels: list[Array]) -> Array:

@@ -9,7 +9,7 @@ import scipy
 from . import lags
 
 
-class Section(NamedTuple):
+class LagTable(NamedTuple):
     """A function of the lag, known on a line, a plane or a whole box through the origin."""
 
     basis: np.ndarray
@@ -32,7 +32,7 @@ def radial_profile(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return lags.shell_means(distance[inside], group), lags.shell_means(table.ravel()[inside], group)
 
 
-def interpolate(sections: Sequence[Section], queries: np.ndarray, far: float) -> np.ndarray:
+def interpolate(sections: Sequence[LagTable], queries: np.ndarray, far: float) -> np.ndarray:
     """Values at `queries` (..., ndim), and `far` where no section reaches.
 
     Each section is read at the point that is nearest in direction and equally far from the
@@ -69,7 +69,7 @@ def decay_length(curve: np.ndarray, level: float) -> float:
     return lag - (level - curve[lag]) / max(curve[lag - 1] - curve[lag], 1e-12)
 
 
-def _metric(sections: Sequence[Section], far: float) -> np.ndarray:
+def _metric(sections: Sequence[LagTable], far: float) -> np.ndarray:
     """The quadratic form that is nearest to 1 wherever the function has fallen half way."""
     ndim = sections[0].basis.shape[1]
     rows, inverse_squares = [], []

@@ -8,12 +8,12 @@ import itertools
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._base.compiling import Kernel
 from .._base.errors import check_choice
 from .base import Tally, checked_fields
 from .counting import both, complement, count, ratio
@@ -127,7 +127,7 @@ def _functionals(blocks: Array, dual: bool) -> Array:
     return values * np.array([1, 1, np.pi, 1] if ndim == 3 else [1.0, 1, 1])
 
 
-@jax.jit(static_argnums=(1, 2))
+@Kernel
 def _totals(fields: Array, periodic: bool, dual: bool) -> Array:
     if not periodic:
         fields = jnp.pad(fields, [(0, 0)] + [(0, 1)] * (fields.ndim - 1))
@@ -159,4 +159,4 @@ def minkowski(
     if density:
         return descriptor.of_one(indicator, periodic, mask)
     fields, _ = checked_fields(jnp.asarray(indicator)[None], mask)
-    return _totals(fields, periodic, connectivity == "full")[0]
+    return _totals(fields, bool(periodic), connectivity == "full")[0]

@@ -41,7 +41,8 @@ class AbstractPerPhase(AbstractDescriptor):
 
     @property
     def _built_in(self) -> bool:
-        return True
+        """A user's subclass is not."""
+        return type(self).__module__.partition(".")[0] == __name__.partition(".")[0]
 
     def check(self, shape: tuple[int, ...], phases: int) -> None:
         if self.phases is not None and max(self.phases) >= phases:

@@ -8,16 +8,21 @@ from .gaussian.relaxed import relaxed_gaussian
 from .gradient import Gradient
 from .grains import Grains
 from .hierarchical import Hierarchical
+from .lamellae import Lamellae
 from .patches import Patches
 from .pipeline import Pipeline
-from .problem import Problem
-from .samplers import AbstractChain, AbstractSampler
+from .problem import AbstractProblem, Problem
+from .samplers import AbstractChain, AbstractHostStage, AbstractSampler
+from .samples import Sample
 from .stable_phase import StablePhase
+from .steering.method import Steered
 from .stopping import Info, Stopping
 
 __all__ = [
     "AbstractChain",
+    "AbstractHostStage",
     "AbstractMethod",
+    "AbstractProblem",
     "AbstractSampler",
     "Annealing",
     "Auto",
@@ -26,10 +31,13 @@ __all__ = [
     "Grains",
     "Hierarchical",
     "Info",
+    "Lamellae",
     "Patches",
     "Pipeline",
     "Problem",
+    "Sample",
     "StablePhase",
+    "Steered",
     "Stopping",
     "relaxed_gaussian",
 ]

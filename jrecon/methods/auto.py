@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import ClassVar
@@ -20,35 +19,37 @@ from ..descriptors.base import AbstractDescriptor
 from ..descriptors.gradients import why_no_gradient
 from ..descriptors.phases import rarer_phases
 from ..schedules import geometric
-from .annealing.building import default_steps, proposals_per_step
-from .annealing.method import Annealing
+from .annealing.building import proposals_per_step
+from .annealing.method import Annealing, default_steps
 from .base import AbstractMethod
 from .gaussian import Gaussian
 from .gaussian.model import usable_terms
 from .gradient.method import STEPS, Gradient
 from .grains import Grains
 from .grains.fit import fit_packing, usable_term
-from .hierarchical import coarse_to_fine
+from .hierarchical import Hierarchical, at_level
 from .lamellae import Lamellae, period_of
-from .matching.expected import expected_goals
-from .matching.goals import Goal
 from .pipeline import Pipeline
 from .problem import Problem
 from .samplers import AbstractSampler
-from .stages import in_turn
+from .steering.method import Steered
 
 _PROPOSALS = 600_000
-_FEWEST_STEPS = 4
-_MOST_STEPS = 40
-_MOST_COARSE_STEPS = 20
+"""The budget of a level. Large ones need only their interfaces smoothed."""
+_FEWEST_STEPS, _MOST_STEPS, _MOST_COARSE_STEPS = 4, 40, 20
+"""The steps that this budget is held within. A coarse level need not converge fully."""
 _COOLING_RANGE = 1e-2
+"""A level's last temperature over its first."""
 _COARSEST_LENGTH = 1.4
 """The correlation length, in voxels, below which a coarser level would show only noise."""
 _COARSEST_SIDE = 16
+"""A smaller level would hold too few patterns to count."""
 _POOR_GRAINS = 0.1
 """The misfit of a packing from which layers make the better start."""
 _CHORD_WEIGHTS = 12, 8
+"""Along the axes and the diagonals. With these, chords count about as much as patterns."""
 _SHORTEST_CHORD, _LONGEST_CHORD = 4, 64
+"""Particles with a shorter mean chord have no shape to keep. Longer chords are not matched."""
 _EVEN = 0.5
 """The deviation of chords over their mean: 0.3 for equal disks, and about 1 in a rock."""
 
@@ -61,7 +62,7 @@ class Auto(AbstractMethod):
     annealing would have to recompute at every flip is matched by gradients, if it has them.
 
     Where the pore is named, a volume is then steered to the transport that its reference has or,
-    from slices, is estimated to have.
+    from slices, is estimated to have. `recipe` gives all this as the public methods that do it.
 
     Args:
         effort: a factor on the number of steps, and so roughly on the time.
@@ -82,12 +83,15 @@ class Auto(AbstractMethod):
         fitting = [one.within(max_lag) for one in patterns if one.span(1) <= lags.shortest(max_lag)]
         return [TwoPoint(max_lag), *fitting]
 
-    def _shape_terms(
+    def extra_terms(
         self, images: Sequence[Image], shape: tuple[int, ...], max_lag: int
     ) -> list[tuple[AbstractDescriptor, float]]:
         """Chords keep particles of one size round in 2D.
 
         They break thin walls, and were not seen to help other materials, or volumes.
+
+        Args:
+            images, shape, max_lag: as for `AbstractMethod.extra_terms`.
         """
         longest = min(max_lag, _LONGEST_CHORD, min(shortest_sides(images, shape, False)) - 2)
         if len(shape) == 3 or longest < 2 or not _has_even_particles(images):
@@ -97,43 +101,54 @@ class Auto(AbstractMethod):
         diagonals = ChordLength(round(longest / 2**0.5), directions="diagonals", phases=rarer)
         return list(zip([ChordLength(longest), diagonals], _CHORD_WEIGHTS, strict=True))
 
-    def _splits(self) -> bool:
-        return True
-
-    def _goals(self, problem: Problem) -> tuple[Goal, ...]:
-        return expected_goals(problem)
-
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return max(Gaussian().memory(shape, phases), Grains().memory(shape, phases))
 
     def make_sampler(self, problem: Problem) -> AbstractSampler:
-        descriptors = [term.descriptor for term in problem.target.terms]
-        if not all(one.incremental for one in descriptors) and not any(
-            why_no_gradient(one, problem.shape, problem.phases) for one in descriptors
-        ):
-            return Gradient(max_steps=math.ceil(2 * self.effort * STEPS)).make_sampler(problem)
-        if not problem.started and usable_term(problem.target) is not None:
-            each = functools.partial(self._level_sampler, problem.shape)
-            return coarse_to_fine(problem, _levels(problem), each)
-        gaussian = not problem.started and bool(usable_terms(problem.target))
-        steps = math.ceil(self.effort * default_steps(problem.free, problem.started or gaussian))
-        finish = Annealing(max_steps=steps)
-        return (Pipeline(Gaussian(), finish) if gaussian else finish).make_sampler(problem)
+        return self.recipe(problem).make_sampler(problem)
 
-    def _level_sampler(self, shape: tuple[int, ...], problem: Problem) -> AbstractSampler:
-        most = _MOST_STEPS if problem.shape == shape else _MOST_COARSE_STEPS
-        steps = min(max(_PROPOSALS / proposals_per_step(problem.free), _FEWEST_STEPS), most)
-        steps = math.ceil(self.effort * steps)
-        annealing = Annealing(
-            moves="balanced", max_steps=steps, schedule=geometric(_COOLING_RANGE ** (1 / steps))
-        )
-        if problem.started:
-            return annealing.make_sampler(problem)
-        period = period_of(problem.target)
-        if period is None or fit_packing(problem.target, problem.pores).misfit < _POOR_GRAINS:
-            return Pipeline(Grains(), annealing).make_sampler(problem)
-        later = annealing.make_sampler(problem.replace(started=True))
-        return in_turn(problem, Lamellae(problem, period), later)
+    def recipe(self, problem: Problem) -> AbstractMethod:
+        """The methods that it runs for a problem, put together. Print that, or change it.
+
+        Args:
+            problem: from `make_problem`.
+        """
+        target, shape, effort = problem.target, problem.shape, self.effort
+        descriptors = [term.descriptor for term in target.terms]
+        if not all(one.incremental for one in descriptors) and not any(
+            why_no_gradient(one, shape, problem.phases) for one in descriptors
+        ):
+            method = Gradient(max_steps=math.ceil(2 * effort * STEPS))
+        elif not problem.started and usable_term(target) is not None:
+            levels = _levels(problem)
+            each = [_annealing(problem, level, effort) for level in range(levels)]
+            method = Hierarchical(each, levels=levels, start=_start(problem, levels - 1))
+        elif not problem.started and usable_terms(target):
+            steps = math.ceil(effort * default_steps(problem.free, started=True))
+            method = Pipeline(Gaussian(), Annealing(max_steps=steps))
+        else:
+            steps = math.ceil(effort * default_steps(problem.free, problem.started))
+            method = Annealing(max_steps=steps)
+        return Steered(method) if problem.pores else method
+
+
+def _annealing(problem: Problem, level: int, effort: float) -> Annealing:
+    voxels = math.prod(-(-side // 2**level) for side in problem.shape)
+    steps = _PROPOSALS / proposals_per_step(max(voxels * problem.free // problem.size, 1))
+    most = _MOST_COARSE_STEPS if level else _MOST_STEPS
+    steps = math.ceil(effort * min(max(steps, _FEWEST_STEPS), most))
+    cooling = geometric(_COOLING_RANGE ** (1 / steps))
+    return Annealing(moves="balanced", max_steps=steps, schedule=cooling)
+
+
+def _start(problem: Problem, level: int) -> AbstractMethod:
+    """Grains, unless the coarsest level rings like layers and no packing fits it."""
+    coarsest = at_level(problem, level, np.ones((1, len(problem.target.terms))))
+    assert coarsest is not None
+    period = period_of(coarsest.target)
+    if period is None or fit_packing(coarsest.target, problem.pores).misfit < _POOR_GRAINS:
+        return Grains()
+    return Lamellae(period)
 
 
 def _has_even_particles(images: Sequence[Image]) -> bool:
@@ -153,9 +168,9 @@ def _has_even_particles(images: Sequence[Image]) -> bool:
 
 
 def _levels(problem: Problem) -> int:
-    source = problem.target.source
-    if source is None:
+    reference = problem.reference
+    if reference is None:
         return 1
-    length = correlation_lengths(source.images, 1 / math.e).mean(-1).max()
-    step = min(length / _COARSEST_LENGTH, shortest_side(source, problem.shape) / _COARSEST_SIDE)
+    length = correlation_lengths(reference.images, 1 / math.e).mean(-1).max()
+    step = min(length / _COARSEST_LENGTH, shortest_side(reference, problem.shape) / _COARSEST_SIDE)
     return max(int(step), 1).bit_length()

@@ -14,21 +14,23 @@ from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, format_shape, output_shape
 from .._base.image import Image, Images, as_images, pore_labels
+from .._base.labels import check_shape
 from .._base.memory import device_memory, require_memory
-from .._base.tracing import eagerly, is_traced
+from .._base.tracing import is_traced, untraced, usual_promotion
 from .._targets.measurement import default_max_lag
 from .._targets.slices import check_representative
 from .._targets.target import Target, on_host
 from ..descriptors import TwoPoint, lags
 from ..descriptors.function import Descriptor
 from .conditioning import check_room, checked_fixed, checked_start
-from .matching.chain import MatchingChain
-from .matching.goals import Goal
-from .matching.measured import Match, checked_goals
-from .problem import Problem
+from .problem import AbstractProblem, Problem
 from .samplers import AbstractSampler
+from .samples import Sample, as_sample
 from .stages import Stages, in_turn
 from .starts import GivenStart
+from .steering.chain import steered
+from .steering.goals import Goal
+from .steering.measured import Match, checked_goals
 
 
 class AbstractMethod(eqx.Module):
@@ -53,16 +55,53 @@ class AbstractMethod(eqx.Module):
             cls.name = cls.__name__
 
     @abc.abstractmethod
-    def make_sampler(self, problem: Problem) -> AbstractSampler:
+    def make_sampler(self, problem: Any) -> AbstractSampler:
         """Do the work that all samples share, on the host, and return their sampler.
 
         It raises `InputError` if the problem does not suit the method. A hierarchy calls it once
         for each level.
 
         Args:
-            problem: the target, the shape and the fixed voxels, all checked.
+            problem: from `make_problem`, and so by default a `Problem`.
         """
 
+    def make_problem(
+        self,
+        reference: Any,
+        shape: Sequence[int] | None,
+        *,
+        periodic: bool = True,
+        fixed: Fixed = None,
+        pore: ArrayLike | None = None,
+    ) -> AbstractProblem:
+        """Check what the user gave, and measure it. The default makes a `Problem` of phases.
+
+        A method for another kind of sample returns its own kind of `AbstractProblem`.
+
+        Args:
+            reference, shape, periodic, fixed, pore: as given to `jrecon.reconstruct`.
+        """
+        given = on_host(reference) if isinstance(reference, Target) else as_images(reference)
+        first = given if isinstance(given, Target) else given[0]
+        if isinstance(given, Target) and given.fractions is None:
+            raise InputError(
+                f"The {self.name} method makes samples of phases, and this target has no fractions."
+            )
+        shape = output_shape(shape, first.shape, first.ndim)
+        pores = () if pore is None else pore_labels(first.values, pore)
+        require_room(self, shape, len(first.fractions if first is given else first.values))
+        if not isinstance(given, Target):
+            chosen = self.default_descriptors(default_max_lag(given, shape))
+            chosen, weights = with_extra_terms(self, chosen, given, shape)
+            given = Target.measure(given, chosen, weights=weights)
+        target = given.to_3d() if len(shape) == 3 else given
+        pins = None if fixed is None else checked_fixed(fixed, target, shape)
+        problem = Problem(target, shape, periodic=periodic, fixed=pins, pores=pores)
+        if problem.reference is not None and not problem.reference.periodic:
+            check_representative(problem.reference.images)
+        return problem
+
+    @usual_promotion
     def build(
         self,
         target: Target | Images,
@@ -90,7 +129,7 @@ class AbstractMethod(eqx.Module):
             pore, match: as for `jrecon.reconstruct`. A sampler that they steer cannot be traced.
         """
         try:
-            with eagerly(self, target, start):
+            with untraced(self, target, start):
                 problem, begin = pose(self, target, shape, periodic, start, fixed, pore)
                 return assemble(self, problem, begin, checked_goals(match, problem))
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -118,23 +157,24 @@ class AbstractMethod(eqx.Module):
 
         Args:
             shape: the sides of a sample.
-            phases: their number. The default allows eight floats for each, at every voxel.
+            phases: their number, or that of the channels. The default allows eight floats for
+                each, at every voxel.
         """
         return math.prod(shape) * 32 * phases
 
-    def _splits(self) -> bool:
-        """Whether devices can share one of its samples, in slabs."""
-        return False
-
-    def _shape_terms(
+    def extra_terms(
         self, images: Sequence[Image], shape: tuple[int, ...], max_lag: int
-    ) -> list[tuple[Any, float]]:
-        """What it matches besides, with its weight, where the user chose neither."""
-        return []
+    ) -> Sequence[tuple[Descriptor, float]]:
+        """What to add to the default descriptors for these images, each with its weight.
 
-    def _goals(self, problem: Problem) -> tuple[Goal, ...]:
-        """The transport that it steers to where the user asks for none."""
-        return ()
+        It is asked only where the user chose neither descriptors nor weights.
+
+        Args:
+            images: the reference.
+            shape: the sides of a sample.
+            max_lag: the longest lag of the default S2.
+        """
+        return []
 
     def check_inputs(self, started: bool, fixed: bool) -> None:
         """Raise `InputError` if the method cannot use what it is given.
@@ -149,48 +189,82 @@ class AbstractMethod(eqx.Module):
             raise InputError(f"The {self.name} method takes no fixed voxels. Use annealing.")
 
 
+class AbstractWrapper(AbstractMethod):
+    """A method that runs others. It answers for them, so that wrapping one changes nothing."""
+
+    @property
+    @abc.abstractmethod
+    def parts(self) -> tuple[AbstractMethod, ...]:
+        """The methods that it runs, in their order. The last chooses the default target."""
+
+    def make_problem(
+        self,
+        reference: Any,
+        shape: Sequence[int] | None,
+        *,
+        periodic: bool = True,
+        fixed: Fixed = None,
+        pore: ArrayLike | None = None,
+    ) -> AbstractProblem:
+        options = {"periodic": periodic, "fixed": fixed, "pore": pore}
+        # A subclass may have descriptors of its own.
+        own = type(self).default_descriptors is not AbstractWrapper.default_descriptors
+        return (super() if own else self.parts[-1]).make_problem(reference, shape, **options)
+
+    def default_descriptors(self, max_lag: int | tuple[int, ...]) -> Sequence[Descriptor]:
+        return self.parts[-1].default_descriptors(max_lag)
+
+    def extra_terms(
+        self, images: Sequence[Image], shape: tuple[int, ...], max_lag: int
+    ) -> Sequence[tuple[Descriptor, float]]:
+        return self.parts[-1].extra_terms(images, shape, max_lag)
+
+    def memory(self, shape: tuple[int, ...], phases: int) -> int:
+        return max(part.memory(shape, phases) for part in self.parts)
+
+    def check_inputs(self, started: bool, fixed: bool) -> None:
+        super().check_inputs(started, fixed)
+        self.parts[0].check_inputs(started, False)
+        self.parts[-1].check_inputs(False, fixed)
+
+
 Start = Image | ArrayLike | AbstractMethod | None
 Fixed = Image | ArrayLike | None
 
 
 def pose(
     method: AbstractMethod,
-    reference: Target | Images,
+    reference: Any,
     shape: Sequence[int] | None,
     periodic: bool,
     start: Start,
     fixed: Fixed,
     pore: ArrayLike | None,
-) -> tuple[Problem, np.ndarray | AbstractMethod | None]:
-    """Check what the user gave, and measure it. Returns the problem and its start."""
+) -> tuple[AbstractProblem, Any]:
+    """The method's problem for what the user gave, and its checked start."""
     method.check_inputs(start is not None, fixed is not None)
-    source = on_host(reference) if isinstance(reference, Target) else as_images(reference)
-    first = source if isinstance(source, Target) else source[0]
-    shape = output_shape(shape, first.shape, first.ndim)
-    phases = len(source.fractions if isinstance(source, Target) else source[0].values)
-    pores = () if pore is None else pore_labels(first.values, pore)
+    problem = method.make_problem(reference, shape, periodic=periodic, fixed=fixed, pore=pore)
+    if not isinstance(problem, AbstractProblem):
+        raise InputError(
+            f"make_problem must return a jrecon.AbstractProblem; got {type(problem).__name__}."
+        )
     for each in (method, start):
         if isinstance(each, AbstractMethod):
-            require_room(each, shape, phases)
-    if not isinstance(source, Target):
-        chosen = method.default_descriptors(default_max_lag(source, shape))
-        chosen, weights = with_shape_terms(method, chosen, source, shape)
-        source = Target.measure(source, chosen, weights=weights)
-    target = source.to_3d() if len(shape) == 3 else source
-    pins = None if fixed is None else checked_fixed(fixed, target, shape)
-    problem = Problem(
-        target, shape, periodic=periodic, fixed=pins, started=start is not None, pores=pores
-    )
-    if start is None or isinstance(start, AbstractMethod):
+            require_room(each, problem.shape, problem._layout.depth)
+    given = not (start is None or isinstance(start, AbstractMethod))
+    if isinstance(problem, Problem) and given:
+        start = checked_start(start, problem)  # pyright: ignore[reportArgumentType]
+    elif isinstance(problem, Problem):
         check_room(problem)
-    else:
-        start = checked_start(start, problem)
-    if target.source is not None and not target.source.periodic:
-        check_representative(target.source.images)
-    return problem, start
+    elif pore is not None:
+        raise InputError(f"The samples of the {method.name} method have no phases, so no pore.")
+    elif given:
+        start = jax.tree.map(np.asarray, start) if isinstance(start, Sample) else np.asarray(start)
+        check_shape(as_sample(start).grid, problem._layout.grid_shape, "start")
+    return problem if start is None else problem.replace(started=True), start
 
 
-def with_shape_terms(
+def with_extra_terms(
     method: AbstractMethod,
     defaults: Sequence[Descriptor],
     images: Sequence[Image],
@@ -200,33 +274,26 @@ def with_shape_terms(
     lag = min(
         (lags.shortest(one.max_lag) for one in defaults if isinstance(one, TwoPoint)), default=0
     )
-    terms = [*((one, 1.0) for one in defaults), *method._shape_terms(images, shape, lag)]
+    terms = [*((one, 1.0) for one in defaults), *method.extra_terms(images, shape, lag)]
     return [one for one, _ in terms], [weight for _, weight in terms]
 
 
-def assemble(
-    method: AbstractMethod,
-    problem: Problem,
-    start: np.ndarray | AbstractMethod | None,
-    goals: tuple[Goal, ...],
-) -> Stages:
-    """The start, the method, and any steering to the `goals` or to the method's own."""
-    goals = goals or method._goals(problem)
-    steering = [MatchingChain(problem, goals)] if goals else []
-    sampler = in_turn(problem, method.make_sampler(problem), *steering)
+def assemble(method: AbstractMethod, problem: Any, start: Any, goals: tuple[Goal, ...]) -> Stages:
+    """The start, the method, and any steering to the `goals`."""
+    make = method.make_sampler
+    samplers = [steered(make, problem, goals) if goals else make(problem)]
     if isinstance(start, AbstractMethod):
-        return in_turn(problem, start.make_sampler(problem.replace(started=False)), sampler)
-    return (
-        in_turn(problem, sampler) if start is None else in_turn(problem, GivenStart(start), sampler)
-    )
+        samplers.insert(0, start.make_sampler(problem.replace(started=False)))
+    elif start is not None:
+        samplers.insert(0, GivenStart(start))
+    return in_turn(problem, *samplers)
 
 
 def require_room(method: AbstractMethod, shape: tuple[int, ...], phases: int) -> None:
-    """Refuse a shape that cannot be made."""
+    """Refuse a shape that cannot be made, even if all devices share it."""
     what = f"A sample of shape {format_shape(shape)}"
-    sharing = jax.device_count() if method._splits() else 1
     # The devices of a CPU share one memory.
-    sharing = min(sharing, jax.process_count()) if jax.default_backend() == "cpu" else sharing
+    sharing = jax.process_count() if jax.default_backend() == "cpu" else jax.device_count()
     needed = method.memory(shape, phases) // sharing
     require_memory(needed, device_memory(), what, "Use a smaller shape.")
     if math.prod(shape) >= 2**31:

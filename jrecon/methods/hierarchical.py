@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
+from .._base.compiling import Kernel
 from .._base.errors import InputError, check_integer
-from .._base.tracing import array_module, is_traced, plain_number
-from .._targets.scales import coarse_target, shortest_side
-from ..descriptors.function import Descriptor
+from .._base.tracing import is_traced, plain_number
+from .._targets.measurement import default_max_lag
+from .._targets.scales import coarse_target, measured_target, shortest_side
+from ..descriptors.function import as_descriptor
 from . import noise
 from .annealing.method import Annealing
-from .base import AbstractMethod
+from .base import AbstractMethod, AbstractWrapper
+from .pipeline import as_a_start
 from .problem import Problem, cuts_of
 from .samplers import AbstractSampler, AbstractStart
 from .smoothing import upsample
 from .stages import in_turn
 from .threshold import Cuts
 
-_COARSEST_SIDE = 32
-_SMALLEST_SIDE = 6
+_COARSEST_SIDE, _SMALLEST_SIDE = 32, 6
+"""The shortest side of a level: by default, and if the user gives the number of levels."""
 
 
-class Hierarchical(AbstractMethod):
+class Hierarchical(AbstractWrapper):
     """Run an iterative method from coarse to fine, each level starting from the one before.
 
     Each level halves the sides, rounding up. Its target is measured on a subsample of the
@@ -36,43 +40,50 @@ class Hierarchical(AbstractMethod):
 
     Args:
         method: what runs at each level. `Annealing` sets its temperature from the projected
-            image, low enough to keep the coarse structure.
+            image, low enough to keep the coarse structure. A list gives one for each level,
+            finest first, and its last serves any further levels.
         levels: how many, the finest included. By default, as many as keep every side of the
             sample and of the reference at 32 or more, and leave something to match.
         weights: for each level, finest first, one factor per term of the target. Zero leaves a
             term out, and the last row serves any further levels.
+        start: any method, to make the image that the coarsest level begins from. If the target
+            lacks a kind of descriptor that it has by default, that is measured for it alone.
     """
 
     name: ClassVar[str] = "hierarchical"
     takes_fixed: ClassVar[bool] = True
-    method: AbstractMethod = eqx.field(default_factory=Annealing)
+    method: AbstractMethod | Sequence[AbstractMethod] = eqx.field(default_factory=Annealing)
     levels: int | None = eqx.field(default=None, kw_only=True, converter=plain_number)
     weights: Sequence[Sequence[float]] | None = eqx.field(default=None, kw_only=True)
+    start: AbstractMethod | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not (isinstance(self.method, AbstractMethod) and self.method.takes_start):
-            raise InputError(
-                "A hierarchy wraps a method that refines a start image, such as "
-                f"jrecon.Annealing(); got {self.method!r}."
-            )
+        for method in self._by_level or [None]:
+            if not (isinstance(method, AbstractMethod) and method.takes_start):
+                raise InputError(
+                    "A hierarchy wraps a method that refines a start image, such as "
+                    f"jrecon.Annealing(); got {self.method!r}."
+                )
+        if not isinstance(self.start, AbstractMethod | None):
+            raise InputError(f"start is a method, such as jrecon.Grains(); got {self.start!r}.")
         if self.levels is not None:
             check_integer("levels", self.levels, 1)
 
-    def default_descriptors(self, max_lag: int | tuple[int, ...]) -> Sequence[Descriptor]:
-        return self.method.default_descriptors(max_lag)
+    @property
+    def _by_level(self) -> Sequence[Any]:
+        return self.method if isinstance(self.method, list | tuple) else [self.method]
 
-    def check_inputs(self, started: bool, fixed: bool) -> None:
-        super().check_inputs(started, fixed)
-        self.method.check_inputs(False, fixed)
-
-    def _splits(self) -> bool:
-        return self.method._splits()
+    @property
+    def parts(self) -> tuple[AbstractMethod, ...]:
+        return *([self.start] if self.start else []), *reversed(self._by_level)
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
-        return 3 * self.method.memory(shape, phases) // 2
+        return 3 * self.parts[-1].memory(shape, phases) // 2
 
     def make_sampler(self, problem: Problem) -> AbstractSampler:
-        side = shortest_side(problem.target.source, problem.shape)
+        if not isinstance(problem, Problem):
+            raise InputError("A hierarchy refines images of phases, and this method makes others.")
+        side = shortest_side(problem.reference, problem.shape)
         most = max(side // _SMALLEST_SIDE, 1).bit_length()
         count = self.levels or max(side // _COARSEST_SIDE, 1).bit_length()
         if count > most:
@@ -81,14 +92,28 @@ class Hierarchical(AbstractMethod):
                 f"{most} levels, not {count}."
             )
         factors = self._factors(len(problem.target.terms))
-        if problem.target.source is None:
+        if problem.reference is None:
             count = self._rescalable(problem, count, factors)
-        return coarse_to_fine(problem, count, self.method.make_sampler, factors)
+        samplers: list[AbstractSampler] = []
+        # The finest level is built first, since its checks are those of the user's own request.
+        for level in range(count):
+            method = self._by_level[min(level, len(self._by_level) - 1)]
+            own = at_level(problem, level, factors)
+            assert own is not None
+            if level == count - 1 and self.start is None:
+                samplers.insert(0, method.make_sampler(own))
+                break
+            samplers.insert(0, method.make_sampler(own.replace(started=True)))
+            if level < count - 1:
+                samplers.insert(0, Projection(own))
+            elif self.start:
+                samplers.insert(0, as_a_start(self.start, _with_terms_for(self.start, own)))
+        return in_turn(problem, *samplers)
 
     def _rescalable(self, problem: Problem, count: int, factors: np.ndarray) -> int:
         """How many of `count` levels a target with no images reaches."""
         reached = 1
-        while reached < count and _at_level(problem, reached, factors):
+        while reached < count and at_level(problem, reached, factors):
             reached += 1
         if reached < count and (self.levels or reached == 1):
             names = ", ".join(term.descriptor.name for term in problem.target.terms)
@@ -111,41 +136,24 @@ class Hierarchical(AbstractMethod):
         return np.array(rows, float)
 
 
-def coarse_to_fine(
-    problem: Problem,
-    count: int,
-    make_sampler: Callable[[Problem], AbstractSampler],
-    factors: np.ndarray | None = None,
-) -> AbstractSampler:
-    """A sampler at each of `count` levels. `factors` are the `weights` of `Hierarchical`."""
-    factors = np.ones((1, len(problem.target.terms))) if factors is None else factors
-    samplers: list[AbstractSampler] = []
-    # The finest level is built first, since its checks are those of the user's own request.
-    for level in range(count):
-        coarse = _at_level(problem, level, factors)
-        assert coarse is not None
-        if level == count - 1:
-            samplers.insert(0, make_sampler(coarse))
-        else:
-            samplers[:0] = Projection(coarse), make_sampler(coarse.replace(started=True))
-    return in_turn(problem, *samplers)
-
-
-def _at_level(problem: Problem, level: int, rows: np.ndarray) -> Problem | None:
-    """None if nothing is known of the target at that level."""
-    target, step, factors = problem.target, 2**level, rows[min(level, len(rows) - 1)]
+def at_level(problem: Problem, level: int, rows: np.ndarray) -> Problem | None:
+    """With the `rows` of factors on the terms. None if nothing is known of the target there."""
+    target, reference = problem.target, problem.reference
+    step, factors = 2**level, rows[min(level, len(rows) - 1)]
     if level == 0:
-        terms = tuple(
-            dataclasses.replace(term, weight=term.weight * factor)
-            for term, factor in zip(target.terms, factors, strict=True)
-            if factor
-        )
-        return problem.replace(target=dataclasses.replace(target, terms=terms))
+        kept = np.flatnonzero(factors).tolist()
+        pairs = ((target.terms[n], float(factors[n])) for n in kept)
+        terms = tuple(dataclasses.replace(term, weight=term.weight * x) for term, x in pairs)
+        if reference is not None:
+            descriptors = tuple(reference.descriptors[n] for n in kept)
+            reference = dataclasses.replace(reference, descriptors=descriptors)
+        return problem.replace(target=dataclasses.replace(target, terms=terms, source=reference))
     shape = tuple(-(-side // step) for side in problem.shape)
-    coarse = coarse_target(target, step, shape, factors)
+    coarse = coarse_target(target, reference, step, shape, factors)
     if coarse is None:
         return None
-    result = Problem(coarse, shape, periodic=problem.periodic, pores=problem.pores)
+    final_shape = problem.final_shape or problem.shape
+    result = problem.replace(target=coarse, shape=shape, fixed=None, final_shape=final_shape)
     if problem.fixed is None or is_traced(result.counts):
         return result
     # Fixed voxels guide a coarse level if they leave it room. Only the finest must honour them.
@@ -153,10 +161,27 @@ def _at_level(problem: Problem, level: int, rows: np.ndarray) -> Problem | None:
     return guided if np.all(guided.fixed_counts <= guided.counts) and guided.free else result
 
 
+def _with_terms_for(method: AbstractMethod, problem: Problem) -> Problem:
+    """With those default descriptors of a method that are of a kind which the target lacks."""
+    if (reference := problem.reference) is None:
+        return problem
+    lag = default_max_lag(reference.images, problem.shape, reference.orthogonal)
+    kinds = set(map(type, reference.descriptors))
+    lacking = [
+        d for d in map(as_descriptor, method.default_descriptors(lag)) if type(d) not in kinds
+    ]
+    if not lacking:
+        return problem
+    added = measured_target(reference, lacking, [1.0] * len(lacking), len(problem.shape))
+    terms, places = problem.target.terms + added.terms, range(len(lacking))
+    both = reference.extended(added.source, places)
+    return problem.replace(target=dataclasses.replace(problem.target, terms=terms, source=both))
+
+
 class Projection(AbstractStart):
     """To the next finer level: interpolate each phase, and cut at its exact number of voxels."""
 
-    _eager: ClassVar[bool] = True
+    _calls_kernels: ClassVar[bool] = True
     cuts: Cuts
     shape: tuple[int, ...] = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
@@ -166,16 +191,16 @@ class Projection(AbstractStart):
         self.shape, self.periodic = problem.shape, problem.periodic
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
-        assert labels is not None
-        xp = array_module()
-        coarse, order = xp.asarray(labels), xp.asarray(self.cuts.order)
-        jitter = noise.integers(noise.secret_of(key), self.shape, np.uint8)
+        return _projected.once_on(math.prod(self.shape))(self, key, labels)
 
-        def field(cut: int) -> Any:
-            outside = upsample((coarse != order[cut]).astype(np.uint8), self.shape, self.periodic)
-            ranks = outside.astype(np.uint16)
-            ranks <<= 8
-            ranks |= jitter
-            return ranks
 
-        return self.cuts(field)
+@Kernel
+def _projected(projection: Projection, key: Array, coarse: Array) -> Array:
+    cuts, shape = projection.cuts, projection.shape
+    jitter = noise.integers(noise.seed_of(key), shape, np.uint8)
+
+    def field(cut: int) -> Array:
+        outside = upsample((coarse != cuts.order[cut]).astype(np.uint8), shape, projection.periodic)
+        return outside.astype(np.uint16) << 8 | jitter
+
+    return cuts(field)

@@ -4,8 +4,10 @@ Annealing gets such layers right only over a few periods. Here noise is filtered
 saturated, again and again, as in Swift and Hohenberg's model, so that long lamellae grow.
 """
 
+from __future__ import annotations
+
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,23 +15,26 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from .._base.compiling import Kernel
+from .._base.errors import InputError
+from .._base.tracing import plain_number
 from .._targets.target import Target, values_of
 from ..descriptors import TwoPoint, lags
 from . import noise
+from .base import AbstractMethod
 from .gaussian.fourier import irfftn, rfftn
 from .problem import Problem, cuts_of
-from .samplers import AbstractStart
+from .samplers import AbstractSampler, AbstractStart
 from .threshold import Cuts
 
 _ROUNDS = {2: 150, 3: 60}
+"""Of filtering and saturating, in 2D and 3D. More give longer lamellae."""
 _BAND = 0.25
 """Of the filter, over its wavenumber."""
 _PERIODS = np.geomspace(2.5, 16, 120)
 _DECAYS = np.geomspace(0.1, 10, 30)
-"""In periods."""
-_LEAST_DECAY = 0.8
-_MOST_MISFIT = 0.1
+"""The periods in voxels, and the decay lengths in periods, that are tried on S2."""
+_LEAST_DECAY, _MOST_MISFIT = 0.8, 0.1
+"""S2 rings if the best of those decays no sooner than this, and its squared error is under that."""
 
 
 def period_of(target: Target) -> float | None:
@@ -48,32 +53,54 @@ def period_of(target: Target) -> float | None:
     return float(_PERIODS[period]) if rings and misfits.min() < _MOST_MISFIT else None
 
 
-class Lamellae(AbstractStart):
-    _eager: ClassVar[bool] = True
+class Lamellae(AbstractMethod):
+    """Winding layers of two phases with one period. It is meant as a start.
+
+    Args:
+        period: in voxels. By default it is read from the target's S2, which must then ring.
+    """
+
+    name: ClassVar[str] = "lamellae"
+    takes_fixed: ClassVar[bool] = True
+    period: float | None = eqx.field(default=None, converter=plain_number)
+
+    def __check_init__(self) -> None:
+        if self.period is not None and not 2 <= self.period < math.inf:
+            raise InputError(f"period is at least 2 voxels; got {self.period!r}.")
+
+    def default_descriptors(self, max_lag: int | tuple[int, ...]) -> list[TwoPoint]:
+        return [TwoPoint(max_lag)]
+
+    def memory(self, shape: tuple[int, ...], phases: int) -> int:
+        return 24 * math.prod(shape)
+
+    def make_sampler(self, problem: Problem) -> AbstractSampler:
+        period = self.period or period_of(problem.target)
+        if period is None or problem.phases != 2:
+            raise InputError(
+                "Lamellae need two phases, and a `period` or an S2 along the axes that rings as "
+                "that of layers does. Give the period, or use jrecon.Grains()."
+            )
+        bias = scipy.special.ndtri(problem.target.fractions[1])
+        numbers = np.array(period, np.float32), np.array(bias, np.float32)
+        return LamellaSampler(*numbers, cuts_of(problem, (0, 1)), problem.shape)
+
+
+class LamellaSampler(AbstractStart):
     period: np.ndarray
     bias: np.ndarray
     """Far from equal fractions, it turns the layers into rows of disks."""
     cuts: Cuts
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, problem: Problem, period: float) -> None:
-        self.cuts, self.shape = cuts_of(problem, (0, 1)), problem.shape
-        self.period = np.array(period, np.float32)
-        self.bias = np.array(scipy.special.ndtri(problem.target.fractions[1]), np.float32)
-
     def _memory(self) -> int:
-        return 24 * math.prod(self.shape)
-
-    def _can_share(self, devices: int) -> bool:
-        return True
+        return Lamellae().memory(self.shape, 2)
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
-        grown = _grown.on(math.prod(self.shape))
-        return self.cuts(lambda cut: grown(key, self.period, self.bias, self.shape))
+        return self.cuts(lambda cut: _grown(key, self.period, self.bias, self.shape))
 
 
-@Kernel
-def _grown(key: Array, period: Array, bias: Array, shape: tuple[int, ...]) -> Array:
+def _grown(key: Array, period: Any, bias: Any, shape: tuple[int, ...]) -> Array:
     frequencies = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
     squares = (jnp.asarray(line**2, jnp.float32) for line in np.ix_(*frequencies))
     ring = jnp.exp(-0.5 * ((jnp.sqrt(sum(squares)) * period - 1) / _BAND) ** 2)

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from .._base.errors import InputError, JreconWarning
-from ..descriptors.function import Descriptor
-from .base import AbstractMethod
-from .problem import Problem
+from .base import AbstractMethod, AbstractWrapper
 from .samplers import AbstractSampler
 from .stages import in_turn
 
 
-class Pipeline(AbstractMethod):
+class Pipeline(AbstractWrapper):
     """Run methods in turn, each starting from the samples of the one before.
 
     Args:
@@ -41,25 +38,21 @@ class Pipeline(AbstractMethod):
             method.check_inputs(started=True, fixed=False)
         self.methods = methods
 
-    def check_inputs(self, started: bool, fixed: bool) -> None:
-        self.methods[0].check_inputs(started, False)
-        self.methods[-1].check_inputs(False, fixed)
+    @property
+    def parts(self) -> tuple[AbstractMethod, ...]:
+        return self.methods
 
-    def default_descriptors(self, max_lag: int | tuple[int, ...]) -> Sequence[Descriptor]:
-        return self.methods[-1].default_descriptors(max_lag)
-
-    def _splits(self) -> bool:
-        return all(method._splits() for method in self.methods)
-
-    def memory(self, shape: tuple[int, ...], phases: int) -> int:
-        return max(method.memory(shape, phases) for method in self.methods)
-
-    def make_sampler(self, problem: Problem) -> AbstractSampler:
+    def make_sampler(self, problem: Any) -> AbstractSampler:
         first, *rest = self.methods
         first.check_inputs(problem.started, False)
         later = [method.make_sampler(problem.replace(started=True)) for method in rest]
-        with warnings.catch_warnings():
-            if rest and not first.takes_start:
-                # What a direct method misses, the others make good.
-                warnings.simplefilter("ignore", JreconWarning)
-            return in_turn(problem, first.make_sampler(problem), *later)
+        begun = as_a_start(first, problem) if rest else first.make_sampler(problem)
+        return in_turn(problem, begun, *later)
+
+
+def as_a_start(method: AbstractMethod, problem: Any) -> AbstractSampler:
+    """Its sampler, without the warnings of a direct method. What that misses, others make good."""
+    with warnings.catch_warnings():
+        if not method.takes_start:
+            warnings.simplefilter("ignore", JreconWarning)
+        return method.make_sampler(problem)

@@ -1,10 +1,11 @@
-"""What a sampler is built for."""
+"""What a sampler is built for: any kind of problem, and the kind whose samples are phases."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,14 +13,92 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._base.errors import InputError
-from .._base.tracing import array_module, numpy_for
+from .._base.compiling import Kernel
+from .._base.errors import InputError, checked_shape
+from .._base.labels import one_hot
+from .._base.tracing import numpy_for
+from .._targets.measurement import Reference
 from .._targets.target import Target
+from .._targets.terms import Term
+from .samples import Layout, Sample
 from .threshold import FREE, Cuts
 
 
-class Problem(eqx.Module):
-    """A checked request for samples, as a method's `make_sampler` gets it. It is a pytree.
+class AbstractProblem(eqx.Module):
+    """A checked request for samples of some kind. It is a pytree.
+
+    A subclass is a kind. Its class variables and `check_sample` say which samples are valid, and
+    a method's `make_problem` returns one of it.
+
+    Args:
+        target: what to match, or None for a method that needs no `Target`.
+        shape: the sides of a sample.
+        periodic: whether samples wrap round at their borders.
+        started: whether the sampler will be handed a sample to begin from.
+        reference: what the method needs of the real material, as any pytree, or None.
+
+    Attributes:
+        dtype: the type of a sample's grid.
+        channels: the length of a last axis that the grid has beyond its `shape`, or None.
+    """
+
+    dtype: eqx.AbstractClassVar[Any]
+    channels: ClassVar[int | None] = None
+    target: Any
+    shape: tuple[int, ...] = eqx.field(static=True, converter=checked_shape)
+    periodic: bool = eqx.field(default=True, static=True, kw_only=True)
+    started: bool = eqx.field(default=False, static=True, kw_only=True)
+    reference: Any = eqx.field(default=None, kw_only=True)
+
+    @property
+    def size(self) -> int:
+        """The number of voxels of a sample."""
+        return math.prod(self.shape)
+
+    @property
+    def free(self) -> int:
+        """The number of voxels that are not fixed."""
+        return self.size
+
+    def replace(self, **changes: Any) -> Self:
+        """Another problem, for a method that hands work on to others.
+
+        Args:
+            changes: new values for any of the constructor's arguments.
+        """
+        return dataclasses.replace(self, **changes)
+
+    def check_sample(self, sample: Sample) -> None:
+        """Raise `InputError` if a finished sample is not valid, or misses what is held exact.
+
+        `jrecon.reconstruct` calls this on the host. The grid's shape and type are checked already.
+
+        Args:
+            sample: one sample, in NumPy.
+        """
+
+    def score(self, grid: Array) -> tuple[Array, Array]:
+        """The target's energy of a sample, and its largest residual, as a pure JAX function.
+
+        Args:
+            grid: one sample. The descriptors get it as floats, with the channels on a first axis.
+        """
+        if self.target is None:
+            raise InputError(
+                f"This {type(self).__name__} has no target, so its chain must give its own `info`."
+            )
+        fields = grid[None] if self.channels is None else jnp.moveaxis(grid, -1, 0)
+        return score(self.target, fields.astype(jnp.float32), self.periodic)
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.shape, np.dtype(self.dtype), self.channels)
+
+
+class Problem(AbstractProblem):
+    """A checked request for samples of phases, as the `make_sampler` of most methods gets it.
+
+    A sample holds labels from 0 as bytes. `round` holds the count of each phase exact.
 
     Args:
         target: what to match, with as many axes as the samples.
@@ -28,22 +107,25 @@ class Problem(eqx.Module):
         fixed: None, or the label of each voxel that must not change, and -1 elsewhere.
         started: whether the sampler will be handed an image to begin from.
         pores: the labels of the phases that are connected and conduct, if the user has named them.
+        reference: the images that the target was measured on. The default is its `source`.
+        final_shape: on a coarse level of a hierarchy, the shape of the finished samples.
+        steered: whether the samples will be steered to measured values afterwards.
 
     Attributes:
         counts: voxels per phase: each within one voxel of its fraction, and together all of them.
         fixed_counts: fixed voxels per phase.
-        free: the number of voxels that are not fixed.
     """
 
+    dtype: ClassVar[Any] = np.uint8
     target: Target
-    shape: tuple[int, ...] = eqx.field(static=True)
-    periodic: bool = eqx.field(static=True)
+    reference: Reference | None
     fixed: np.ndarray | None
-    started: bool = eqx.field(static=True)
     pores: tuple[int, ...] = eqx.field(static=True)
+    final_shape: tuple[int, ...] | None = eqx.field(static=True)
+    steered: bool = eqx.field(static=True)
     counts: np.ndarray
     fixed_counts: np.ndarray
-    free: int = eqx.field(static=True)
+    _fixed_voxels: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -54,18 +136,22 @@ class Problem(eqx.Module):
         fixed: np.ndarray | None = None,
         started: bool = False,
         pores: Sequence[int] = (),
+        reference: Reference | None = None,
+        final_shape: tuple[int, ...] | None = None,
+        steered: bool = False,
     ) -> None:
         self.target, self.shape, self.fixed = target, tuple(shape), fixed
         self.periodic, self.started, self.pores = bool(periodic), started, tuple(pores)
-        self.counts = _largest_remainders(target.fractions, self.size)
+        self.reference = reference or target.source
+        self.final_shape, self.steered = final_shape, steered
+        self.counts = _largest_remainders(target.fractions, math.prod(shape))
         held = np.zeros(0, int) if fixed is None else fixed[fixed != FREE]
         self.fixed_counts = np.bincount(held, minlength=self.phases)
-        self.free = self.size - held.size
+        self._fixed_voxels = held.size
 
     @property
-    def size(self) -> int:
-        """The number of voxels of a sample."""
-        return math.prod(self.shape)
+    def free(self) -> int:
+        return self.size - self._fixed_voxels
 
     @property
     def phases(self) -> int:
@@ -76,9 +162,11 @@ class Problem(eqx.Module):
         """Another problem, for a method that hands work on to others.
 
         Args:
-            changes: new values for any of the constructor's arguments.
+            changes: new values for any of the constructor's arguments. A new target brings its
+                own reference, unless one is given too.
         """
-        names = "target", "shape", "periodic", "fixed", "started", "pores"
+        names = ["target", "shape", "periodic", "fixed", "started", "pores", "final_shape"]
+        names += ["steered"] if "target" in changes else ["steered", "reference"]
         return Problem(**{name: getattr(self, name) for name in names} | changes)
 
     def round(self, scores: ArrayLike) -> Array:
@@ -95,26 +183,49 @@ class Problem(eqx.Module):
                 f"scores must have shape {(self.phases, *self.shape)}, with the phases first; got "
                 f"{scores.shape}."
             )
-        return jnp.asarray(highest_bids(self, array_module().asarray(scores)))
+        return _highest_bids.on(self.size)(cuts_of(self), scores)
+
+    def score(self, grid: Array) -> tuple[Array, Array]:
+        """The target's energy of a sample, and its largest residual, as a pure JAX function.
+
+        Args:
+            grid: the labels of one sample.
+        """
+        return score(self.target, one_hot(grid, self.phases), self.periodic)
+
+    @property
+    def _layout(self) -> Layout:
+        return super()._layout._replace(phases=self.phases)
+
+
+def without_reference(problem: Problem) -> Problem:
+    """For a chain to keep. Its compiled code then serves references of any size."""
+    return problem.replace(target=dataclasses.replace(problem.target, source=None))
 
 
 def porosity_of(problem: Problem) -> float:
     return float(problem.counts[list(problem.pores)].sum() / problem.size)
 
 
-def highest_bids(problem: Problem, scores: Any) -> Any:
-    """`Problem.round`, unchecked, and in NumPy outside a trace."""
-    xp, cuts = array_module(), cuts_of(problem)
-    ranked = [scores[phase] for phase in xp.asarray(cuts.order)]
-    return cuts(lambda k: xp.stack(ranked[k + 1 :]).max(0) - ranked[k])
+@Kernel
+def score(target: Target, fields: Array, periodic: bool) -> tuple[Array, Array]:
+    residuals = [term.residual(fields, periodic) for term in target.terms]
+    energies = jnp.stack(list(map(Term.energy, target.terms, residuals)))
+    return energies.sum(), jnp.stack(list(map(Term.error, target.terms, residuals))).max()
+
+
+@Kernel
+def _highest_bids(cuts: Cuts, scores: Array) -> Array:
+    ranked = [scores[phase] for phase in cuts.order]
+    return cuts(lambda cut: jnp.stack(ranked[cut + 1 :]).max(0) - ranked[cut])
 
 
 def cuts_of(problem: Problem, order: Sequence[int] | None = None) -> Cuts:
     """Cuts at the exact counts, in this order of the phases or else the rarest first."""
     xp = numpy_for(problem.target.fractions)
     ranked = xp.argsort(problem.target.fractions, stable=True) if order is None else order
-    free = problem.counts - problem.fixed_counts
-    return Cuts(xp.asarray(ranked, np.uint8), free.astype(np.int32), problem.fixed)
+    free = problem.counts.astype(np.int32) - problem.fixed_counts.astype(np.int32)
+    return Cuts(xp.asarray(ranked, np.uint8), free, problem.fixed)
 
 
 def _largest_remainders(fractions: np.ndarray, size: int) -> np.ndarray:
@@ -123,5 +234,5 @@ def _largest_remainders(fractions: np.ndarray, size: int) -> np.ndarray:
     counts = xp.floor(exact).astype(int)
     # In single precision the floors may miss by more than one for each phase.
     each, extra = xp.divmod(size - counts.sum(), len(counts))
-    rank = xp.argsort(xp.argsort(counts - exact, stable=True))
+    rank = xp.argsort(xp.argsort(xp.floor(exact) - exact, stable=True))
     return counts + each + xp.where(rank < extra, 1, 0)

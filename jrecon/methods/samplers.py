@@ -1,17 +1,19 @@
-"""What a sampler is: a pytree with pure functions from a key to an image."""
+"""What a sampler is: a pytree with functions from a key to a sample."""
 
 import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from .._base.labels import one_hot
-from .._base.tracing import array_module, is_tracing
-from .._targets.scoring import checked_labels, residuals_on_host
-from .._targets.terms import Term
-from .problem import Problem
+from .._base.compiling import Kernel
+from .._base.errors import InputError
+from .._base.tracing import is_traced, is_tracing
+from .loop import NO_LIMIT, Steps, first_step, run_steps
+from .problem import AbstractProblem
+from .samples import as_sample, sample_of
 from .stopping import Convergence, Info, Stopping
 
 
@@ -23,31 +25,29 @@ class AbstractSampler(eqx.Module):
     """
 
     traceable: ClassVar[bool] = True
-    """False if `sample` cannot be traced, as one in NumPy. It is then called once per sample."""
+    """False for a host stage, whose functions are plain Python; see `AbstractHostStage`."""
 
-    _eager: ClassVar[bool] = False
-    """Whether its functions also run outside `jit`, in NumPy round a few compiled kernels."""
+    _calls_kernels: ClassVar[bool] = False
+    """Whether its functions only pass arrays between kernels. Outside `jit` it is then left to
+    call those, so that they can serve other shapes too, or run on several cores."""
 
     @abc.abstractmethod
-    def sample(self, key: Array, labels: Array | None = None) -> Array:
-        """The labels of one sample: whole numbers, with the shape of the problem.
+    def sample(self, key: Array, labels: Any = None) -> Any:
+        """One sample: a grid of the problem's shape and type, or a `Sample` if it has tables.
 
         Args:
             key: a JAX key, the source of all that is random.
-            labels: an image to begin from, or None for the method's own start.
+            labels: a sample to begin from, or None for the method's own start.
         """
 
     @property
     def stages(self) -> "tuple[AbstractSampler, ...]":
-        """The samplers that this one runs in turn, each from the labels of the one before."""
+        """The samplers that this one runs in turn, each from the sample of the one before."""
         return (self,)
 
     def _memory(self) -> int:
         """Bytes for one sample, where the target makes that more than its method could know."""
         return 0
-
-    def _prepare(self) -> None:
-        """Compile the kernels that it calls when it runs eagerly."""
 
     def _can_share(self, devices: int) -> bool:
         """Whether so many devices can each take a slab."""
@@ -61,28 +61,36 @@ class AbstractSampler(eqx.Module):
 class AbstractStart(AbstractSampler):
     """A stage that makes the first image of its shape. A user's own labels take its place."""
 
+    def _can_share(self, devices: int) -> bool:
+        return True
+
 
 class AbstractChain(AbstractSampler):
-    """A sampler that improves its image step by step.
+    """A sampler that improves its sample step by step.
 
     A subclass has the two fields below, and gives `init` and `step`. `jrecon.reconstruct` then
     reports its progress and its energies, and stores its state in checkpoints.
 
     Attributes:
-        problem: the `Problem` that the method was given.
+        problem: the problem that the method was given.
         stopping: a `Stopping`, which says when the chain ends.
+        has_energy: a class variable. It is False if the steps only build the sample piece by
+            piece. A `Result` then lists no level and no energies for the chain.
     """
 
-    problem: eqx.AbstractVar[Problem]
+    has_energy: ClassVar[bool] = True
+    problem: eqx.AbstractVar[AbstractProblem]
     stopping: eqx.AbstractVar[Stopping]
 
     @abc.abstractmethod
-    def init(self, key: Array, labels: Array | None = None) -> Any:
-        """The first state: any pytree of arrays with a field `labels`, such as a `NamedTuple`.
+    def init(self, key: Array, labels: Any = None) -> Any:
+        """The first state: any pytree of arrays, such as a `NamedTuple`, that holds the sample.
+
+        That is its field `labels` or, for a sample of any other kind, its field `sample`.
 
         Args:
             key: a JAX key. A chain whose steps are random keeps one in its state.
-            labels: an image to begin from, or None for the method's own start.
+            labels: a sample to begin from, or None for the method's own start.
         """
 
     @abc.abstractmethod
@@ -95,18 +103,18 @@ class AbstractChain(AbstractSampler):
         """
 
     def info(self, state: Any) -> Info:
-        """The energy and the error of a state. The default measures its labels afresh.
+        """The energy and the error of a state. The default has the problem score it afresh.
 
         Args:
             state: from `init` or `step`.
         """
-        return Info(*score(self.problem, state.labels))
+        return Info(*self.problem.score(as_sample(sample_of(state)).grid))
 
     def inspect(self, info: Info) -> None:
         """Warn or raise if a step went wrong. `jrecon.reconstruct` calls this on the host.
 
         Args:
-            info: of the latest step, in NumPy, with a leading axis over a batch of chains.
+            info: of one step, in NumPy, with a leading axis over a batch of chains.
         """
 
     @property
@@ -114,39 +122,54 @@ class AbstractChain(AbstractSampler):
         """The share of the voxels that are open to change."""
         return self.problem.free / self.problem.size
 
-    def sample(self, key: Array, labels: Array | None = None) -> Array:
-        def advance(carry: tuple[Any, Convergence]) -> tuple[Any, Convergence]:
-            state, info = self.step(carry[0])
-            return state, carry[1].after(info, self.stopping)
+    def sample(self, key: Array, labels: Any = None) -> Any:
+        state, convergence, _ = call(begin, self.problem.size, self, key, labels)
+        return sample_of(call(advance, self.problem.size, self, state, convergence, NO_LIMIT).state)
 
-        state = self.init(key, labels)
-        carry = state, Convergence.before_start().after(self.info(state), self.stopping)
-        if not runs_eagerly(self):
-            return jax.lax.while_loop(lambda carry: carry[1].running, advance, carry)[0].labels
-        while carry[1].running:
-            carry = advance(carry)
-        return carry[0].labels
+    def _run_steps(self, state: Any, convergence: Convergence, count: Any) -> Steps:
+        return run_steps(self.step, self.stopping, state, convergence, count)
+
+    def _outcomes(self, details: dict[str, Any]) -> tuple[Any, ...]:
+        """For `Result.steering`, from the details of a sample's last `Info`."""
+        return ()
 
 
-def runs_eagerly(stage: AbstractSampler) -> bool:
-    """Whether to call a stage without `jit`. That pays where NumPy and JAX share one memory."""
-    alone = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
-    return steps_on_host(stage) or (stage._eager and alone and not is_tracing())
+class AbstractHostStage(AbstractChain):
+    """A chain whose `init` and `step` are plain Python, for work that JAX cannot trace.
+
+    They get one sample at a time, and may use NumPy, SciPy and jitted functions. Stopping, progress
+    and checkpoints are as for any chain. Under `jit` or `vmap` the stage is refused by name.
+    """
+
+    traceable: ClassVar[bool] = False
 
 
-def steps_on_host(stage: AbstractSampler) -> bool:
-    """Whether it is a chain whose `init` and `step` are plain Python, for one sample at a time."""
-    return stage._eager and not stage.traceable
+def call(kernel: Kernel, voxels: int, stage: AbstractSampler, *arguments: Any) -> Any:
+    """A function of a stage: compiled whole, unless the stage is to be called as it is."""
+    if not stage.traceable and (is_tracing() or is_traced(stage, arguments)):
+        raise InputError(
+            f"{type(stage).__name__} is a host stage, so this sampler cannot be traced. Call it "
+            "outside jit and vmap, or use jrecon.reconstruct."
+        )
+    one_cpu = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+    if not stage.traceable or (stage._calls_kernels and one_cpu and not is_tracing()):
+        return kernel.function(stage, *arguments)
+    return kernel.on(voxels)(stage, *arguments)
 
 
-def score(problem: Problem, labels: Any, kind: type = bool) -> tuple[Any, Any]:
-    """The target's energy, and its largest residual. A trace measures indicators of that `kind`."""
-    xp, terms = array_module(), problem.target.terms
-    if is_tracing():
-        indicators = one_hot(labels, problem.phases).astype(kind)
-        residuals = [term.residual(indicators, problem.periodic) for term in terms]
-    else:
-        checked = checked_labels(labels, problem.phases, problem.target.ndim)
-        residuals = residuals_on_host(terms, checked, problem.phases, problem.periodic)
-    energies = xp.stack(list(map(Term.energy, terms, residuals)))
-    return energies.sum(), xp.stack(list(map(Term.error, terms, residuals))).max()
+@Kernel
+def draw(stage: AbstractSampler, key: Array, labels: Any) -> Any:
+    return stage.sample(key, labels)
+
+
+@Kernel
+def begin(chain: AbstractChain, key: Array, labels: Any) -> Steps:
+    """A chain's first state, which counts as step zero."""
+    state = chain.init(key, labels)
+    state = jax.tree.map(jnp.asarray, state) if is_tracing() else state
+    return Steps(state, *first_step(chain.info(state), chain.stopping))
+
+
+@Kernel
+def advance(chain: AbstractChain, state: Any, convergence: Convergence, count: Any) -> Steps:
+    return chain._run_steps(state, convergence, count)

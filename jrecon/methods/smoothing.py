@@ -5,25 +5,22 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base.tracing import array_module
-
 
 def upsample(field: Any, shape: tuple[int, ...], periodic: bool) -> Any:
     """Linear interpolation to twice the resolution, cut to `shape`, times 4 for each axis.
 
     So whole numbers stay whole.
     """
-    xp = array_module()
     for axis in reversed(range(len(shape))):
 
         def part(array: Any, start: int | None, end: int | None, axis: int = axis) -> Any:
             return array[(slice(None),) * axis + (slice(start, end),)]
 
         ends = [part(field, None, 1), part(field, -1, None)]
-        padded = xp.concatenate([ends[periodic], field, ends[not periodic]], axis)
+        padded = jnp.concatenate([ends[periodic], field, ends[not periodic]], axis)
         halves = [3 * field + part(padded, None, -2), 3 * field + part(padded, 2, None)]
         doubled = (*field.shape[:axis], -1, *field.shape[axis + 1 :])
-        field = part(xp.stack(halves, axis + 1).reshape(doubled), None, shape[axis])
+        field = part(jnp.stack(halves, axis + 1).reshape(doubled), None, shape[axis])
     return field
 
 

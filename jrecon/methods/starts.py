@@ -1,12 +1,11 @@
 """Stages that give an iterative method its first image."""
 
-from typing import ClassVar
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._base.tracing import array_module
 from . import noise
 from .problem import Problem, cuts_of
 from .samplers import AbstractStart
@@ -14,17 +13,15 @@ from .threshold import Cuts
 
 
 class GivenStart(AbstractStart):
-    _eager: ClassVar[bool] = True
-    image: np.ndarray
+    image: Any
 
-    def sample(self, key: Array, labels: Array | None = None) -> Array:
-        return array_module().asarray(self.image)
+    def sample(self, key: Array, labels: Any = None) -> Any:
+        return self.image
 
 
 class RandomStart(AbstractStart):
     """The target's fractions, scattered at random round the fixed voxels."""
 
-    _eager: ClassVar[bool] = True
     cuts: Cuts
     shape: tuple[int, ...] = eqx.field(static=True)
 
@@ -33,5 +30,5 @@ class RandomStart(AbstractStart):
         self.shape = problem.shape
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
-        field = noise.integers(noise.secret_of(key), self.shape, np.uint16) >> 1
+        field = noise.integers(noise.seed_of(key), self.shape, np.uint16) >> 1
         return self.cuts(lambda _: field)

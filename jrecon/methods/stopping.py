@@ -5,20 +5,23 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._base.errors import check_integer, check_non_negative
-from .._base.tracing import array_module, is_traced, numpy_for, plain_number
+from .._base.tracing import is_traced, numpy_for, plain_number
 from .._targets.target import Target
 
 REASONS = ("direct", "tolerance", "stall", "budget", "nan")
 """Why a chain stopped. One that is still running has the first, as does a sample with no chain."""
+MOST_STEPS = 2**31 - 1
 
 _IMPROVEMENT = 0.01
+"""The share by which the energy must fall, for a chain not to count as idle."""
 _PROPOSALS_PER_HOT_ACCEPTANCE = 5
-_MOST_STEPS = 2**31 - 1
+"""A chain that accepts more than one in so many is still hot, and so is not idle either."""
 
 
 class Info(eqx.Module):
@@ -46,9 +49,8 @@ class Info(eqx.Module):
         accepted: ArrayLike = 0,
         details: dict[str, Array] | None = None,
     ) -> None:
-        xp = array_module()
-        self.energy, self.error = (xp.asarray(x, np.float32) for x in (energy, error))
-        self.proposals, self.accepted = (xp.asarray(x, np.int32) for x in (proposals, accepted))
+        self.energy, self.error = (jnp.asarray(x, np.float32) for x in (energy, error))
+        self.proposals, self.accepted = (jnp.asarray(x, np.int32) for x in (proposals, accepted))
         self.details = details or {}
 
 
@@ -69,13 +71,13 @@ class Stopping(eqx.Module):
 
     def __init__(self, max_steps: int, tolerance: float = 0, patience: int | None = None) -> None:
         max_steps, tolerance, patience = map(plain_number, (max_steps, tolerance, patience))
-        patience = _MOST_STEPS if patience is None else patience
+        patience = MOST_STEPS if patience is None else patience
         check_integer("max_steps", max_steps, 0)
         check_integer("patience", patience, 1)
         if not is_traced(tolerance):
             check_non_negative("tolerance", tolerance)
-        self.max_steps = np.array(min(max_steps, _MOST_STEPS), np.int32)
-        self.patience = np.array(min(patience, _MOST_STEPS), np.int32)
+        self.max_steps = np.array(min(max_steps, MOST_STEPS), np.int32)
+        self.patience = np.array(min(patience, MOST_STEPS), np.int32)
         self.tolerance = numpy_for(tolerance).asarray(tolerance, np.float32)
 
 
@@ -98,30 +100,26 @@ class Convergence(NamedTuple):
     """An index into `REASONS`."""
 
     @classmethod
-    def before_start(cls, shape: tuple[int, ...] = ()) -> Convergence:
+    def before_start(cls) -> Convergence:
         """The report on the first state makes it step zero."""
-        zero = np.zeros(shape, np.int32)
-        return cls(zero - np.int32(1), np.full(shape, np.inf, np.float32), zero, zero)
+        return cls(np.int32(-1), np.float32(np.inf), np.int32(0), np.int32(0))
 
     @property
     def running(self) -> Any:
         return self.reason == 0
 
     def after(self, info: Info, stopping: Stopping) -> Convergence:
-        """One step on. This is the rule both inside `jit` and, in NumPy, for the driver."""
-        xp = numpy_for(self, info, stopping)
+        """The stopping rule: how a running chain stands after one more report."""
         improved = info.energy < self.best * np.float32(1 - _IMPROVEMENT)
-        # A hot chain is not stalled: it will move on once it has cooled.
         moving = improved | (info.accepted > info.proposals // _PROPOSALS_PER_HOT_ACCEPTANCE)
-        steps, idle = self.steps + 1, xp.where(moving, 0, self.idle + 1)
+        steps, idle = self.steps + 1, jnp.where(moving, 0, self.idle + 1)
         ends = {
-            "nan": xp.isnan(info.energy),
-            "tolerance": info.error <= stopping.tolerance,
-            "stall": idle >= stopping.patience,
             "budget": steps >= stopping.max_steps,
+            "stall": idle >= stopping.patience,
+            "tolerance": info.error <= stopping.tolerance,
+            "nan": jnp.isnan(info.energy),
         }
-        reason = xp.select(list(ends.values()), [REASONS.index(name) for name in ends])
-        moved = steps, xp.where(moving, info.energy, self.best), idle, reason.astype(np.int32)
-        return Convergence(
-            *(xp.where(self.running, *pair) for pair in zip(moved, self, strict=True))
-        )
+        reason = jnp.int32(0)
+        for name, reached in ends.items():  # Of several, the last is given.
+            reason = jnp.where(reached, REASONS.index(name), reason)
+        return Convergence(steps, jnp.where(moving, info.energy, self.best), idle, reason)

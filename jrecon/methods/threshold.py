@@ -1,132 +1,103 @@
 """Cut fields into phases that hold exact numbers of voxels, without sorting the fields."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.stats import norm
 
 from .._base import sharding
-from .._base.bits import WORD, columns, pack, running_counts, select, set_bits
-from .._base.threads import fetched
-from .._base.tracing import array_module, is_tracing
+from .._base.bits import columns
 
 FREE = -1
 """In an array of fixed voxels, a voxel that is not fixed."""
 
-_BOUND = 1e3
-_NARROWEST = 1e-30
-"""Of a bracket. Some operations flush smaller numbers to zero, and others do not."""
-_INTERPOLATIONS = 6
-_MAX_PROBES = 300
+_NEWTON_PROBES = 10
+"""After so many, a search that began at a guess goes on by bisection alone."""
+_SCATTERING = np.uint32(2654435769)
+"""2**32 over the golden ratio. Times it, positions fall into an order that is spread evenly."""
+_TOP, _SIGN = np.uint32(2**32 - 1), np.uint32(2**31)
 
 
-def lowest(field: Array, count: Array, guess: Array) -> Array:
-    """True at exactly `count` voxels, those of lowest value. Infinite voxels are never chosen.
+class _Search(NamedTuple):
+    """Voxels are ordered by value, and equal ones by position. Both arrays hold those two."""
 
-    Counting passes narrow a bracket round the cut until few values are left to sort. They start
-    at `guess`, and take about four passes for a standard normal field. Ties go by position.
+    low: Array
+    """A cut with no more voxels below it than are wanted."""
+    high: Array
+    below: Array
+    """The voxels below `low`."""
+    guess: Array
+    probes: Array
+
+
+def lowest(field: Array, count: Array, level: Array | None = None) -> Array:
+    """True at exactly `count` voxels, those of lowest value.
+
+    Each probe counts the voxels below a cut, and halves the bracket round the right one. A
+    standard normal field needs far fewer, given the `level` at which the cut is expected.
     """
-    values = columns(field.ravel(), jnp.inf)
-    few = min(max(field.size // 4096, 128), 2048)
+    floats = jnp.issubdtype(field.dtype, jnp.floating)
+    field = field.astype(jnp.float32) if floats else field
 
-    def unsettled(state: tuple[Array, Array, Array]) -> Array:
-        (low, high), (under, over), probes = state
-        middle = (low + high) / 2
-        divisible = (low < middle) & (middle < high) & (high - low > _NARROWEST)
-        return (over - under > few) & divisible & (probes < _MAX_PROBES)
+    def is_below(cut: Array) -> Array:
+        # Without the barrier, XLA stores the two arrays below for all probes.
+        values, scattering, cut = lax.optimization_barrier((field, _SCATTERING, cut))
+        values = _ordered(values) if floats else values.astype(jnp.uint32)
+        places = lax.iota(jnp.uint32, field.size).reshape(field.shape) * scattering
+        return (values < cut[0]) | ((values == cut[0]) & (places < cut[1]))
 
-    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        edges, totals, probes = state
-        (low, high), (under, over) = edges, totals
-        # Aim just past the cut, on the side where the bracket is still wide.
-        aim = count + jnp.where(over - count > count - under, few // 4, -(few // 4))
-        share = ((aim - under) / (over - under)).astype(field.dtype)
-        curved = ndtri(ndtr(low) + share * (ndtr(high) - ndtr(low)))
-        probe = jnp.where(high - low < 0.01, low + share * (high - low), curved)
-        probe = jnp.where(probes == 0, guess, probe)
-        trusted = (low < probe) & (probe < high) & ((probes < _INTERPOLATIONS) | (probes % 2 == 1))
-        probe = jnp.where(trusted, probe, (low + high) / 2)
-        below = set_bits(pack(values < probe, 0))
-        side = jnp.array([False, True]) == (below >= count)
-        return jnp.where(side, probe, edges), jnp.where(side, below, totals), probes + 1
+    def narrowed(search: _Search) -> _Search:
+        low, high, below, guess, probes = search
+        middle, tied = low + (high - low) // 2, high[0] - low[0] <= 1
+        value = middle[0]
+        if level is not None:
+            hunch = _ordered(guess)
+            value = jnp.where(
+                (low[0] < hunch) & (hunch < high[0]) & (probes < _NEWTON_PROBES), hunch, value
+            )
+        cut = jnp.where(tied, jnp.stack([low[0], middle[1]]), jnp.stack([value, low[1]]))
+        found = _count(is_below(cut))
+        if level is not None:
+            guess = _value(value) + (count - found) / density
+        moved, fits = jnp.stack([~tied, tied]), found <= count
+        low, high = jnp.where(moved & fits, cut, low), jnp.where(moved & ~fits, cut, high)
+        return _Search(low, high, jnp.where(fits, found, below), guess, probes + 1)
 
-    start = jnp.array([-_BOUND, _BOUND], field.dtype), jnp.array([0, field.size], jnp.int32)
-    (low, high), (under, over), _ = lax.while_loop(unsettled, narrow, (*start, jnp.int32(0)))
-
-    # A bracket that stayed wide holds one repeated value; then the last voxel wanted is enough.
-    last = count - under - 1
-    first = jnp.where(over - under > few, last, 0)
-    ranks = first + jnp.arange(few, dtype=jnp.int32)
-    inside = pack((low <= values) & (values < high), 0)
-    before = running_counts(inside)
-    word, bit = select(inside, before, ranks)
-    found = jnp.where(ranks < before[-1], values[bit, word], jnp.inf)
-    pick = jnp.argsort(found, stable=True)[last - first]
-    position = lax.iota(jnp.int32, len(inside)) * WORD + lax.iota(jnp.int32, WORD)[:, None]
-    tied = (values == found[pick]) & (position <= word[pick] * WORD + bit[pick])
-    chosen = ((values < found[pick]) | tied) & (count > 0)
-    return chosen.ravel()[: field.size].reshape(field.shape)
+    guess = jnp.float32(0 if level is None else level)
+    density = (count * norm.pdf(guess) / norm.cdf(guess)).astype(jnp.float32)
+    bits = 32 if floats else 8 * field.dtype.itemsize
+    ends = jnp.array([min(2**bits, _TOP), _TOP], jnp.uint32)
+    search = _Search(jnp.zeros(2, jnp.uint32), ends, jnp.int32(0), guess, jnp.int32(0))
+    most = bits + 32 + (0 if level is None else _NEWTON_PROBES)
+    if jax.default_backend() == "cpu":
+        search = lax.while_loop(lambda s: (s.below < count) & (s.probes < most), narrowed, search)
+    else:  # To end a loop early, an accelerator would have to wait for its host at each turn.
+        search = lax.fori_loop(0, most, lambda _, search: narrowed(search), search)
+    return is_below(search.low)
 
 
-def lowest_by_bisection(field: Array, count: Array) -> Array:
-    """As `lowest`, in some 25 passes. It compiles in a fifth of the time, and splits over devices.
-
-    The cut is built bit by bit: first among the values, ordered as integers, and then, if that
-    leaves ties, among their positions.
-    """
-    whole = sharding.devices_for(len(field)) == 1
-    values = columns(field.ravel().astype("f4"), jnp.inf) if whole else field.astype("f4")
-    bits = lax.bitcast_convert_type(values, jnp.int32)
-    values = jnp.where(bits < 0, np.int32(-(2**31)) - bits, bits)
-    position = _tie_break(lax.iota(jnp.int32, values.size).reshape(values.shape), field.size)
-
-    def below(keys: Array, cut: Array) -> Array:
-        return set_bits(pack(keys < cut, 0)) if whole else jnp.sum(keys < cut, dtype=jnp.int32)
-
-    def highest_cut(keys: Array) -> Array:
-        """A cut with as many keys below it as are wanted, or else as near as ties allow."""
-
-        def raise_cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            cut, taken, bit = state
-            found = below(keys, cut + (1 << bit))
-            fits = found <= count
-            return jnp.where(fits, cut + (1 << bit), cut), jnp.where(fits, found, taken), bit - 1
-
-        start = jnp.int32(-(2**31)), jnp.int32(0), jnp.int32(31)
-        return lax.while_loop(lambda s: (s[1] < count) & (s[2] >= 0), raise_cut, start)[0]
-
-    cut = highest_cut(values)
-    keys = jnp.where(values == cut, position, jnp.where(values < cut, -1, np.int32(2**31 - 1)))
-    chosen = keys < highest_cut(keys)
-    return chosen.ravel()[: field.size].reshape(field.shape) if whole else chosen
+def _count(marks: Array) -> Array:
+    if sharding.devices_for(len(marks)) == 1:
+        # Adding row to row is several times quicker than XLA's own sum over an axis.
+        marks = reduce(jnp.add, columns(marks.ravel(), False).astype(jnp.uint8))
+    return marks.sum(dtype=jnp.int32)
 
 
-def lowest_on_host(field: np.ndarray, count: int) -> np.ndarray:
-    """As `lowest`, in NumPy."""
-    if count == 0:
-        return np.zeros(field.shape, bool)
-    cut = np.partition(field, count - 1, None)[count - 1]
-    chosen, tied = np.less(field, cut, order="C"), np.flatnonzero(field == cut)
-    order = np.argsort(_tie_break(tied, field.size))
-    chosen.ravel()[tied[order[: count - np.count_nonzero(chosen)]]] = True
-    return chosen
+def _ordered(values: Array) -> Array:
+    """Floats as unsigned integers in the same order."""
+    bits = lax.bitcast_convert_type(values, jnp.uint32)
+    return jnp.where(bits >= _SIGN, ~bits, bits | _SIGN)
 
 
-def lowest_of(field: Any, count: Any) -> Any:
-    """As `lowest`, for a field of any distribution, with or without a trace."""
-    if is_tracing():
-        return lowest_by_bisection(field, jnp.asarray(count))
-    return lowest_on_host(field, int(count))
-
-
-def _tie_break(positions: Any, size: int) -> Any:
-    """The order of `columns`, word by word. It runs through the whole image again and again."""
-    words = -(-size // WORD)
-    return positions % words * WORD + positions // words
+def _value(ordered: Array) -> Array:
+    bits = jnp.where(ordered >= _SIGN, ordered ^ _SIGN, ~ordered)
+    return lax.bitcast_convert_type(bits, jnp.float32)
 
 
 class Cuts(eqx.Module):
@@ -140,35 +111,27 @@ class Cuts(eqx.Module):
     levels: np.ndarray | None = None
     """For standard normal fields, the threshold of each phase but the last."""
 
-    def __call__(self, field: Callable[[int], Any]) -> Any:
+    def __call__(self, field: Callable[[int], Any]) -> Array:
         """Labels, given the field for the first cut, the second, and so on.
 
-        A field of whole numbers must stay below the largest of its type.
+        A field of whole numbers is unsigned, and must stay below the largest of its type.
         """
-        xp = array_module()
-        *peeled, labels = xp.asarray(self.order)
+        *peeled, labels = jnp.asarray(self.order)
         left = None if self.fixed is None else self.fixed == FREE
         for cut, phase in enumerate(peeled):
-            values = field(cut) if is_tracing() else fetched(field(cut))
+            values, level = field(cut), None if self.levels is None else self.levels[cut]
             if left is not None:
                 floats = jnp.issubdtype(values.dtype, jnp.floating)
-                values = xp.where(left, values, np.inf if floats else np.iinfo(values.dtype).max)
-            taken = self._lowest(sharding.in_slabs(values), cut, phase)
-            labels = xp.where(taken, phase, labels)
-            if cut + 1 < len(peeled):
-                left = ~taken if left is None else left & ~taken
+                values = jnp.where(left, values, np.inf if floats else np.iinfo(values.dtype).max)
+            values = sharding.in_slabs(values)
+            if self.counts is None:
+                taken = values < level
+            else:
+                taken = lowest(values, jnp.asarray(self.counts)[phase], level)
+            labels = jnp.where(taken, phase, labels)
+            left = ~taken if left is None else left & ~taken
         return sharding.in_slabs(with_fixed(labels, self.fixed))
-
-    def _lowest(self, values: Any, cut: int, phase: Any) -> Any:
-        if self.counts is None:
-            return values < array_module().asarray(self.levels)[cut]
-        count = array_module().asarray(self.counts)[phase]
-        if self.levels is None or not is_tracing() or sharding.devices_for(len(values)) > 1:
-            return lowest_of(values, count)
-        return lowest(values, count, jnp.asarray(self.levels[cut]))
 
 
 def with_fixed(labels: Any, fixed: np.ndarray | None) -> Any:
-    if fixed is None:
-        return labels
-    return array_module().where(fixed == FREE, labels, fixed.astype(np.uint8))
+    return labels if fixed is None else jnp.where(fixed == FREE, labels, fixed.astype(np.uint8))

@@ -7,8 +7,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from .._base.errors import InputError, check_axis, check_integer, format_shape
 from .._base.image import Image, checked_spacing, pore_labels, whole_image
@@ -75,7 +75,7 @@ def drainage(
     require_memory(needed, host_memory(), f"Drainage of {format_shape(pores.shape)}", "Crop it.")
 
     def distances(outside: np.ndarray) -> np.ndarray:
-        return np.asarray(ndimage.distance_transform_edt(outside, sizes), np.float32)
+        return np.asarray(scipy.ndimage.distance_transform_edt(outside, sizes), np.float32)
 
     def wet(depth: float) -> float:
         centres = open_to_inlet(depths >= depth, axis)

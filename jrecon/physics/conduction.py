@@ -1,15 +1,16 @@
 """Steady conduction by finite volumes: fixed potentials on the end faces, and sealed sides."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
-from .graphs import NONE, Grid, Laplacian, compressed, face_steps, pad, padded_size, placed, summed
-from .minres import AbstractSystem, Control, Convergence, Vector, dot, solve
-from .multigrid import Levels, Multigrid, cycle
+from .graphs import NONE, Laplacian, Numbering, compressed, face_steps, summed
+from .minres import AbstractSystem, Control, Ending, Vector, dot, solve
+from .multigrid import Levels, Multigrid
 
 
+@dataclasses.dataclass
 class _Conduction(AbstractSystem):
     """The unknown is the potential less a linear drop, which keeps rounding errors small."""
 
@@ -18,13 +19,13 @@ class _Conduction(AbstractSystem):
     layer: Any
     linear_power: Any
     """What the linear drop alone would dissipate."""
-    layers: int = eqx.field(static=True)
+    layers: int
 
     def apply(self, vector: Vector) -> Vector:
         return (self.multigrid.operators[0](vector[0]),)
 
     def precondition(self, vector: Vector) -> Vector:
-        return (cycle(self.multigrid, vector[0]),)
+        return (self.multigrid(vector[0]),)
 
     def flows(self, solution: Vector, residual: Vector) -> tuple[Any, Any]:
         # At unit drop the current equals the power, whose error is of second order.
@@ -34,7 +35,7 @@ class _Conduction(AbstractSystem):
 
 class Conducted(NamedTuple):
     conductivity: float
-    convergence: Convergence
+    convergence: Ending
     potential: np.ndarray
     """Of each cell. It rises by 1 from one end face to the other."""
 
@@ -43,7 +44,7 @@ class Network:
     """Voxels that conduct through their faces. It is assembled once for all axes."""
 
     def __init__(
-        self, cells: Grid, sizes: np.ndarray, conductivity: np.ndarray | None = None
+        self, cells: Numbering, sizes: np.ndarray, conductivity: np.ndarray | None = None
     ) -> None:
         """Voxels have these `sizes`, and each cell its `conductivity`, or else 1."""
         self.cells, ndim = cells, len(sizes)
@@ -70,13 +71,12 @@ class Network:
         )
         load = (forth + outlet - back - inlet) / layers
         power = (forth.sum(dtype=float) + (inlet + outlet).sum(dtype=float) / 2) / layers**2
-        size = padded_size(self.cells.count)
         # An end face is half a voxel away, and so conducts twice as well as a neighbour.
         multigrid = self.levels.multigrid(2 * (inlet + outlet) + np.float32(leak))
-        vectors = placed((pad(load, size),)), placed(pad(layer, size)), placed(np.float32(power))
-        current, convergence, (rest,) = solve(_Conduction(multigrid, *vectors, layers), control)
+        system = _Conduction(multigrid, (load,), layer, np.float32(power), layers)
+        current, convergence, (rest,) = solve(system, control)
         area = self.cells.numbers.size / layers * float(self._scales[axis])
-        potential = (layer.astype(np.float32) + 0.5) / layers + rest[: self.cells.count]
+        potential = (layer.astype(np.float32) + 0.5) / layers + rest
         return Conducted(current * layers / area, convergence, potential)
 
     def power(self, potential: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ class Network:
 
 def formation_factor(
     pores: np.ndarray, sizes: np.ndarray, control: Control
-) -> tuple[float, Convergence]:
+) -> tuple[float, Ending]:
     """Along axis 0, for pores that all reach both ends and voxels of these `sizes`."""
-    found = Network(Grid(pores), sizes).along(0, control)
+    found = Network(Numbering(pores), sizes).along(0, control)
     return 1 / found.conductivity, found.convergence

@@ -16,14 +16,15 @@ from jax.typing import ArrayLike
 from .._base.errors import InputError, check_integer, format_shape, warn
 from .._base.image import checked_spacing
 from .._base.memory import device_memory, require_memory
-from .._base.tracing import is_traced
+from .._base.tracing import is_traced, usual_promotion
 from .media import Conductor, Solid
-from .periodic import Control, effective
+from .periodic import Accuracy, effective
 
 TOLERANCE, MAX_ITERATIONS = 1e-3, 2000
 BYTES_PER_VOXEL = {"conductivity": 120, "stiffness": 520}
 
 
+@usual_promotion
 def conductivity(
     field: ArrayLike,
     *,
@@ -54,6 +55,7 @@ def conductivity(
     return _reported(_conductivity(values, sizes, control), "conduction", control)
 
 
+@usual_promotion
 def stiffness(
     young: ArrayLike,
     poisson: ArrayLike,
@@ -120,15 +122,15 @@ def _checked(what: str, field: ArrayLike, spacing: Any) -> tuple[Array, tuple[fl
     return _floats(field), tuple(size / min(sizes) for size in sizes)
 
 
-def _control(tolerance: Any, max_iterations: Any) -> Control:
+def _control(tolerance: Any, max_iterations: Any) -> Accuracy:
     if not is_traced(max_iterations):
         check_integer("max_iterations", max_iterations, 1)
     if not is_traced(tolerance) and not 0 < tolerance < 1:
         raise InputError(f"tolerance is a share between 0 and 1; got {tolerance!r}.")
-    return Control(tolerance, max_iterations)
+    return Accuracy(tolerance, max_iterations)
 
 
-def _reported(tensor: Array, name: str, control: Control) -> Array:
+def _reported(tensor: Array, name: str, control: Accuracy) -> Array:
     if not is_traced(tensor) and np.isnan(tensor).any():
         warn(
             f"The {name} solve did not converge to {control.tolerance:g} in "
@@ -145,12 +147,14 @@ def _scale(moduli: Array, allowed: Any = True) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _conductivity(field: Array, sizes: tuple[float, ...], control: Control) -> Array:
+@usual_promotion
+def _conductivity(field: Array, sizes: tuple[float, ...], control: Accuracy) -> Array:
     scale = _scale(field)
     return scale * effective(Conductor(field / scale, sizes), control)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _stiffness(young: Array, poisson: Array, sizes: tuple[float, ...], control: Control) -> Array:
+@usual_promotion
+def _stiffness(young: Array, poisson: Array, sizes: tuple[float, ...], control: Accuracy) -> Array:
     scale = _scale(young, (poisson.min() > -1) & (poisson.max() < 0.5))
     return scale * effective(Solid(young / scale, poisson, sizes), control)

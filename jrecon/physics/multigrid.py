@@ -6,26 +6,25 @@ therefore never merge, which is what slows geometric multigrid down on a rock.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+import scipy
 
-from .._base.bits import take
-from .._base.tracing import is_tracing
-from .graphs import NONE, Laplacian, kernel, multiplier, pad, padded_size, placed, sealed, summed
+from .graphs import NONE, Laplacian, summed
 
 _DAMPING = 0.85
+"""Of the Jacobi sweeps before and after each coarse correction."""
 _DIRECT = 500
+"""Unknowns, up to which a matrix is inverted."""
 _ANCHOR = 0.2
+"""The share of its diagonal that walls must give, for an unknown to count as held by them."""
 _MOST_LOOSE = 0.05
-# Piecewise constant corrections are about twice too stiff, and so are scaled up.
+"""Coarsening ends once no more than this share of the unknowns is not so held."""
 _OVER_CORRECTION = 1.8
+"""Piecewise constant corrections are about twice too stiff, and so are scaled up."""
 
 
 class Operator(NamedTuple):
-    """A Laplacian where the solves run."""
+    """A Laplacian as a function of a vector."""
 
     diagonal: Any
     links: Any
@@ -40,6 +39,7 @@ class Multigrid(NamedTuple):
     operators: list[Operator]
     """Finest first."""
     parents: list[Any]
+    """The aggregate of each unknown. One that has none points just past the last."""
     inverse: Any
     """Of the coarsest matrix, which is not among `operators`; or, if flat, of its diagonal."""
 
@@ -52,33 +52,16 @@ class Multigrid(NamedTuple):
         guess = _DAMPING * load / operator.diagonal
         left = (1 - _DAMPING) * load + operator.links @ guess
         size = len([*self.parents, self.inverse][level + 1])
-        coarse = sealed(self._twice(sealed(summed(left, parent, size)), level + 1))
-        guess = sealed(guess + _spread(_OVER_CORRECTION * coarse, parent))
+        coarse = self._twice(summed(left, parent, size + 1)[:size], level + 1)
+        guess += np.append(_OVER_CORRECTION * coarse, np.float32(0)).take(parent)
         relaxed = (load + operator.links @ guess) / operator.diagonal
         return (1 - _DAMPING) * guess + _DAMPING * relaxed
 
     def _twice(self, load: Any, level: int) -> Any:
+        guess = self(load, level)
         if level == len(self.operators):
-            return self(load, level)
-        if not is_tracing():
-            guess = self(load, level)
-            return guess + self(load - self.operators[level](guess), level)
-
-        def improve(turn: Any, guess: Any) -> Any:
-            left = lax.cond(turn, lambda: load - self.operators[level](guess), lambda: load)
-            return guess + self(left, level)
-
-        return lax.fori_loop(0, 2, improve, jnp.zeros_like(load))
-
-
-def _spread(coarse: Any, parent: Any) -> Any:
-    return take(coarse, parent) if is_tracing() else coarse.take(parent)
-
-
-@kernel
-def cycle(multigrid: Multigrid, load: Any) -> Any:
-    """Compiled apart, it serves every matrix on one pore space, and every use of each."""
-    return multigrid(load)
+            return guess
+        return guess + self(load - self.operators[level](guess), level)
 
 
 class Levels:
@@ -88,29 +71,25 @@ class Levels:
         self._diagonals, self._links, self._parents = [], [], []
         while not self._links or not (len(matrix.diagonal) <= _DIRECT or _is_anchored(matrix)):
             self._diagonals.append(matrix.diagonal)
-            self._links.append(multiplier(matrix.links))
+            self._links.append(matrix.links.astype(np.float32, copy=False))
             parent, matrix = _coarsen(matrix)
-            parent = pad(parent, padded_size(len(parent)), NONE)
-            self._parents.append(
-                np.where(parent == NONE, padded_size(len(matrix.diagonal)) - 1, parent).astype(int)
-            )
+            self._parents.append(np.where(parent == NONE, len(matrix.diagonal), parent).astype(int))
         self._coarsest = matrix
 
     def multigrid(self, added: np.ndarray | None = None) -> Multigrid:
         """For the matrix with `added` on its diagonal."""
         diagonals, count = [], len(self._coarsest.diagonal)
-        sizes = [len(parent) for parent in self._parents] + [padded_size(count)]
-        extra = np.zeros(sizes[0]) if added is None else pad(added, sizes[0])
+        sizes = [len(parent) for parent in self._parents] + [count]
+        extra = np.zeros(sizes[0]) if added is None else added
         for own, parent, size in zip(self._diagonals, self._parents, sizes[1:], strict=True):
-            diagonals.append((pad(own, len(parent), 1) + extra).astype(np.float32))
-            extra = sealed(np.bincount(parent, extra, size))
-        diagonal = self._coarsest.diagonal + extra[:count]
+            diagonals.append((own + extra).astype(np.float32))
+            extra = np.bincount(parent, extra, size + 1)[:size]
+        diagonal = self._coarsest.diagonal + extra
         inverse = 1 / diagonal
         if count <= _DIRECT:
             inverse = np.linalg.inv(np.diag(diagonal) - self._coarsest.links.toarray())
-        inverse = np.pad(inverse, (0, sizes[-1] - count)).astype(np.float32)
-        operators = list(map(Operator, placed(diagonals), self._links))
-        return Multigrid(operators, *placed((self._parents, inverse)))
+        operators = list(map(Operator, diagonals, self._links))
+        return Multigrid(operators, self._parents, inverse.astype(np.float32))
 
 
 def _is_anchored(matrix: Laplacian) -> bool:
@@ -126,8 +105,8 @@ def _coarsen(matrix: Laplacian) -> tuple[np.ndarray, Laplacian]:
     block = np.ravel_multi_index(tuple(places), places.max(1) + 1).astype(np.int32)
     inner = block.take(edges[0]) == block.take(edges[1])
     within, between = ([x.take(at) for x in edges] for at in map(np.flatnonzero, (inner, ~inner)))
-    joins = sparse.csr_array((within[2].astype(float), tuple(within[:2])), (count, count))
-    pieces, piece = connected_components(joins, directed=False)
+    joins = scipy.sparse.csr_array((within[2].astype(float), tuple(within[:2])), (count, count))
+    pieces, piece = scipy.sparse.csgraph.connected_components(joins, directed=False)
     # An unknown with no neighbours is left to the smoother, so that coarsening always ends.
     kept = np.zeros(pieces, bool)
     kept[piece[np.diff(matrix.links.indptr) > 0]] = True
@@ -136,9 +115,9 @@ def _coarsen(matrix: Laplacian) -> tuple[np.ndarray, Laplacian]:
     diagonal = np.bincount(bins, matrix.diagonal, size + 1)[1:]
     diagonal -= 2 * np.bincount(parent.take(within[0]), within[2], size)
     pairs = parent.take(between[0]), parent.take(between[1])
-    links = sparse.csr_array((between[2].astype(float), pairs), (size, size))
+    links = scipy.sparse.csr_array((between[2].astype(float), pairs), (size, size))
     member = np.zeros(size + 1, np.int32)
     member[bins] = np.arange(count, dtype=np.int32)
     return parent, Laplacian(
-        diagonal, sparse.csr_array(links + links.T), places.take(member[1:], 1)
+        diagonal, scipy.sparse.csr_array(links + links.T), places.take(member[1:], 1)
     )

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 
 def spanning(pores: np.ndarray, axes: Sequence[int]) -> list[np.ndarray]:
@@ -37,7 +37,7 @@ def blocked_note(pores: np.ndarray, axis: int) -> str:
 
 def _clusters(pores: np.ndarray) -> tuple[np.ndarray, int]:
     clusters = np.empty(pores.shape, np.int32)
-    ndimage.label(pores, output=clusters)
+    scipy.ndimage.label(pores, output=clusters)
     return clusters, int(clusters.max())
 
 

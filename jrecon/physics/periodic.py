@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._base.tracing import usual_promotion
+
 Fields = tuple[Array, ...]
 
 _NEXT_TO_NOTHING = 1e-3
@@ -73,18 +75,19 @@ def in_series(first: Array, second: Array) -> Array:
     return 2 / (1 / (first + _EMPTY) + 1 / (second + _EMPTY))
 
 
-class Control(NamedTuple):
+class Accuracy(NamedTuple):
     tolerance: Any
     max_iterations: Any
 
 
 @jax.custom_jvp
-def effective(medium: AbstractMedium, control: Control) -> Array:
+def effective(medium: AbstractMedium, control: Accuracy) -> Array:
     """The tensor; NaN if a solve did not converge."""
     return _energy(medium, _fluctuations(medium, control))
 
 
 @effective.defjvp
+@usual_promotion
 def _effective_jvp(values: Any, changes: Any) -> tuple[Array, Array]:
     medium, control = values
     at_solution = functools.partial(_energy, unknowns=_fluctuations(medium, control))
@@ -102,7 +105,7 @@ def _energy(medium: AbstractMedium, unknowns: Fields) -> Array:
     return (total + total.T) / (2 * medium.moduli[0].size)
 
 
-def _fluctuations(medium: AbstractMedium, control: Control) -> Fields:
+def _fluctuations(medium: AbstractMedium, control: Accuracy) -> Fields:
     def stiffness(unknowns: Fields) -> Fields:
         return medium.forces(tuple(map(jnp.multiply, medium.moduli, medium.strains(unknowns))))
 
@@ -127,7 +130,7 @@ class _Search(NamedTuple):
 
 
 def _solved(
-    stiffness: Any, forces: Fields, medium: AbstractMedium, uniform: Any, control: Control
+    stiffness: Any, forces: Fields, medium: AbstractMedium, uniform: Any, control: Accuracy
 ) -> Fields:
     """Until the stress that is out of balance is the `tolerance` of the mean stress.
 

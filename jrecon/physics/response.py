@@ -16,7 +16,7 @@ import numpy as np
 from .._base.threads import on_all_cores
 from . import stokes
 from .conduction import Network
-from .graphs import Grid, turned
+from .graphs import Numbering, turned
 from .minres import Control
 from .percolation import spanning
 
@@ -102,7 +102,7 @@ class _Paths:
     """The pores that are open along some axes."""
 
     def __init__(self, open_: np.ndarray, sizes: np.ndarray) -> None:
-        self.open, self._sizes, self._cells = open_, sizes, Grid(open_)
+        self.open, self._sizes, self._cells = open_, sizes, Numbering(open_)
         self._network = Network(self._cells, sizes)
 
     def network(self, flow: bool) -> Network:

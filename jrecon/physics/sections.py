@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from . import stokes
 from .conduction import Network
-from .graphs import Grid
+from .graphs import Numbering
 from .response import ROUGHLY, middle
 
 _CONTRAST = 10
@@ -43,7 +43,9 @@ def section(pores: np.ndarray, mask: np.ndarray | None) -> Section | None:
         return None
     share = float(pores[valid].mean())
     chord = max(2 * share / surface, _LEAST_CHORD)
-    weights, sums = (ndimage.gaussian_filter(x.astype("f4"), 2 * chord) for x in (valid, pores))
+    weights, sums = (
+        scipy.ndimage.gaussian_filter(x.astype("f4"), 2 * chord) for x in (valid, pores)
+    )
     blurred = sums[valid] / weights[valid]
     down, across = _excess_conduction(pores, valid, share, chord)
     return Section(
@@ -66,7 +68,7 @@ def _surface(pores: np.ndarray, valid: np.ndarray) -> float:
 
 def _mobility(pores: np.ndarray) -> float:
     sizes = np.ones(2)
-    speeds = stokes.mobility(Network(Grid(pores), sizes), pores, sizes)
+    speeds = stokes.mobility(Network(Numbering(pores), sizes), pores, sizes)
     return float(np.exp(np.log(speeds).mean()))
 
 
@@ -77,7 +79,7 @@ def _excess_conduction(
     polarised = porosity * (_CONTRAST - 1) / (_CONTRAST + 1)
     round_pores, filling = (1 + polarised) / (1 - polarised), _CONTRAST**porosity
     field = np.where(valid, np.where(pores, _CONTRAST, 1), filling).astype(np.float32)
-    network = Network(Grid(np.ones_like(pores)), np.ones(2), field.ravel())
+    network = Network(Numbering(np.ones_like(pores)), np.ones(2), field.ravel())
     whole = np.array([network.along(a, ROUGHLY, leak=chord**-2).conductivity for a in (0, 1)])
     found = np.maximum(filling + (whole - filling) / valid.mean(), 1)
     return (np.log(found / round_pores) / (porosity * (1 - porosity))).tolist()

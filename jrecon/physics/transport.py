@@ -20,7 +20,7 @@ from .._base.units import MILLIDARCY
 from ..descriptors import minkowski
 from . import conduction, stokes
 from .graphs import turned
-from .minres import Control, Convergence
+from .minres import Control, Ending
 from .percolation import blocked_note, spanning
 
 _BYTES_PER_PORE_VOXEL = {False: 400, True: 1400}
@@ -54,8 +54,8 @@ class Properties:
     tortuosity: float
     permeability: float | None
     length_unit: str
-    conduction: Convergence | None
-    flow: Convergence | None
+    conduction: Ending | None
+    flow: Ending | None
     note: str | None
 
     @property
@@ -174,7 +174,7 @@ def _solved(
     jobs = [(flow, axis) for flow in ([True, False] if walls else [False]) for axis in open_]
     shares = dict.fromkeys(jobs[: len(open_)], 0.0)
 
-    def solve(job: tuple[bool, int]) -> tuple[float, Convergence]:
+    def solve(job: tuple[bool, int]) -> tuple[float, Ending]:
         def progress(share: float) -> None:
             if job in shares:
                 shares[job] = share
@@ -216,7 +216,7 @@ def _solved(
     return found
 
 
-def _check_convergence(name: str, ending: Convergence, tolerance: float) -> None:
+def _check_convergence(name: str, ending: Ending, tolerance: float) -> None:
     if not ending.converged:
         warn(
             f"The {name} solve did not converge: after {ending.iterations} iterations its error "

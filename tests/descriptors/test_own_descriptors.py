@@ -179,3 +179,53 @@ def test_a_value_that_turns_nan_ends_the_run_by_name(disks, key):
     target = Target.measure(disks, [jrecon.VolumeFraction(), smoothness])
     with pytest.raises(InputError, match="NaN at step 0, because of smoothness"):
         jrecon.reconstruct(target, (16, 16), method=Annealing(), key=key)
+
+
+class FarPairs(jrecon.AbstractIncrementalDescriptor):
+    """Pairs of phase 1 that lie `lag` apart. Its stencil says `claimed`."""
+
+    lag: int = eqx.field(static=True)
+    claimed: int = eqx.field(static=True)
+
+    def counts(self, indicators, periodic):
+        return (indicators[1, :, self.lag :] & indicators[1, :, : -self.lag]).sum()
+
+    def trials(self, shape, periodic):
+        return np.array(float(np.prod(shape)))
+
+    def stencil(self, ndim):
+        return np.array([(0, self.claimed), (0, -self.claimed)])
+
+    def change(self, window, old, new, ndim):
+        return (new - old) * (window == 1).sum() * (self.lag == self.claimed)
+
+
+class LongRuns(FarPairs):
+    """Noise holds no such run, so there it is right to say that nothing changes."""
+
+    def counts(self, indicators, periodic):
+        return jnp.stack([jnp.roll(indicators[1], n, 1) for n in range(self.lag)]).all(0).sum()
+
+
+class Doubled(jrecon.TwoPoint):
+    def change(self, window, old, new, ndim):
+        return 2 * super().change(window, old, new, ndim)
+
+
+@pytest.mark.parametrize(
+    "descriptor", [FarPairs(40, 1), LongRuns(30, 1), Doubled(3)], ids=lambda one: one.name
+)
+def test_a_wrong_change_is_refused_however_far_it_reaches(disks, descriptor):
+    target = Target.measure(disks, [descriptor])
+    for build in (Annealing().build, traced_build):
+        with pytest.raises(InputError, match=f"`change` of {descriptor.name} must equal"):
+            build(target, (24, 90), periodic=False)
+
+
+def traced_build(target, shape, periodic):
+    return jax.jit(lambda one: Annealing().build(one, shape, periodic=periodic).stopping)(target)
+
+
+def test_a_right_change_of_long_reach_is_accepted(disks):
+    chain = Annealing().build(Target.measure(disks, [FarPairs(40, 40)]), (24, 90), periodic=False)
+    assert chain.problem.shape == (24, 90)

@@ -197,4 +197,4 @@ def test_patches_keep_the_surface_of_their_reference(key):
 
 def test_windows_that_wrap_round_are_still_searched_many_at_once():
     corners = quilt.layout(np.ones((90,) * 3, bool), 12, 3, periodic=True)
-    assert len(corners) == 1000 and len(quilt._waves(corners, 12, (90,) * 3)) < 150
+    assert len(corners) == 1000 and len(quilt.waves_of(corners, 12, (90,) * 3)) < 150

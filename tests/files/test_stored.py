@@ -40,6 +40,18 @@ def test_a_file_of_format_version_1_opens():
     assert target.energy(target.source.images[0].labels, periodic=False) < 1e-9
 
 
+def test_files_of_format_version_2_open():
+    target = jrecon.load(STORED / "release-2" / "target.npz")
+    assert (target.spacing, target.shape) == ((2e-6, 2e-6), (96, 96))
+    own = jrecon.load(STORED / "release-2" / "own.npz", release.OWN)
+    for each in (target, own):
+        assert each.values.tolist() == [0, 255]
+        assert each.energy(each.source.images[0], periodic=False) < 1e-9
+    blank, stored = (eqx.nn.Conv2d(2, 1, 3, key=jax.random.key(seed)) for seed in (1, 0))
+    module = jrecon.load(STORED / "release-2" / "module.npz", [blank])
+    assert eqx.tree_equal(module, stored, atol=1e-6)
+
+
 def test_a_newer_version_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
         archive.writestr("jrecon.json", json.dumps({"kind": "target", "version": 99}))

@@ -13,13 +13,15 @@ from hypothesis import strategies as st
 
 import jrecon
 from jrecon import Annealing, Target, TwoPoint
+from jrecon._base.compiling import Kernel
 from jrecon.descriptors import BinMoves
-from jrecon.methods.annealing.blocked import apply_in_blocks
-from jrecon.methods.annealing.candidates import candidates, unlike_neighbours
+from jrecon.methods.annealing import blocked, serial
+from jrecon.methods.annealing.candidates import Candidates, unlike_neighbours
 from jrecon.methods.annealing.coupling import coupled, decide
 from jrecon.methods.annealing.heat import Heat, Totals
 from jrecon.methods.annealing.proposals import Proposals
-from jrecon.methods.annealing.serial import apply_serially
+
+apply_serially, apply_in_blocks = Kernel(serial.apply_serially), Kernel(blocked.apply_in_blocks)
 
 
 @pytest.mark.parametrize(("moves", "phases"), [("swap", 2), ("flip", 3), ("balanced", 3)])
@@ -28,10 +30,10 @@ def test_both_kernels_take_the_same_decisions(key, moves, phases):
     """The serial kernel makes a change to find its cost; the blocked one sorts and sums."""
     reference = random_labels((40, 40), phases, 0, block=3)
     target = Target.measure(reference, [TwoPoint(4), jrecon.Patterns((1, 2), size=2)])
-    energy = Annealing().build(target, (20, 21)).stages[-1].energy
-    start, random = random_labels((20, 21), phases, 1), np.random.default_rng(0)
+    energy = Annealing(proposals="uniform").build(target, (20, 22)).stages[-1].energy
+    start, random = random_labels((20, 22), phases, 1), np.random.default_rng(0)
     proposals = Proposals(
-        energy.canvas.locate(random.integers(0, 420, (3000, 1 + (moves == "swap")))),
+        energy.canvas.locate(random.integers(0, 440, (3000, 1 + (moves == "swap")))),
         random.random(3000) > 0.1,
         random.integers(2**32, size=(3000, phases if moves == "flip" else 1), dtype="u4"),
         random.integers(phases, size=3000, dtype="i4") if moves == "balanced" else None,
@@ -43,7 +45,8 @@ def test_both_kernels_take_the_same_decisions(key, moves, phases):
         totals = totals._replace(shortfall=np.array([6, -4], "f4"))
     heat = Heat(np.float32(5e-5), np.float32(0.01), np.int32(20))
     work = energy, start.ravel(), totals, proposals, heat, np.int32(2900)
-    (first, serial), (second, blocked) = apply_serially(*work), apply_in_blocks(*work, 1)
+    made = jax.device_get([apply_serially(*work), apply_in_blocks(*work, 1)])
+    (first, serial), (second, blocked) = made
     np.testing.assert_array_equal(first, second)
     np.testing.assert_equal(serial[:2], jax.device_get(blocked[:2]))
     np.testing.assert_array_equal(serial.counts[:2], blocked.counts[:2])
@@ -63,16 +66,16 @@ def test_the_serial_loop_of_built_in_descriptors_is_marked_as_one_kernel(three_p
     assert "xla_cpu_small_call" in lowered.as_text()
 
 
-@jax.jit
-def decided(limits, weight, rounding, residual, moves):
+@Kernel
+def decided(limits, weight, rounding, residual, moves, rounds):
     """With the moves as they are, and as dense changes."""
     term = types.SimpleNamespace(weight=weight, rounding=rounding)
     term.cost = lambda x, step: (weight * step * (2 * (x - rounding) + step)).sum(-1)
     dense = (jax.nn.one_hot(moves[1], 6, dtype=int) - jax.nn.one_hot(moves[0], 6, dtype=int)).sum(2)
     found = []
     for changes in (coupled(term, residual, one) for one in (BinMoves(*moves), dense)):
-        chosen, *_ = decide(limits, [changes])
-        found.append((chosen, changes.residual_after(chosen)))
+        chosen, _, settled = decide(limits, [changes], rounds)
+        found.append((chosen, changes.residual_after(chosen), settled))
     return found
 
 
@@ -90,8 +93,12 @@ def test_a_block_is_decided_as_if_in_turn(seed):
         left = limits[k] - ((np.array(after) - rounding) ** 2 - (residual - rounding) ** 2) @ weight
         if left.max() >= 0:
             expected[k, left.argmax()], residual = True, after[left.argmax()]
-    for found in decided(limits, weight, rounding, first, moves):
-        np.testing.assert_equal(jax.device_get(found), (expected, residual))
+    for found in decided(limits, weight, rounding, first, moves, 40):
+        np.testing.assert_equal(jax.device_get(found), (expected, residual, np.ones(40, bool)))
+    # With too few rounds, those that are settled are still right, and no other is taken.
+    for chosen, _, settled in jax.device_get(decided(limits, weight, rounding, first, moves, 3)):
+        assert 3 <= settled.sum() < 40 and settled[: settled.sum()].all()
+        np.testing.assert_array_equal(chosen, expected & settled[:, None])
 
 
 @pytest.mark.parametrize(("phases", "voxels"), [(2, 2), (3, 1)], ids=["swap", "balanced"])
@@ -108,7 +115,7 @@ def test_the_blocked_kernel_spends_little_on_a_proposal(disks, three_phases, pha
         np.zeros((512, 1), "u4"),
         None if voxels == 2 else np.zeros(512, "i4"),
     )
-    heat = Heat(np.float32(1), np.float32(0), np.int32(0))
+    heat = Heat(np.float32(1), np.float32(0), None)
     work = energy, image, Totals.zero(residuals, phases), proposals, heat, np.int32(512), 512
     compiled = apply_in_blocks.trace(*work).lower().compile(UNOPTIMISED)
     assert 1e3 < compiled.cost_analysis()["flops"] / 512 < 2e5
@@ -116,30 +123,34 @@ def test_the_blocked_kernel_spends_little_on_a_proposal(disks, three_phases, pha
 
 @pytest.mark.parametrize("change", ["version", "module"])
 def test_a_jax_without_the_attribute_takes_the_same_steps(disks, key, monkeypatch, change):
-    # No other test has this shape, whose trace JAX would keep.
-    shape = (12, 9 + len(change))
-    chain = Annealing(temperature=1e-5).build(Target.measure(disks, [TwoPoint(3)]), shape)
+    chain = Annealing(temperature=1e-5).build(Target.measure(disks, [TwoPoint(3)]), (12, 14))
     state = chain.init(key)
     expected = chain.step(state)[0].labels
     if change == "version":
         monkeypatch.setattr(jax, "__version__", "9.0.0")
     else:
         monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+    jax.clear_caches()
     lowered = jax.jit(chain.step).lower(state)
+    jax.clear_caches()
     assert "xla_cpu_small_call" not in lowered.as_text()
     np.testing.assert_array_equal(lowered.compile(USERS)(state)[0].labels, expected)
 
 
-@pytest.mark.parametrize("run", [lambda function: function, jax.jit], ids=["eager", "traced"])
-def test_interface_candidates_follow_the_unlike_neighbours(run):
+@pytest.mark.parametrize("room", [(9, 11), (12, 16)])
+def test_interface_candidates_follow_the_unlike_neighbours(room):
     labels = random_labels((9, 11), 3, 0, block=3)
     unlike = sum(np.roll(labels, step, axis) != labels for step in (1, -1) for axis in (0, 1))
-    copies = np.minimum(unlike, 2).ravel()
+    widths = [(0, room[0] - 9), (0, room[1] - 11)]
+    copies = np.pad(np.array([0, 1, 5, 5, 5])[unlike], widths).ravel()
+    image = np.pad(labels, widths, constant_values=3).astype("u1")
 
-    def every(labels):
-        pool = candidates(labels, unlike_neighbours(labels, 0, 9, None), 3, 2)
-        return pool.sites(np.arange(copies.sum(), dtype="i4")), pool.bounds
+    @Kernel
+    def every(image):
+        kinds = unlike_neighbours(image, np.int32([9, 11]), 0, None)
+        pool = Candidates(image.ravel(), kinds.ravel(), 3, (1, 5))
+        return pool.sites(jax.numpy.arange(copies.sum(), dtype="i4")), pool.bounds
 
-    sites, bounds = run(every)(labels)
-    np.testing.assert_array_equal(np.bincount(sites, None, 99), copies)
-    np.testing.assert_array_equal(labels.ravel()[sites], np.repeat(range(3), np.diff(bounds)))
+    sites, bounds = jax.device_get(every(image))
+    np.testing.assert_array_equal(np.bincount(sites, None, image.size), copies)
+    np.testing.assert_array_equal(image.ravel()[sites], np.repeat(range(3), np.diff(bounds)))

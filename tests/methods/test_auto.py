@@ -9,7 +9,7 @@ from scipy import ndimage
 import jrecon
 from jrecon import Auto, Grains, InputError, JreconWarning, reconstruct
 from jrecon._targets.slices import check_representative
-from jrecon.methods.lamellae import Lamellae, period_of
+from jrecon.methods.lamellae import LamellaSampler, period_of
 
 
 def largest_share(phase):
@@ -68,11 +68,13 @@ def test_layers_are_told_from_grains_and_grown_at_their_period(disks, key):
     def target(image):
         return jrecon.Target.measure(image, [jrecon.TwoPoint(24), jrecon.Patterns((1, 2))])
 
-    problem = jrecon.Problem(target(np.indices((40, 40)).sum(0) % 2), (128, 120))
-    layers = np.asarray(Lamellae(problem, 4.5).sample(key))
+    even = target(np.indices((40, 40)).sum(0) % 2)
+    layers = np.asarray(jrecon.Lamellae(4.5).build(even, (128, 120)).sample(key))
     assert period_of(target(layers)) == pytest.approx(4.5, rel=0.05)
     assert period_of(target(disks)) is None
-    assert isinstance(Auto().build(target(layers)).stages[0], Lamellae)
+    assert isinstance(Auto().build(target(layers)).stages[0], LamellaSampler)
+    with pytest.raises(InputError, match="Give the period"):
+        jrecon.Lamellae().build(disks)
 
 
 @pytest.mark.parametrize(("name", "lengths"), [("y", (4, 1.3)), ("x", (4, 1.3)), ("x", (1.3, 4))])

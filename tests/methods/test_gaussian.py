@@ -12,11 +12,12 @@ from scipy.special import ndtri, owens_t
 
 import jrecon
 from jrecon import Gaussian, Target, TwoPoint, reconstruct
+from jrecon._base.compiling import Kernel
 from jrecon.descriptors import two_point
 from jrecon.methods import noise
 from jrecon.methods.gaussian import relation
 from jrecon.methods.gaussian.method import gaussian_field
-from jrecon.methods.threshold import lowest, lowest_by_bisection, lowest_on_host
+from jrecon.methods.threshold import lowest
 
 
 def mean_s2(samples, phase, max_lag, **options):
@@ -49,9 +50,9 @@ def test_bounds_are_those_of_fengs_table_2():
 
 
 def test_noise_is_jaxs_threefry_and_normal(key):
-    secret, counts = jnp.array([7, 11], jnp.uint32), jnp.arange(20, dtype=jnp.uint32)
-    found = jnp.concatenate(noise.threefry(secret, counts[:10], counts[10:]))
-    np.testing.assert_array_equal(found, threefry_2x32(secret, counts))
+    seed, counts = jnp.array([7, 11], jnp.uint32), jnp.arange(20, dtype=jnp.uint32)
+    found = jnp.concatenate(noise.threefry(seed, counts[:10], counts[10:]))
+    np.testing.assert_array_equal(found, threefry_2x32(seed, counts))
     assert stats.kstest(noise.normal(noise.bit_pairs(key, (50_000,))[0]), "norm").pvalue > 0.01
     assert np.isfinite(noise.normal(jnp.array([0, 2**32 - 1], jnp.uint32))).all()
 
@@ -66,15 +67,24 @@ def test_a_flat_spectrum_gives_unit_white_noise(key, grid):
     np.testing.assert_allclose(np.cov(fields.reshape(-1, size).T), np.eye(size), atol=0.04)
 
 
-@pytest.mark.parametrize("kind", ["normal", "skewed", "tied", "constant"])
-@given(count=st.integers(0, 61 * 67) | st.sampled_from([0, 1, 61 * 67]), seed=st.integers(0, 9))
-def test_selection_is_exact(kind, count, seed):
-    field = np.random.default_rng(seed).standard_normal((61, 67), np.float32)
-    field = {"skewed": np.exp(field), "tied": field.round(), "constant": 0 * field}.get(kind, field)
-    for select, guess in [(lowest, [np.float32(0.3)]), (lowest_by_bisection, [])]:
-        chosen = np.asarray(jax.jit(select)(field, np.int32(count), *guess))
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+@pytest.mark.parametrize("kind", ["normal", "skewed", "tied", "constant", "whole"])
+def test_selection_is_exact(kind, backend, monkeypatch):
+    """On an accelerator the search makes all of its probes."""
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    select = Kernel(lowest)
+
+    @given(count=st.integers(0, 61 * 67) | st.sampled_from([0, 1, 61 * 67]), seed=st.integers(0, 9))
+    def check(count, seed):
+        field = np.random.default_rng(seed).standard_normal((61, 67), np.float32)
+        others = {"skewed": np.exp(field), "tied": field.round(), "constant": 0 * field}
+        field = (others | {"whole": (100 * abs(field)).astype("u2")}).get(kind, field)
+        chosen = np.asarray(select(field, np.int32(count), None))
         np.testing.assert_array_equal(np.sort(field[chosen]), np.sort(field.ravel())[:count])
-        np.testing.assert_array_equal(chosen, lowest_on_host(field, count))
+        if kind != "whole":
+            np.testing.assert_array_equal(chosen, select(field, np.int32(count), np.float32(0.3)))
+
+    check()
 
 
 @pytest.mark.parametrize("shape", [(400, 400), (128, 128, 128)])

@@ -22,11 +22,11 @@ def levels_of(sampler):
 def every_level(sampler, key):
     """The image at the end of each level, coarsest first, of sample 0 of `reconstruct`."""
     driver, first = Driver(sampler, key), np.arange(1)
-    position, images = driver.begin(first), []
+    position, images = driver.at_start(first), []
     while not driver.finished(position):
         before, position = position.stage, driver.advance(first, position)
         if before in driver.chains and position.stage > before:
-            images.append(np.asarray(position.labels[0]))
+            images.append(np.asarray(position.samples[0]))
     return images
 
 

@@ -112,7 +112,7 @@ def test_counts_of_a_billion_voxels_fit_and_larger_ones_are_refused(disks, monke
     kinds = jrecon.Auto().default_descriptors(32)
     chain = Annealing().build(Target.measure(disks, kinds), (1024,) * 3).stages[-1]
     assert chain.energy.terms[0].wanted.max() == pytest.approx(0.3 * 2**30, rel=0.2)
-    assert sum(chain.proposals) == 2**27
+    assert chain.annealer.proposals.sum() == 2**27
     with pytest.raises(InputError, match=r"counts up to 2\*\*31"):
         Annealing().build(Target.measure(disks, [TwoPoint(2, directions="radial")]), (1024,) * 3)
     with pytest.raises(InputError, match="with its margins"):

@@ -10,7 +10,6 @@ from scipy.sparse.linalg import spsolve
 
 import jrecon
 from jrecon import InputError, JreconWarning, properties
-from jrecon.physics import graphs
 
 
 def spanning(pores):
@@ -81,16 +80,6 @@ def test_both_solves_agree_with_direct_ones(shape, sizes, seed):
     assert found.permeability == pytest.approx(
         direct_permeability(spanning(pores), sizes), rel=2e-3
     )
-
-
-def test_the_solves_for_accelerators_give_the_same(monkeypatch):
-    pores = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(20, 24, 22)), 1) > 0
-    expected = properties(pores, pore=True, tolerance=1e-3)
-    monkeypatch.setattr(graphs, "in_numpy", lambda: False)
-    found = properties(pores, pore=True, tolerance=1e-3)
-    assert found.conduction.iterations == expected.conduction.iterations
-    assert found.formation_factor == pytest.approx(expected.formation_factor, rel=1e-4)
-    assert found.permeability == pytest.approx(expected.permeability, rel=1e-3)
 
 
 @pytest.mark.parametrize("axis", [0, -1])

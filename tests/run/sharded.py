@@ -8,8 +8,9 @@ import numpy as np
 
 import jrecon
 from jrecon._base import sharding
-from jrecon._run import kernels, tasks
+from jrecon._run import driver, tasks
 from jrecon._run.driver import Driver
+from jrecon._run.placement import over_samples
 from jrecon.cli import cluster, main
 from jrecon.methods.annealing import slabs
 
@@ -25,7 +26,7 @@ def on_four_devices():
         used.append(isinstance(labels, jax.Array) and labels.addressable_shards[0].data.shape[1])
         return made
 
-    call, Driver._call = Driver._call, watched
+    call, Driver._map = Driver._map, watched
     for method, shape, periodic in [
         (jrecon.Auto(effort=0.1), (72, 40), True),
         (jrecon.Pipeline(jrecon.Gaussian(), jrecon.Annealing(max_steps=2)), (48, 9, 10), False),
@@ -51,7 +52,8 @@ def on_four_devices():
     for each in (None, mesh):
         with jax.set_mesh(each):
             (stage,) = jrecon.Gaussian().build(target, shape).stages
-            lowered = kernels.sample.trace(stage, key, indices, indices[0], None, None).lower()
+            shared = 0, key, indices[0]
+            lowered = over_samples.trace(driver.draw, stage, shared, None, indices, None).lower()
             compiled = lowered.compile({"xla_backend_optimization_level": 0})
         found = compiled.memory_analysis()
         needs.append(found.temp_size_in_bytes + found.argument_size_in_bytes)

@@ -18,6 +18,7 @@ from stored.release import Cut, cut_at
 
 import jrecon
 from jrecon import InputError, reconstruct
+from jrecon.methods.annealing.chain import AnnealingChain
 
 STORED = Path(__file__).parents[1] / "stored"
 SLOW = "--method annealing --shape 24x30 --count 9 --max-steps 40 --patience 99 --tolerance 0"
@@ -75,11 +76,19 @@ def test_a_checkpoint_of_format_version_1_goes_on(tmp_path):
     assert np.mean(resumed.samples[0] == stored_image(STORED / "checkpoint-1.npz")) > 0.8
 
 
-@pytest.fixture
-def released(tmp_path, monkeypatch):
-    """A copy of what the first release stored, as the working folder."""
-    monkeypatch.chdir(shutil.copytree(STORED / "release-1", tmp_path / "release"))
+@pytest.fixture(params=[1, 2])
+def released(tmp_path, monkeypatch, request):
+    """A copy of what a release stored, as the working folder."""
+    monkeypatch.chdir(shutil.copytree(STORED / f"release-{request.param}", tmp_path / "release"))
     return Path()
+
+
+since_the_second = pytest.mark.parametrize("released", [2], indirect=True)
+
+
+def stored_energies(path):
+    with np.load(path) as stored:
+        return stored["history.energy" if "history.energy" in stored else "row.energy"].T
 
 
 def stored_image(path):
@@ -107,13 +116,13 @@ def test_a_released_run_of_the_command_goes_on(released):
 
 
 def test_a_released_descent_goes_on_from_its_optimisers_state(released):
-    with np.load("pipeline/batch-0.npz") as stored:
-        before = stored["row.energy"][:, 0]
+    (before,) = stored_energies("pipeline/batch-0.npz")
     result = release.pipeline(released, checkpoint="pipeline")
     np.testing.assert_array_equal(result.energy[0, : len(before)], before)
     assert np.sum(result.level[0] == 0) == 13 and result.energy[0, 12] < before[-1]
 
 
+@pytest.mark.parametrize("released", [1], indirect=True)
 def test_a_checkpoint_whose_default_lags_have_changed_goes_on_from_its_image(released):
     image = stored_image("strip/batch-0.npz")
     with np.load("strip/batch-0.npz") as stored:
@@ -123,6 +132,79 @@ def test_a_checkpoint_whose_default_lags_have_changed_goes_on_from_its_image(rel
     assert result.energy[0, steps] == pytest.approx(float(result.target.energy(image)), rel=1e-4)
     release.command(release.STRIP + " --resume")
     np.testing.assert_array_equal(np.load("strip.npy") // 255, result.samples[0])
+
+
+@since_the_second
+@pytest.mark.parametrize("name", ["batched", "stable", "strip"])
+def test_a_released_chain_goes_on_from_its_state(released, name):
+    image, before = stored_image(f"{name}/batch-0.npz"), stored_energies(f"{name}/batch-0.npz")
+    result = getattr(release, name)(released, checkpoint=name)
+    np.testing.assert_array_equal(result.energy[:, : before.shape[1]], before)
+    assert np.sum(result.level[0] == result.level.max()) == 13
+    assert 0.6 < np.mean(result.samples[0] == image) < 1
+    assert result.energy[0, -1] == pytest.approx(
+        float(result.target.energy(result.samples[0])), 1e-3
+    )
+
+
+@since_the_second
+def test_a_released_steering_goes_on_from_its_round(released):
+    finished, partial = (stored_image(f"steered/batch-{index}.npz") for index in (0, 1))
+    (before,) = stored_energies("steered/batch-1.npz")
+    result = release.steered(released, checkpoint="steered")
+    np.testing.assert_array_equal(result.samples[0], finished)
+    np.testing.assert_array_equal(result.energy[1, : len(before)], before)
+    assert result.energy[1, len(before) - 1] < result.energy[1, 0] and len(before) == 2
+    assert np.mean(result.samples[1] == partial) > 0.8
+    assert [[one.met for one in each] for each in result.steering] == [[True] * 3] * 2
+
+
+@since_the_second
+@pytest.mark.filterwarnings("ignore:Sample 1 did not reach")
+def test_a_released_steered_command_goes_on(released):
+    finished = np.load("steered_000.npy")
+    partial = stored_image("steered.npy.checkpoint/batch-1.npz")
+    release.command(release.STEERED + " --resume")
+    np.testing.assert_array_equal(np.load("steered_000.npy"), finished)
+    assert np.mean(np.load("steered_001.npy") // 255 == partial) > 0.9
+
+
+@since_the_second
+def test_a_released_grading_goes_on(released):
+    shares, whole = [], release.graded(released).image.labels
+    resumed = release.graded(released, checkpoint="graded", progress=shares.append)
+    assert shares[0] > 0.5 and not Path("graded").exists()
+    np.testing.assert_array_equal(resumed.image.labels, whole)
+    release.command(release.GRADED + " --resume")
+    assert np.load("graded.npy").shape == (60, 60) and not Path("graded.npy.checkpoint").exists()
+
+
+def test_a_stage_whose_class_is_renamed_goes_on_from_its_state(tmp_path, monkeypatch):
+    whole = stored_run()
+    with pytest.raises(Cut):
+        stored_run(checkpoint=tmp_path, checkpoint_interval=0, progress=cut_at(0.98))
+    with zipfile.ZipFile(tmp_path / "batch-0.npz") as archive:
+        assert b"Annealing" not in archive.read("jrecon.json")
+    monkeypatch.setattr(AnnealingChain, "__name__", "Renamed")
+    np.testing.assert_array_equal(stored_run(checkpoint=tmp_path).energy, whole.energy)
+
+
+def test_patches_go_on_from_the_last_wave_that_was_stored(disks, key, tmp_path):
+    options = {"method": jrecon.Patches(patch=8), "key": key}
+    whole = reconstruct(disks, (120, 130), **options)
+    assert whole.stop_reason == ("direct",) and whole.energy.size == 0 and whole.levels == ()
+    options |= {"checkpoint": tmp_path, "checkpoint_interval": 0}
+
+    def cut_half_way(_):
+        if 0.2 < np.mean(stored_image(tmp_path / "batch-0.npz") == 255) < 0.8:
+            raise Cut
+
+    with pytest.raises(Cut):
+        reconstruct(disks, (120, 130), progress=cut_half_way, **options)
+    shares = []
+    resumed = reconstruct(disks, (120, 130), progress=shares.append, **options)
+    assert len(shares) < 5
+    np.testing.assert_array_equal(resumed.samples, whole.samples)
 
 
 def test_a_released_checkpoint_of_other_settings_is_refused(released):
@@ -135,7 +217,7 @@ def test_a_released_record_repeats_its_run(released):
     assert np.mean(np.load("again.npy") == np.load("recorded.npy")) > 0.99
 
 
-@pytest.mark.parametrize("change", [{"stages": ["Older"], "stage": 7}, {"chain": "other"}, {}])
+@pytest.mark.parametrize("change", [{"stages": 9, "stage": 7}, {"chain": "other"}, {}])
 def test_a_checkpoint_of_another_sampler_goes_on_from_its_image(tmp_path, change):
     with pytest.raises(Cut):
         stored_run(checkpoint=tmp_path, checkpoint_interval=0, progress=cut_at(0.98))

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,13 +8,14 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from compiler import through_stages
 from tasks import free_port, run_together
 
 import jrecon
+from jrecon._base.compiling import Kernel
 from jrecon._base.labels import one_hot
 from jrecon._design import search
-from jrecon._run import kernels
-from jrecon.physics import conduction, graphs, minres, stokes
+from jrecon._run.placement import over_samples
 
 SHARDED = """
 import jax, jrecon, manual, numpy as np
@@ -29,7 +31,7 @@ def watched(*arguments):
         used.add(len(first.sharding.device_set))
     return made
 
-call, Driver._call = Driver._call, watched
+call, Driver._map = Driver._map, watched
 own = manual.classes("extending.md")
 kinds = [jrecon.TwoPoint(4, directions="map", phases=1), own["FullSquares"]()]
 methods = jrecon.Gaussian(), jrecon.Gradient(max_steps=2), jrecon.Annealing(max_steps=5)
@@ -93,6 +95,10 @@ def lower(function, *arguments):
 
     text = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert "callback" not in text and "xf64>" not in text and "<f64>" not in text
+    assert "xla_cpu" not in text
+    # By default, accelerators multiply matrices in 10 bits or fewer.
+    products = [line for line in text.splitlines() if re.search(r"dot_general|convolution", line)]
+    assert all("HIGHEST" in line for line in products if "stablehlo." in line)
     return results[0]
 
 
@@ -118,14 +124,52 @@ def test_every_stage_lowers_for_cuda_and_tpu(method, disks, key, request):
     method.build(target, (40, 48))  # Grains are fitted here, with the CPU's kernel, and remembered.
     request.getfixturevalue("as_on_a_gpu")
     sampler = method.build(target, (40, 48))
-    labels, indices = np.zeros((2, 40, 48), "u1"), np.arange(2, dtype="u4")
-    for stage in sampler.stages:
-        if isinstance(stage, jrecon.AbstractChain):
-            states, _ = lower(kernels.init, stage, key, indices, indices[0], labels, None)
-            labels = lower(kernels.step, stage, states, indices > 0, None)[0].labels
-        elif stage.traceable:
-            labels = lower(kernels.sample, stage, key, indices, indices[0], labels, None)
+    labels = through_stages(sampler, lambda *call: lower(over_samples, *call), key, 2)
     assert labels.shape == (2, 40, 48)
+
+
+def loops(jaxpr):
+    """Each `while`, whose length is not known, and each `scan` with its length."""
+    for step in jaxpr.eqns:
+        if step.primitive.name in ("while", "cond", "scan"):
+            yield step.primitive.name, step.params.get("length")
+        for inner in jax.extend.core.jaxprs_in_params(step.params):
+            yield from loops(inner)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jrecon.Auto(),
+        jrecon.Annealing(proposals="uniform"),
+        jrecon.StablePhase(jrecon.Annealing(block_size=1), levels=2),
+        jrecon.Gradient(),
+    ],
+    ids=lambda method: method.name,
+)
+def test_on_an_accelerator_chains_go_side_by_side_and_never_wait_for_the_host(
+    method, disks, key, request
+):
+    method.build(disks, (64, 64))
+    request.getfixturevalue("as_on_a_gpu")
+    keys, chains, found = jax.random.split(key, 211), 211, []
+    labels = None
+    for stage in method.build(disks, (64, 64)).stages:
+        if isinstance(stage, jrecon.AbstractChain):
+            work = lambda key, labels, s=stage: s.step(s.init(key, labels))[0].labels  # noqa: E731
+        else:
+            work = stage.sample
+        traced = Kernel(jax.vmap(work)).trace(keys, labels)
+        found, labels = found + list(loops(traced.jaxpr.jaxpr)), traced.out_info
+    assert {name for name, _ in found} == {"scan"} and chains not in {length for _, length in found}
+
+
+def test_on_a_cpu_they_do_take_turns(disks, key):
+    """So the test above can fail."""
+    chain = jrecon.Annealing().build(disks, (24, 30))
+    work = jax.vmap(lambda key: chain.step(chain.init(key)))
+    found = set(loops(jax.make_jaxpr(work)(jax.random.split(key, 211)).jaxpr))
+    assert {("scan", 211), ("while", None)} <= found
 
 
 def test_every_other_kernel_lowers_for_cuda_and_tpu(disks, key, monkeypatch, as_on_a_gpu):
@@ -148,18 +192,6 @@ def test_every_other_kernel_lowers_for_cuda_and_tpu(disks, key, monkeypatch, as_
         disks[:8, :8], np.ones(1, "f4"), np.uint32([0]), nothing, nothing, np.uint32([1, 2])
     )
     assert lower(search.search, library, query).shape == ()
-
-
-def test_the_transport_solvers_lower_for_cuda_and_tpu(monkeypatch):
-    lowered = []
-
-    def solve(system, *_):
-        state = lower(minres._step, system, minres._first_state(system), np.array(True))
-        lowered.append(lower(minres._measure, system, state.solution))
-        return 1.0, minres.Convergence(True, 0, 0.0), system.load
-
-    monkeypatch.setattr(graphs, "in_numpy", lambda: False)
-    for module in (conduction, stokes):
-        monkeypatch.setattr(module, "solve", solve)
-    jrecon.properties(np.pad(np.ones((10, 10, 10), int), [(0, 0), (1, 1), (1, 1)]), pore=1)
-    assert len(lowered) == 2
+    shares = np.full((2, 8, 8), 0.5, "f4")
+    for kind in (jrecon.Conductivity([1, 10]), jrecon.Stiffness([1, 10], 0.3)):
+        lower(jax.grad(lambda x, d: d.tally(x, None, True).hits.sum()), shares, kind)

@@ -3,12 +3,13 @@
 import jax
 import numpy as np
 import pytest
-from compiler import UNOPTIMISED
+from compiler import UNOPTIMISED, through_stages
 
 import jrecon
 from jrecon import Annealing, Auto, Gaussian, Target, TwoPoint
 from jrecon._base.compiling import Kernel
-from jrecon._run import kernels
+from jrecon._run.driver import advance
+from jrecon._run.placement import over_samples
 from jrecon._run.request import Request
 
 RUNS = [jrecon.LinealPath(16), jrecon.ChordLength(16)]
@@ -32,36 +33,32 @@ def test_a_claim_covers_the_compiled_kernels(
     target = Target.measure(reference, kinds or method.default_descriptors(8))
     request = Request.check(target, (48, 48, 48), key, method, 1, periodic, None, None)
     sampler = request.build()
-    needs, labels, indices = [], None, np.zeros(1, "u4")
+    needs = []
 
-    def compiled(kernel, *arguments):
-        traced = kernel.trace(*arguments, None)
+    def compiled(*arguments):
+        traced = over_samples.trace(*arguments)
         found = traced.lower().compile(UNOPTIMISED).memory_analysis()
         needs.append(
             found.temp_size_in_bytes + found.argument_size_in_bytes + found.output_size_in_bytes
         )
         return traced.out_info
 
-    for stage in sampler.stages:
-        if isinstance(stage, jrecon.AbstractChain):
-            states, _ = compiled(kernels.init, stage, key, indices, indices[0], labels)
-            labels = compiled(kernels.step, stage, states, indices > 0)[0].labels
-        else:
-            labels = compiled(kernels.sample, stage, key, indices, indices[0], labels)
+    through_stages(sampler, compiled, key, 1)
     assert max(needs) <= request.memory(sampler) <= 4 * max(needs)
 
 
 def test_a_batch_that_runs_out_of_memory_is_halved(disks, key, monkeypatch):
     options = {"method": Annealing(max_steps=8), "count": 3, "key": key}
-    expected, call = jrecon.reconstruct(disks, (24, 30), **options), Kernel.__call__
+    expected, call = jrecon.reconstruct(disks, (24, 30), **options), Kernel._call
 
     def with_room_for(most):
-        def limited(kernel, *arguments):
-            if kernel.__name__ == "step" and len(arguments[2]) > most:
+        def limited(kernel, options, *arguments):
+            stepping = kernel is over_samples and arguments[0] is advance
+            if stepping and len(arguments[-1].steps) > most:
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-            return call(kernel, *arguments)
+            return call(kernel, options, *arguments)
 
-        monkeypatch.setattr(Kernel, "__call__", limited)
+        monkeypatch.setattr(Kernel, "_call", limited)
         with pytest.warns(jrecon.JreconWarning, match="at once ran out of memory"):
             return jrecon.reconstruct(disks, (24, 30), batch_size=3, **options)
 

@@ -116,13 +116,15 @@ def test_bad_input(disks, key, options, message):
         reconstruct(**{"reference": disks, "key": key, **options})
 
 
-@pytest.mark.parametrize(("count", "kernels"), [(1, ["_descend"]), (2, ["init", "sample", "step"])])
+@pytest.mark.parametrize(
+    ("count", "kernels"), [(1, ["advance", "begin", "draw"]), (2, 3 * ["over_samples"])]
+)
 def test_a_kernel_that_is_compiled_ahead_is_not_compiled_again(disks, key, caplog, count, kernels):
     method = jrecon.Pipeline(Gaussian(), jrecon.Gradient(max_steps=2))
     target = jrecon.Target.measure(disks, [jrecon.TwoPoint(3)])
     with caplog.at_level("DEBUG", "jax._src.dispatch"):
         reconstruct(target, (10, 11), method=method, count=count, batch_size=count, key=key)
     compiled = re.findall(
-        r"Finished XLA compilation of jit\((sample|init|step|_descend)\)", caplog.text
+        r"Finished XLA compilation of jit\((draw|begin|advance|over_samples)\)", caplog.text
     )
     assert sorted(compiled) == kernels

@@ -79,24 +79,40 @@ def test_measured_targets_stack_and_share_a_trace(targets):
         stack(targets).loss(SHARES)
 
 
-def test_no_target_gets_the_images_or_the_voxel_size_of_another(targets):
+@pytest.mark.parametrize("order", [1, -1])
+def test_what_jax_puts_together_is_the_statistics_whatever_it_saw_before(targets, order):
     same, stacked = jax.jit(lambda target: target), stack(targets)
-    assert stacked.source is stacked.spacing is stacked.shape is None
-    for place, target in enumerate(targets):
+    for place, target in list(enumerate(targets))[::order]:
+        assert len(jax.tree.leaves(target)) == 3 * len(KINDS) + 1
         for back in (same(target), jax.tree.map(lambda x, n=place: x[n], stacked)):
             np.testing.assert_allclose(back.terms[0].value, target.terms[0].value, rtol=1e-6)
-            assert back.source is (None if place else target.source)
-            assert back.spacing == (None if place else (1e-6, 1e-6))
-    changed = eqx.tree_at(lambda target: target.terms[0].weight, targets[3], 2.0)
-    assert changed.source is targets[3].source
+            assert back.source is back.spacing is back.shape is back.values is None
+    assert targets[0].spacing == (1e-6, 1e-6) and targets[0].source.images[0].shape == (96, 96)
 
 
 def test_a_target_that_has_been_on_a_device_still_serves(targets, key, tmp_path):
-    target = jax.device_put(Target.measure(targets[0].source.images[0], KINDS[:1]))
-    result = jrecon.reconstruct(target, (24, 30), method=jrecon.Annealing(max_steps=0), key=key)
-    assert result.image().values.tolist() == [0, 255] and target.to_3d().spacing == (1e-6,) * 3
+    measured = Target.measure(targets[0].source.images[0], KINDS[:1])
+    bare = jax.device_put(eqx.tree_at(lambda target: target.terms[0].weight, measured, 2.0))
+    for target, values in [(bare, [0, 1]), (bare.with_reference(measured), [0, 255])]:
+        result = jrecon.reconstruct(target, (24, 30), method=jrecon.Annealing(max_steps=0), key=key)
+        assert result.image().values.tolist() == values and result.target.terms[0].weight == 2
+    assert target.to_3d().spacing == (1e-6,) * 3
     jrecon.save(tmp_path / "a.npz", target)
     assert jrecon.load(tmp_path / "a.npz").shape == (96, 96)
+    with pytest.raises(InputError, match="same descriptors"):
+        bare.with_reference(targets[0])
+
+
+def test_the_energy_of_a_masked_image_leaves_out_what_is_masked(disks):
+    target = Target.measure(disks[:60], [TwoPoint(4), jrecon.Patterns(1), jrecon.Minkowski()])
+    rows = np.indices(disks.shape)[0]
+    masked = jrecon.read(np.where(rows < 60, disks, 77), mask=rows < 60)
+    assert target.energy(masked, periodic=False) < 1e-9
+    assert target.energy(masked.labels, periodic=False) > 1e-3
+    assert jax.jit(lambda: target.energy(masked, periodic=False))() < 1e-9
+    assert np.abs(target.residuals(masked, periodic=False)[0]).max() < 1e-6
+    with pytest.warns(JreconWarning, match="corners takes no mask"):
+        Target.measure(disks, [corners]).energy(masked)
 
 
 @pytest.mark.parametrize("image", [255 * LABELS, SHARES[1], LABELS.astype(int) - 1])

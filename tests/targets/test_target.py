@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 import jrecon
 from jrecon import InputError, Target, TwoPoint
 from jrecon.descriptors import lags, two_point
-from jrecon.descriptors.interpolation import Section, interpolate
+from jrecon.descriptors.interpolation import LagTable, interpolate
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +92,7 @@ def test_an_oblique_ellipsoid_is_recovered_from_three_planes():
         return np.exp(-np.sum(r @ form * r, -1))
 
     bases = [np.eye(3, dtype=int)[list(plane)] for plane in lags.PLANES]
-    sections = [Section(basis, formula(lags.box(20, 2) @ basis)) for basis in bases]
+    sections = [LagTable(basis, formula(lags.box(20, 2) @ basis)) for basis in bases]
     queries = lags.box(6, 3)
     np.testing.assert_allclose(interpolate(sections, queries, 0), formula(queries), atol=0.02)
 

@@ -12,14 +12,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from ..._base.bits import bump, entry
 from ...descriptors.incremental import BinMoves
 from .energy import Move, Residuals, TrackedEnergy
 from .terms import TrackedTerm
 
 _UNROLL = 9
+"""Moves of a histogram that are priced in one turn of a loop: those of one 3 x 3 pattern."""
 
 
 def accept_or_reject(
@@ -56,15 +57,6 @@ def accept_or_reject(
         sign, wanted = (-1, hopeful & ~taken) if alone else (1, taken)
         counts[term] = _apply(counts[term], changes[term], sign, wanted)
     return tuple(counts), new, taken, size
-
-
-def bump(array: Array, index: Array, step: Array | int) -> Array:
-    value = entry(array, index) + step
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def entry(array: Array | np.ndarray, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def _slope(term: TrackedTerm, counts: Array, at: Array, offset: float) -> Array:

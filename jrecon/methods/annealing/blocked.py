@@ -2,23 +2,29 @@
 
 Proposals interact in two ways. One that can see a voxel of an earlier one in its block is passed
 over; that depends on positions alone, so detailed balance holds. All share the residual; that is
-corrected exactly, by `coupling`.
+corrected exactly, by `coupling`. No loop here has a length that depends on the data.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ..._base.compiling import Kernel
 from .coupling import DenseChanges, coupled, decide
 from .energy import TrackedEnergy
-from .heat import Heat, Totals, allowances, gained, imbalance, stiffness
+from .heat import PROBES, Heat, Totals, allowances, gained, imbalance, imbalance_price
 from .proposals import Proposals
-from .pull import straying
+from .pull import shortfall_cost
+
+_FEWEST_ROUNDS = 4
+_PROPOSALS_PER_ROUND = 64
+"""A block gets one more round for so many. That settles nearly all of its decisions."""
+_CLOSING_BLOCKS = 8
+"""A block of balanced flips takes at most one in so many of the proposals that are left. As the
+price of imbalance rises, each decision hangs on more of those before it."""
 
 
-@Kernel
 def apply_in_blocks(
     energy: TrackedEnergy,
     image: Array,
@@ -27,50 +33,65 @@ def apply_in_blocks(
     heat: Heat,
     count: Array,
     size: int,
+    exact: bool = False,
 ) -> tuple[Array, Totals]:
-    """As `apply_serially`. The number of proposals is a multiple of the block `size`."""
+    """As `apply_serially`, in blocks of `size`. If `exact`, every decision is settled."""
     # Decisions have no derivative, and the loop would not pass one.
     energy, totals, heat = lax.stop_gradient((energy, totals, heat))
     proposals = proposals._replace(chances=allowances(proposals.chances))
-    blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), proposals)
-    number, probing = jnp.arange(size, dtype=jnp.int32), -(-heat.probes // size)
+    number, drawn = jnp.arange(size, dtype=jnp.int32), len(proposals.valid)
+    rounds = size if exact else min(_FEWEST_ROUNDS + size // _PROPOSALS_PER_ROUND, size)
+    probing = 0 if heat.probes is None else -(-min(PROBES, -(-drawn // 8)) // size)
 
-    def block(turn: Array, state: tuple[Array, Array, Totals]) -> tuple[Array, Array, Totals]:
+    def width(left: Any, least: Any = jnp.minimum, most: Any = jnp.maximum) -> Any:
+        narrow = most(left // _CLOSING_BLOCKS, rounds)
+        return size if proposals.labels is None else least(narrow, size)
+
+    def block(turn: Array, state: tuple[Array, Array, Totals, Array]) -> Any:
         """Turns below zero are probes."""
-        image, owners, (residuals, surplus, typical, counts, shortfall) = state
-        own = jax.tree.map(lambda x: x[lax.max(turn, ~turn)], blocks)
+        image, owners, (residuals, surplus, typical, counts, shortfall), done = state
+        numbers = jnp.where(turn < 0, ~turn * size, done) + number
+        own = jax.tree.map(lambda x: x.at[numbers].get(mode="clip"), proposals)
         places, valid, allowance, labels, gains = own
-        left = count - turn * size - number
+        left, taken_up = count - numbers, jnp.where(turn < 0, 0, width(count - done))
         footprint = jax.vmap(energy.footprint)(places)
         moves = jax.vmap(lambda *one: energy.propose_on(image, residuals, *one))(footprint, labels)
-        wanted = valid & (left > 0) & (turn >= 0)
+        wanted = valid & (left > 0) & (number < taken_up)
         owners = owners.at[footprint.positions].min(jnp.where(wanted, number, size)[:, None])
         seen = jax.vmap(jax.vmap(lambda one: energy.canvas.around(one, energy.seen)))(places)
         real = wanted & (owners[seen].min((1, 2)) >= number) & moves.allowed.any(-1)
         limits = jnp.where(real[:, None] & moves.allowed, heat.at(typical) * allowance, -jnp.inf)
         changes = list(map(coupled, energy.terms, residuals, moves.changes))
+        unit = jnp.where(turn < 0, 0, typical)
         if labels is not None:
             gain = gained(moves.old, labels[:, None], energy.phases)
-            price = jnp.where(turn < 0, 0, typical * stiffness(left)[:, None])
+            price = unit * imbalance_price(left)[:, None]
             changes.append(DenseChanges(lambda *one: price * imbalance(*one), surplus, gain))
         if gains is not None:
-            force = jnp.where(turn < 0, 0, typical)
-            changes.append(
-                DenseChanges(
-                    lambda *one: force * straying(-one[0], one[1]), -shortfall, gains[:, None]
-                )
+            pulled = DenseChanges(
+                lambda excess, gain: unit * shortfall_cost(-excess, gain),
+                -shortfall,
+                gains[:, None],
             )
-        chosen, costs, rounds = decide(limits, changes)
+            changes.append(pulled)
+        chosen, costs, settled = decide(limits, changes, rounds)
         after = [term.residual_after(chosen) for term in changes]
         shortfall = shortfall if gains is None else -after.pop()
         surplus = surplus if labels is None else after.pop()
         step = jnp.sum(moves.new - moves.old[:, None], 1, where=chosen[..., None])
         image = image.at[footprint.positions].add(step.astype(jnp.uint8))
-        typical += jnp.where(turn < 0, jnp.mean(valid[:, None] * abs(costs)) / probing, 0)
-        counts += jnp.stack([real.sum(), chosen.sum(), rounds * (turn >= 0)]).astype(jnp.int32)
+        if probing:
+            probed = (turn < 0) & valid & (numbers < heat.probes)
+            typical += jnp.sum(abs(costs).mean(1), where=probed) / jnp.maximum(heat.probes, 1)
+        counts += jnp.stack([(real & settled).sum(), chosen.sum(), rounds * (turn >= 0)])
         owners = owners.at[footprint.positions].set(size)
-        return image, owners, Totals(tuple(after), surplus, typical, counts, shortfall)
+        totals = Totals(tuple(after), surplus, typical, counts.astype(jnp.int32), shortfall)
+        return image, owners, totals, done + taken_up
 
-    start = image, jnp.full(image.shape, size, jnp.int32), totals
-    image, _, totals = lax.fori_loop(-probing, np.int32(len(blocks.valid)), block, start)
+    blocks = max(drawn // size - _CLOSING_BLOCKS, 0)
+    left = drawn - blocks * size
+    while left > 0:
+        blocks, left = blocks + 1, left - width(left, min, max)
+    start = image, jnp.full(image.shape, size, jnp.int32), totals, jnp.int32(0)
+    image, _, totals, _ = lax.fori_loop(-probing, blocks, block, start)
     return image, totals

@@ -1,86 +1,72 @@
 """The voxels that a step draws its proposals from."""
 
-from typing import Any
+import functools
+import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._base.bits import WORD, pack, pad_last, running_counts, select
-from ..._base.labels import one_hot
-from ..._base.tracing import array_module, is_tracing
+from ..._base.bits import WORD, pack, pad_last, running_counts, select, take
+from ...descriptors.counting import stored
 
 
-class PackedCandidates:
-    """Voxels ranked by phase, then by copy, and then by position, with one bit for each.
+class Candidates:
+    """Voxels ranked by phase, then by kind, and then by position, with one bit for each.
 
-    Voxel i of the flat `labels` has `weights[i]` copies, but no more than `most`.
+    A voxel of the flat `labels` whose kind is k > 0 has `odds[k - 1]` ranks in a row. Any higher
+    kind counts as the last, and kind 0 is no candidate.
     """
 
-    def __init__(self, labels: Array, weights: Array, phases: int, most: int) -> None:
+    def __init__(self, labels: Array, kinds: Array, phases: int, odds: tuple[int, ...]) -> None:
         self._size, self._rows = labels.size, -(-labels.size // WORD)
-        labels, weights = (
-            pad_last(x, WORD * self._rows).reshape(-1, WORD) for x in (labels, weights)
-        )
-        copies = pack(weights > jnp.arange(most, dtype=jnp.uint8)[:, None, None], -1)
-        self._words = (pack(one_hot(labels, phases), -1)[:, None] & copies).ravel()
+        self._odds = jnp.asarray(odds * phases, jnp.int32)
+
+        def marks(values: Array, wanted: range) -> Array:
+            rows = pad_last(values, WORD * self._rows).reshape(-1, WORD)
+            return pack(rows == np.array(wanted, np.uint8)[:, None, None], -1)
+
+        of_kind = marks(stored(jnp.minimum(kinds, len(odds))), range(1, len(odds) + 1))
+        self._words = (marks(labels, range(phases))[:, None] & of_kind).ravel()
         self._before = running_counts(self._words)
-        self.bounds = self._before[:: copies.size]
+        self._firsts = self._before[:: self._rows]
+        ranks = jnp.diff(self._firsts) * self._odds
+        self._starts = jnp.sum(ranks * np.tri(len(ranks) + 1, len(ranks), -1, "i4"), 1, jnp.int32)
+        self.bounds = self._starts[:: len(odds)]
         """The first rank of each phase, and then the number of ranks."""
 
     def sites(self, ranks: Array) -> Array:
-        word, bit = select(self._words, self._before, ranks)
-        return jnp.minimum(word % self._rows * WORD + bit, self._size - 1)
+        group = sum((ranks >= start).astype(jnp.int32) for start in self._starts[1:-1])
+        start, first, odds = (
+            take(x, jnp.asarray(group)) for x in (self._starts, self._firsts, self._odds)
+        )
+        word, bit = select(self._words, self._before, first + lax.div(ranks - start, odds))
+        return jnp.minimum(lax.rem(word, np.int32(self._rows)) * WORD + bit, self._size - 1)
 
 
-class ListedCandidates:
-    """The same in NumPy, where an array may be as long as there are candidates."""
+def unlike_neighbours(image: Array, sides: Array, halo: int, margin: int | None) -> Array:
+    """For the planes between the halos: how many face neighbours of a voxel are of another phase.
 
-    def __init__(self, labels: np.ndarray, weights: np.ndarray, phases: int, most: int) -> None:
-        sites = np.flatnonzero(weights != 0).astype(np.int32)
-        labels, weights = labels[sites], weights[sites]
-        lists = [
-            sites.compress((labels == phase) & (weights > copy))
-            for phase in range(phases)
-            for copy in range(most)
-        ]
-        self._sites = np.concatenate([*lists, np.zeros(1, np.int32)])
-        self.bounds = np.cumsum([0, *map(len, lists)], dtype=np.int32)[::most]
-
-    def sites(self, ranks: np.ndarray) -> np.ndarray:
-        return self._sites.take(ranks, mode="clip")
-
-
-Candidates = PackedCandidates | ListedCandidates
-
-
-def candidates(labels: Any, weights: Any, phases: int, most: int) -> Candidates:
-    kind = PackedCandidates if is_tracing() else ListedCandidates
-    return kind(labels.ravel(), weights.ravel(), phases, most)
-
-
-def unlike_neighbours(image: Any, first: int, planes: int, margin: int | None) -> Any:
-    """For some planes of a canvas: how many face neighbours of each voxel are of another phase."""
-    xp, own = array_module(), image[first : first + planes]
-    padded = xp.concatenate(
-        [image[first - 1][None], own, image[(first + planes) % len(image)][None]]
+    The canvas has these `sides`, and may fill only a corner of the `image`.
+    """
+    own = image[halo : len(image) - halo]
+    lines = [np.arange(-1, length + 1, dtype=np.int32) for length in own.shape]
+    lines[0] += halo
+    # With one more voxel at each end of each axis, wrapped round the canvas.
+    wrapped = (
+        jnp.where(line < 0, side - 1, jnp.where(line < side, line, 0))
+        * math.prod(image.shape[n + 1 :])
+        for n, (line, side) in enumerate(zip(np.ix_(*lines), sides, strict=True))
     )
-    for axis in range(1, image.ndim):
-        ends = (padded[(slice(None),) * axis + (end,)] for end in (slice(-1, None), slice(1)))
-        padded = xp.concatenate([next(ends), padded, next(ends)], axis)
-    corners = 1 + np.concatenate([sign * np.eye(image.ndim, dtype=np.int32) for sign in (1, -1)])
-
-    def unlike(other: Any) -> Any:
-        return other != own if margin is None else (other != own) & (other != margin)
-
-    if not is_tracing():
-        windows = (padded[tuple(map(slice, corner, corner + own.shape))] for corner in corners)
-        return sum(unlike(window).view(np.uint8) for window in windows)
+    padded = take(image.ravel(), functools.reduce(jnp.add, wrapped))
+    steps = np.eye(image.ndim, dtype=np.int32)
+    corners = 1 + np.stack([steps, -steps], 1)
 
     # As a loop, this is not fused into the packing that follows, where it would run per bit.
     def add(count: Array, pair: Array) -> tuple[Array, None]:
         for corner in pair:
-            count += unlike(lax.dynamic_slice(padded, list(corner), own.shape))
+            other = lax.dynamic_slice(padded, list(corner), own.shape, allow_negative_indices=False)
+            count += other != own if margin is None else (other != own) & (other != margin)
         return count, None
 
-    return lax.scan(add, jnp.zeros_like(own), jnp.reshape(corners, (-1, 2, image.ndim)))[0]
+    return lax.scan(add, jnp.zeros_like(own), corners)[0]

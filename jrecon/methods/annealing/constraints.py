@@ -3,15 +3,17 @@
 import abc
 from typing import Any, ClassVar
 
+import equinox as eqx
 from jax import Array
 
-from ..._base.modules import Internal
 from .canvas import Canvas
 
 
-class AbstractConstraint(Internal):
+class AbstractConstraint(eqx.Module):
     reach: ClassVar[int]
     """How far along an axis `neighbourhood` goes."""
+    odds: ClassVar[tuple[int, ...]]
+    """Of being drawn, for a voxel with one neighbour of another phase, with two, and with more."""
 
     @abc.abstractmethod
     def movable(self, labels: Any) -> Any:

@@ -7,26 +7,13 @@ import numpy as np
 from jax import Array
 
 from ..._base import sharding
-from ..._base.compiling import Kernel
 from ..._base.labels import one_hot
-from ..._base.tracing import is_tracing
-from ...descriptors.base import AbstractDescriptor
 from ...descriptors.counting import ratio
 from ...descriptors.incremental import AbstractIncrementalDescriptor
 
 
-def tracked_value(descriptor: AbstractDescriptor, labels: Any, phases: int, periodic: bool) -> Any:
+def tracked_value(descriptor: Any, labels: Array, phases: int, periodic: bool) -> Array:
     """Flat: the counts of an incremental descriptor, and the value of any other."""
-    if is_tracing():
-        return _tracked_value(descriptor, labels, phases, periodic)
-    counts = descriptor._counts_on_host(labels, phases, periodic)
-    if counts is not None:
-        return counts.astype(np.int32).ravel()
-    return np.asarray(_tracked_value.on(labels.size)(descriptor, labels, phases, periodic))
-
-
-@Kernel
-def _tracked_value(descriptor: Any, labels: Array, phases: int, periodic: bool) -> Array:
     if not descriptor.incremental:
         tally = descriptor.tally(one_hot(labels, phases), None, periodic)
         return ratio(*tally).astype(jnp.float32).ravel()

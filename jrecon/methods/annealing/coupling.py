@@ -92,21 +92,22 @@ def _sums_before(steps: Array) -> Array:
     return jnp.cumsum(steps, dtype=jnp.int32) - steps
 
 
-def decide(limits: Array, changes: Sequence[Changes]) -> tuple[Array, Array, Array]:
-    """Which outcomes would be taken if the proposals came in turn, their costs, and the rounds.
+def decide(limits: Array, changes: Sequence[Changes], rounds: int) -> tuple[Array, Array, Array]:
+    """Which outcomes are taken, their costs, and which proposals are settled.
 
     Each decision depends on earlier ones alone. So deciding all at once, again and again, settles
-    at least one more each round and ends on the serial answer.
+    at least one more each round. Up to the first that the last round changed, they are what they
+    would be if the proposals came in turn. Any later ones are passed over.
     """
 
-    def revise(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        chosen, _, rounds, _ = state
+    def revise(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        chosen = state[0]
         costs = functools.reduce(jnp.add, (term.costs(chosen) for term in changes))
         left = limits - costs
         revised = (left >= 0) & (jnp.arange(limits.shape[1]) == left.argmax(-1, keepdims=True))
-        # The bound holds even if rounding should make two answers take turns.
-        return revised, costs, rounds + 1, jnp.any(revised != chosen) & (rounds + 1 < len(limits))
+        return revised, costs, jnp.any(revised != chosen, -1)
 
-    start = jnp.zeros(limits.shape, bool), jnp.zeros_like(limits), jnp.int32(0), jnp.array(True)
-    chosen, costs, rounds, _ = lax.while_loop(lambda state: state[3], revise, start)
-    return chosen, costs, rounds
+    start = jnp.zeros(limits.shape, bool), jnp.zeros_like(limits), jnp.zeros(len(limits), bool)
+    chosen, costs, changed = lax.fori_loop(0, rounds, revise, start)
+    settled = jnp.cumsum(changed) == changed
+    return chosen & settled[:, None], costs, settled

@@ -12,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.modules import Internal
-from ..._base.tracing import array_module
 from ...descriptors import lags
 from ...descriptors.incremental import BinMoves, flat_change
 from ..problem import Problem
@@ -49,7 +47,7 @@ class Move(NamedTuple):
     """For each term, an array or `BinMoves` whose leading axis is the outcome."""
 
 
-class TrackedEnergy(Internal):
+class TrackedEnergy(eqx.Module):
     """`Target.loss` on crisp images, kept up to date move by move on a canvas."""
 
     terms: tuple[TrackedTerm, ...]
@@ -61,8 +59,8 @@ class TrackedEnergy(Internal):
     """The steps of `whole_stencil`."""
     phases: int = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
-    shapes: tuple[tuple[int, ...], tuple[int, ...]] | None = eqx.field(static=True)
-    """Of the canvas and of the image, where a term is recomputed."""
+    shape: tuple[int, ...] | None = eqx.field(static=True)
+    """Of the image, where a term is recomputed."""
 
     @classmethod
     def of(
@@ -71,30 +69,24 @@ class TrackedEnergy(Internal):
         constraint: AbstractConstraint | None,
         offsets: np.ndarray,
         problem: Problem,
-        sides: tuple[int, ...],
+        canvas: Canvas,
     ) -> "TrackedEnergy":
         """`offsets` are those of `whole_stencil`."""
-        canvas, ndim, kinds = Canvas.of(sides), len(sides), [term.incremental for term in terms]
+        ndim, kinds = len(canvas.room), [term.incremental for term in terms]
         stencils = tuple(None if one is None else canvas.steps(one.stencil(ndim)) for one in kinds)
         seen = canvas.steps(offsets)
-        shapes = None if all(kinds) else (sides, problem.shape)
+        shape = None if all(kinds) else problem.shape
         return cls(
-            terms, constraint, canvas, stencils, seen, problem.phases, problem.periodic, shapes
+            terms, constraint, canvas, stencils, seen, problem.phases, problem.periodic, shape
         )
-
-    @property
-    def incremental(self) -> bool:
-        return self.shapes is None
 
     def recount(self, labels: Any) -> Residuals:
         return tuple(term.recount(labels, self.phases, self.periodic) for term in self.terms)
 
-    def for_part(self, residuals: Residuals, share: Any, inverse: Any) -> "TrackedEnergy":
+    def for_part(self, residuals: Residuals, share: Any) -> "TrackedEnergy":
         """What one part of the image lowers, from residuals of zero; see `TrackedTerm.for_part`."""
         pairs = zip(self.terms, residuals, strict=True)
-        return dataclasses.replace(
-            self, terms=tuple(t.for_part(x, share, inverse) for t, x in pairs)
-        )
+        return dataclasses.replace(self, terms=tuple(t.for_part(x, share) for t, x in pairs))
 
     def total(self, residuals: Residuals) -> Array:
         pairs = zip(self.terms, residuals, strict=True)
@@ -102,7 +94,7 @@ class TrackedEnergy(Internal):
 
     def error(self, residuals: Residuals) -> Array:
         pairs = zip(self.terms, residuals, strict=True)
-        return array_module().stack([(t.unit * abs(t.exact(x))).max() for t, x in pairs]).max()
+        return jnp.stack([(t.unit * abs(t.exact(x))).max() for t, x in pairs]).max()
 
     def footprint(self, places: Array) -> Footprint:
         """Where a proposal at `places` (voxels, ndim) writes and reads."""
@@ -121,7 +113,7 @@ class TrackedEnergy(Internal):
 
         `read` gives the `int32` labels at flat canvas positions.
         """
-        ndim, phases = len(self.canvas.strides), self.phases
+        ndim, phases = len(self.canvas.room), self.phases
         positions, stencils, neighbourhoods = footprint
         old = read(positions)
         swap = len(old) == 2
@@ -162,9 +154,9 @@ class TrackedEnergy(Internal):
 
         def known(term: TrackedTerm, now: Array, change: Any) -> Any:
             def recomputed(new: Array) -> Array:
-                assert self.shapes is not None
+                assert self.shape is not None
                 moved = image.at[footprint.positions].set(new.astype(image.dtype))
-                labels = crop(moved.reshape(self.shapes[0]), self.shapes[1])
+                labels = crop(moved.reshape(self.canvas.room), self.shape)
                 return term.recount(labels, self.phases, self.periodic) - now
 
             return jnp.stack([recomputed(new) for new in move.new]) if change is None else change

@@ -15,10 +15,14 @@ from .energy import Residuals
 
 CLOSING = 256
 """Proposals that a step of balanced flips has in addition, to bring the fractions back."""
-_STIFFNESS = 1e-2
-_FUNNEL = 4
-_KNEE = 24
-"""With this many proposals left, one voxel too many costs as much as a typical change."""
+PROBES = 64
+"""At most. They give the typical change to about a tenth."""
+_LEAST_PRICE = 1e-2
+"""Of imbalance, in typical changes. It only keeps the surplus from wandering off."""
+_STEADY_RISE = 4
+"""Over the proposals that are left, it is added to that price. The surplus then shrinks evenly."""
+_LAST_PROPOSALS = 24
+"""With this many left, the price soars: one voxel too many costs as much as a typical change."""
 
 
 class Heat(NamedTuple):
@@ -27,6 +31,7 @@ class Heat(NamedTuple):
     fixed: Any
     relative: Any
     probes: Any
+    """Their number; None if the typical change is not needed."""
 
     def at(self, typical: Array) -> Array:
         return self.fixed + self.relative * typical
@@ -62,14 +67,14 @@ def allowances(chances: Array) -> Array:
     return gumbel[:, 1:] - gumbel[:, :1]
 
 
-def stiffness(left: Array) -> Array:
+def imbalance_price(left: Array) -> Array:
     """The price of imbalance over the typical change, with `left` proposals to come.
 
     While it is low, the surplus settles where it offsets the energy's pull on the fractions, so
     flips trade as freely as any pair could. Its rise at the end drives the surplus to zero.
     """
     left = jnp.maximum(left, 1).astype(jnp.float32)
-    return _STIFFNESS + _FUNNEL / left + (_KNEE / left) ** 3
+    return _LEAST_PRICE + _STEADY_RISE / left + (_LAST_PROPOSALS / left) ** 3
 
 
 def gained(old: Array, new: Array, phases: int) -> Array:

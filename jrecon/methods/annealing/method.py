@@ -6,22 +6,26 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
+import numpy as np
 
-from ..._base.errors import (
-    InputError,
-    check_choice,
-    check_integer,
-    check_non_negative,
-)
-from ..._base.tracing import is_traced, plain_number
-from ...schedules import Schedule
+from ..._base.errors import InputError, check_choice, check_integer, check_non_negative
+from ..._base.tracing import is_traced, numpy_for, plain_number, untraced
+from ...schedules import Schedule, geometric
 from ..base import AbstractMethod
 from ..problem import Problem
 from ..samplers import AbstractSampler
 from ..stages import in_turn
 from ..starts import RandomStart
-from .building import Settings, constrained_chain
+from ..stopping import Stopping, default_tolerance
+from .building import annealing_chain, proposals_per_step
+from .chain import AnnealingChain
+from .constraints import AbstractConstraint
 from .proposals import DRAWS
+
+_STEPS, _FEWEST_STEPS, _REFINING_PROPOSALS, _UNIFORM_FACTOR = 200, 12, 40_000_000, 10
+"""The default budget, as `Annealing` explains it under `max_steps`."""
+_COOLING_RANGE = 1e-6
+"""The last temperature of the default schedule, over the first."""
 
 
 class Annealing(AbstractMethod):
@@ -81,16 +85,47 @@ class Annealing(AbstractMethod):
                 f"jrecon.schedules.geometric(0.99); got {self.schedule!r}."
             )
 
-    @property
-    def _settings(self) -> Settings:
-        return Settings(*(getattr(self, name) for name in Settings._fields))
-
-    def _splits(self) -> bool:
-        return self.proposals == "interface"
-
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return math.prod(shape) * (8 + phases)
 
     def make_sampler(self, problem: Problem) -> AbstractSampler:
-        chain = constrained_chain(self._settings, problem, None, problem.free)
+        chain = chain_of(self, problem, None, problem.free)
         return chain if problem.started else in_turn(problem, RandomStart(problem), chain)
+
+
+def default_steps(free: int, started: bool) -> int:
+    refining = max(_REFINING_PROPOSALS // proposals_per_step(free), _FEWEST_STEPS)
+    return min(refining, _STEPS) if started else _STEPS
+
+
+def chain_of(
+    method: Annealing, problem: Problem, constraint: AbstractConstraint | None, movable: int
+) -> AnnealingChain:
+    """A chain that needs a start, and changes only the `movable` voxels of its `constraint`."""
+    steps, temperature = method.max_steps, method.temperature
+    if steps is None:
+        factor = _UNIFORM_FACTOR if method.proposals == "uniform" else 1
+        steps = factor * default_steps(movable, problem.started)
+    tolerance = default_tolerance(problem.target) if method.tolerance is None else method.tolerance
+    first = None if temperature is None else numpy_for(temperature).asarray(temperature, "f4")
+    return annealing_chain(
+        problem,
+        Stopping(steps, tolerance, method.patience or max(steps // 5, 20)),
+        _cooling(method.schedule, max(steps, 1)),
+        moves=method.moves,
+        interface=method.proposals == "interface",
+        temperature=first,
+        block_size=method.block_size,
+        constraint=constraint,
+        movable=movable,
+    )
+
+
+def _cooling(schedule: Schedule | None, steps: int) -> np.ndarray:
+    schedule = schedule or geometric(_COOLING_RANGE ** (1 / steps))
+    with untraced():
+        cooling = [float(schedule(step)) for step in range(steps)]
+    for step, share in enumerate(cooling):
+        check_non_negative(f"The schedule at step {step}", share)
+    # Padded, so that similar budgets share one compiled kernel.
+    return np.pad(np.array(cooling, np.float32), (0, -steps % 1024), "edge")

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..._base.tracing import array_module, is_tracing
 from .. import noise
 from .candidates import Candidates
 from .heat import CLOSING
@@ -22,32 +22,32 @@ class Proposals(NamedTuple):
     """Under a `Pull`, what each flip would add to each property."""
 
 
-def draw_flips(secret: Any, pool: Candidates, size: int, count: Any) -> Proposals:
+def draw_flips(seed: Any, pool: Candidates, size: int, count: Any) -> Proposals:
     """Any voxel, with each other phase as an outcome. The first `count` of `size` are used."""
     phases, total = len(pool.bounds) - 1, pool.bounds[-1]
-    picks, chances = noise.words(secret, (phases, size))
-    valid = array_module().broadcast_to(total > 0, size)
+    picks, chances = noise.rows_of_words(seed, phases, size)
+    valid = jnp.broadcast_to(total > 0, size)
     return Proposals(pool.sites(_below(picks[0], total))[:, None], valid, chances.T)
 
 
-def draw_swaps(secret: Any, pool: Candidates, size: int, count: Any) -> Proposals:
+def draw_swaps(seed: Any, pool: Candidates, size: int, count: Any) -> Proposals:
     """Any voxel, and then one of another phase."""
-    picks, chances = noise.words(secret, (2, size))
+    picks, chances = noise.rows_of_words(seed, 2, size)
     ranks, valid = _unlike_pair(picks, pool.bounds[:, None])
     return Proposals(pool.sites(ranks).T, valid, chances[:1].T)
 
 
-def draw_balanced(secret: Any, pool: Candidates, size: int, count: Any) -> Proposals:
+def draw_balanced(seed: Any, pool: Candidates, size: int, count: Any) -> Proposals:
     """As a swap, of which only the first voxel changes.
 
     At the close all phases that are there are drawn equally often, so that a rare one comes back
     to its count too.
     """
-    xp, (picks, (chances, within)) = array_module(), noise.words(secret, (2, size))
-    sizes = xp.diff(pool.bounds)
-    present = xp.cumsum(xp.concatenate([np.zeros(1, bool), sizes > 0]), dtype=np.int32)
-    closing = xp.arange(size) >= count - CLOSING
-    bounds = xp.where(closing, present[:, None], pool.bounds[:, None])
+    picks, (chances, within) = noise.rows_of_words(seed, 2, size)
+    sizes = jnp.diff(pool.bounds)
+    present = jnp.cumsum(jnp.concatenate([np.zeros(1, bool), sizes > 0]), dtype=np.int32)
+    closing = jnp.arange(size) >= count - CLOSING
+    bounds = jnp.where(closing, present[:, None], pool.bounds[:, None])
     ranks, valid = _unlike_pair(picks, bounds)
     old, new = (ranks[:, None] >= bounds[1:-1]).sum(1, np.int32)
     sites = pool.sites(pool.bounds[old] + _below(within, sizes[old]))
@@ -63,28 +63,24 @@ def first_visits(proposals: Proposals, size: int) -> Proposals:
     Swaps are drawn by the phases at the start of a step. With each voxel in one swap at most,
     the reverse step is drawn just as often, which detailed balance requires.
     """
-    xp, sites = array_module(), proposals.sites
-    number = xp.broadcast_to(xp.arange(len(sites), dtype=np.int32)[:, None], sites.shape)
-    earliest = xp.full(size, len(sites), np.int32)
-    if is_tracing():
-        earliest = earliest.at[sites].min(number)
-    else:
-        np.minimum.at(earliest, sites.ravel(), number.ravel())
-    return proposals._replace(valid=proposals.valid & xp.all(earliest[sites] == number, -1))
+    sites = proposals.sites
+    number = jnp.broadcast_to(jnp.arange(len(sites), dtype=np.int32)[:, None], sites.shape)
+    earliest = jnp.full(size, len(sites), np.int32).at[sites].min(number)
+    return proposals._replace(valid=proposals.valid & jnp.all(earliest[sites] == number, -1))
 
 
 def _unlike_pair(picks: Any, bounds: Any) -> tuple[Any, Any]:
     """Ranks (2, proposals) that have one of `bounds` between them, and whether any such exist."""
-    xp, total = array_module(), bounds[-1]
+    total = bounds[-1]
     first = _below(picks[0], total)
-    begin, end = xp.zeros_like(first), total
+    begin, end = jnp.zeros_like(first), total
     for bound in bounds[1:-1]:
-        begin = xp.where(bound <= first, bound, begin)
-        end = xp.where(bound > first, xp.minimum(bound, end), end)
+        begin = jnp.where(bound <= first, bound, begin)
+        end = jnp.where(bound > first, jnp.minimum(bound, end), end)
     second = _below(picks[1], total - (end - begin))
-    second += xp.where(second >= begin, end - begin, 0)
-    return xp.stack([first, second]), total > end - begin
+    second += jnp.where(second >= begin, end - begin, 0)
+    return jnp.stack([first, second]), total > end - begin
 
 
 def _below(bits: Any, limit: Any) -> Any:
-    return (bits % array_module().maximum(limit, 1).astype(np.uint32)).astype(np.int32)
+    return (bits % jnp.maximum(limit, 1).astype(np.uint32)).astype(np.int32)

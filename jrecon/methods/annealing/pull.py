@@ -5,9 +5,8 @@ A move then costs what it adds to the squared `shortfall`, in typical changes of
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-
-from ..._base.tracing import array_module
 
 
 class Pull(NamedTuple):
@@ -21,17 +20,14 @@ class Pull(NamedTuple):
     pores: Any
     """For each phase, 1 if it is pore and else 0."""
 
-    def for_part(
-        self, places: Any, old: Any, new: Any, share: Any, inverse: Any
-    ) -> tuple[Any, Any]:
+    def for_part(self, places: Any, old: Any, new: Any, share: Any) -> tuple[Any, Any]:
         """The gains of some flips, and the shortfall of a part that is to make up its `share`."""
-        xp = array_module()
         sides = self.slopes.shape[:-1]
-        blocks = tuple(xp.minimum(at >> 1, n - 1) for at, n in zip(places, sides, strict=True))
-        sign = (self.pores[new] - self.pores[old]).astype(np.float32) * xp.sqrt(inverse)
-        return sign[:, None] * self.slopes[blocks], self.shortfall * share * xp.sqrt(inverse)
+        blocks = tuple(jnp.minimum(at >> 1, n - 1) for at, n in zip(places, sides, strict=True))
+        sign = (self.pores[new] - self.pores[old]).astype(np.float32) / jnp.sqrt(share)
+        return sign[:, None] * self.slopes[blocks], self.shortfall * jnp.sqrt(share)
 
 
-def straying(shortfall: Any, gain: Any) -> Any:
+def shortfall_cost(shortfall: Any, gain: Any) -> Any:
     """The rise in half the squared shortfall."""
     return (gain * (gain / 2 - shortfall)).sum(-1)

@@ -10,74 +10,38 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ..._base.bits import pack, pad_last, take, unpack
-from ..._base.compiling import Kernel, size_class
+from ..._base.bits import bump, entry, pack, pad_last, take, unpack
 from ..._base.one_kernel import as_one_kernel
-from ..._base.threads import fetched
-from ..._base.tracing import is_tracing
-from .acceptance import accept_or_reject, bump, entry
+from .acceptance import accept_or_reject
 from .energy import Footprint, TrackedEnergy
-from .heat import Heat, Totals, allowances, gained, imbalance, stiffness
+from .heat import Heat, Totals, allowances, gained, imbalance, imbalance_price
 from .proposals import Proposals
-from .pull import straying
-
-_CALL = 2**15
-_FEWEST_BYTES = 2**20
+from .pull import shortfall_cost
 
 
 def apply_serially(
     energy: TrackedEnergy, image: Any, totals: Totals, proposals: Proposals, heat: Heat, count: Any
-) -> tuple[Any, Totals]:
-    """The flat image and the totals after the first `count` proposals.
-
-    Outside a trace, the image is padded to one of a few sizes and the proposals come `_CALL` at a
-    time. So one compiled kernel serves all levels and most shapes.
-    """
+) -> tuple[Array, Totals]:
+    """The flat image and the totals after the first `count` proposals."""
     bits = _bits(energy)
     each = 8 // bits
-    rows = pad_last(image, -(-image.size // each) * each).reshape(-1, each)
-    packed = pack(rows, -1, bits, jnp.uint8)
-    if is_tracing():
-        packed, totals = _apply(energy, packed, totals, proposals, heat, count)
-        return unpack(packed, bits).ravel()[: image.size], totals
-    packed = pad_last(packed, size_class(len(packed), _FEWEST_BYTES))
-    loop = _apply.as_inner_loop()
-    for first in range(0, count, _CALL):
-        some = jax.tree.map(lambda x, first=first: _filled(x[first : first + _CALL]), proposals)
-        packed, totals = loop(energy, packed, totals, some, heat, np.int32(count - first))
-        heat = heat._replace(probes=np.int32(0))
-    packed, totals = fetched((packed, totals))
-    return unpack(packed[: len(rows)], bits).ravel()[: image.size], totals
+    # Beyond a periodic canvas, the label of the margin may not fit these bits. It is never read.
+    rows = pad_last(image & (2**bits - 1), -(-image.size // each) * each).reshape(-1, each)
+    proposals = proposals._replace(chances=allowances(proposals.chances))
+    heat = heat._replace(probes=jnp.int32(0) if heat.probes is None else heat.probes)
+    first = energy.footprint(entry(proposals.sites, jnp.maximum(heat.probes - 1, 0)))
+    start = pack(rows, -1, bits, jnp.uint8), totals, first
+    # Decisions have no derivative, and the loop would not pass one.
+    packed, totals = _loop(*lax.stop_gradient((energy, start, proposals, heat, count)))
+    made = unpack(packed, bits).ravel()[: image.size]
+    return jnp.where(image == energy.phases, image, made), totals
 
 
 def _bits(energy: TrackedEnergy) -> int:
     needed = (energy.phases - energy.periodic).bit_length()
     return 1 << (needed - 1).bit_length()
-
-
-def _filled(rows: np.ndarray) -> np.ndarray:
-    filled = np.zeros((_CALL, *rows.shape[1:]), rows.dtype)
-    filled[: len(rows)] = rows
-    return filled
-
-
-@Kernel
-def _apply(
-    energy: TrackedEnergy,
-    packed: Array,
-    totals: Totals,
-    proposals: Proposals,
-    heat: Heat,
-    left: Array,
-) -> tuple[Array, Totals]:
-    """`left` proposals remain in the step, and these are the next."""
-    proposals = proposals._replace(chances=allowances(proposals.chances))
-    first = energy.footprint(entry(proposals.sites, jnp.maximum(heat.probes - 1, 0)))
-    # Decisions have no derivative, and the loop would not pass one.
-    return _loop(*lax.stop_gradient((energy, (packed, totals, first), proposals, heat, left)))
 
 
 @as_one_kernel
@@ -86,7 +50,7 @@ def _loop(
     start: tuple[Array, Totals, Footprint],
     proposals: Proposals,
     heat: Heat,
-    left: Array,
+    count: Array,
 ) -> tuple[Any, ...]:
     bits = _bits(energy)
     each = 8 // bits
@@ -108,9 +72,9 @@ def _loop(
         move, limit = energy.propose(read, footprint, label), heat.at(typical) * allowance
         if label is not None:
             gain = gained(move.old[0], label, energy.phases)
-            limit -= typical * stiffness(left - number) * imbalance(surplus, gain)
+            limit -= typical * imbalance_price(count - number) * imbalance(surplus, gain)
         if gains is not None:
-            limit -= typical * straying(shortfall, gains)
+            limit -= typical * shortfall_cost(shortfall, gains)
         wanted = move.allowed & valid & (turn >= 0)
         residuals, new, taken, size = accept_or_reject(
             energy, residuals, move, jnp.where(wanted, limit, -jnp.inf), turn < 0
@@ -128,4 +92,4 @@ def _loop(
         upcoming = energy.footprint(entry(proposals.sites, following))
         return packed, Totals(residuals, surplus, typical, counts, shortfall), upcoming
 
-    return lax.fori_loop(-heat.probes, jnp.minimum(left, len(proposals.valid)), attempt, start)[:2]
+    return lax.fori_loop(-heat.probes, count, attempt, start)[:2]

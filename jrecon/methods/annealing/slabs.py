@@ -9,7 +9,7 @@ decide the parts.
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,14 +19,15 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base import sharding
-from ..._base.modules import Internal
-from ..._base.threads import on_all_cores
+from ..._base.compiling import Kernel, kernels_on_cores
 from ..._base.tracing import is_tracing
 
 _FEWEST_VOXELS = 2**19
 """Of a part. Each ends at about the energy of a whole image of its size."""
 _SLABS = (16, 8, 4, 2)
 _TURNS = (2, 3, 4)
+"""The numbers of slabs, and of parts in each, that are tried: the first that fits is taken."""
+MOST_PARTS = max(_SLABS) * max(_TURNS)
 
 
 class Part(NamedTuple):
@@ -40,7 +41,7 @@ Work = Callable[..., tuple[Any, Any]]
 """From a piece of the image and its `part`, to that part's new planes and any other arrays."""
 
 
-class Slabs(Internal):
+class Slabs(eqx.Module):
     """A *piece* is what a part sees: `thickness` planes from its first, between two halos."""
 
     edges: tuple[int, ...] = eqx.field(static=True)
@@ -92,46 +93,62 @@ class Slabs(Internal):
         if self.count == 1:
             whole = functools.partial(work, part=Part(*(entry[0] for entry in parts)))
             labels, results = sharding.on_each_device(whole, 1)(labels)
-            return labels, jax.tree.map(lambda x: x[None], results)
+            return labels, _stacked.once_on(0)([results])
         if not is_tracing():
-            return self._on_cores(work, np.array(labels), list(map(Part, *parts)))
+            return self._on_cores(work, labels, list(map(Part, *parts)))
         devices = sharding.devices_for(len(labels))
         devices = devices if self.can_share(devices) else 1
         return sharding.on_each_device(
             lambda slab, own: self._on_device(work, slab, own, batched, devices), devices
         )(labels, parts)
 
-    def _on_cores(self, work: Work, labels: np.ndarray, parts: list[Part]) -> tuple[Any, Any]:
-        def one(part: Part) -> Any:
-            planes = np.arange(self.piece) + part.first - self.halo
-            made, results = work(labels.take(planes, 0, mode="wrap"), part)
-            # Only this part's own moves read the planes that it writes.
-            labels[part.first : part.first + part.planes] = made[: part.planes]
-            return results
+    def _on_cores(self, work: Work, labels: Any, parts: list[Part]) -> tuple[Any, Any]:
+        def one(labels: Any, part: Part) -> Any:
+            return work(_planes.on(0)(labels, part.first - self.halo, self.piece), part)
 
-        turns = [on_all_cores(one, parts[turn :: self.turns]) for turn in range(self.turns)]
-        results = [each for slab in zip(*turns, strict=True) for each in slab]
-        return labels, jax.tree.map(lambda *x: np.stack(x), *results)
+        results = [None] * len(parts)
+        for turn in range(self.turns):
+            own = parts[turn :: self.turns]
+            done = kernels_on_cores(functools.partial(one, labels), own)
+            made, results[turn :: self.turns] = zip(*done, strict=True)
+            labels = _written.on(0)(labels, made, own)
+        return labels, _stacked.once_on(0)(results)
 
     def _on_device(
         self, work: Work, labels: Array, parts: Part, batched: bool, devices: int
     ) -> tuple[Array, Any]:
-        edges = np.array(self.edges[: len(parts.number) + 1], np.int32)
-        owner = np.repeat(np.arange(len(edges) - 1, dtype=np.int32), np.diff(edges))
-        source = owner // self.turns * self.thickness + np.arange(len(labels)) - edges[owner]
-        turn_of = np.expand_dims(owner % self.turns, tuple(range(1, labels.ndim)))
-        spare = self.thickness - int(np.diff(edges).min())
+        origin, spare = parts.first[0], self.thickness - int(np.diff(self.edges).min())
 
-        def turn(labels: Array, now: tuple[Array, Array, Part]) -> tuple[Array, Any]:
+        def turn(labels: Array, own: Part) -> tuple[Array, Any]:
             extended = sharding.with_halo(labels, self.halo, self.halo + spare, devices)
 
-            def one(each: tuple[Array, Part]) -> tuple[Array, Any]:
-                return work(lax.dynamic_slice_in_dim(extended, each[0], self.piece), each[1])
+            def one(part: Part) -> tuple[Array, Any]:
+                return work(_planes(extended, part.first - origin, self.piece), part)
 
-            made, results = jax.vmap(one)(now[1:]) if batched else lax.map(one, now[1:])
-            planes = made.reshape(-1, *labels.shape[1:])[source]
-            return jnp.where(turn_of == now[0], planes, labels), results
+            made, results = jax.vmap(one)(own) if batched else lax.map(one, own)
+            local = own._replace(first=own.first - origin)
+            return _written(labels, list(made), list(map(Part, *local))), results
 
-        by_turn = jax.tree.map(lambda x: x.reshape(-1, self.turns).T, (edges[:-1], parts))
-        labels, results = lax.scan(turn, labels, (jnp.arange(self.turns), *by_turn))
+        by_turn = jax.tree.map(lambda x: x.reshape(-1, self.turns).T, parts)
+        labels, results = lax.scan(turn, labels, by_turn)
         return labels, jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:]), results)
+
+
+@Kernel
+def _planes(labels: Array, first: Array, count: int) -> Array:
+    return labels[(first + np.arange(count, dtype=np.int32)) % len(labels)]
+
+
+@Kernel
+def _written(labels: Array, made: Sequence[Array], parts: Sequence[Part]) -> Array:
+    """With the new planes of each part. Those that only fill up a thin one are left out."""
+    for planes, part in zip(made, parts, strict=True):
+        own = np.arange(len(planes), dtype=np.int32)
+        places = jnp.where(own < part.planes, part.first + own, len(labels))
+        labels = labels.at[places].set(planes, mode="drop")
+    return labels
+
+
+@Kernel
+def _stacked(results: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *each: jnp.stack(each), *results)

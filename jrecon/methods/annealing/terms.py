@@ -3,13 +3,13 @@
 import math
 from typing import Any, cast
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._base.errors import InputError, format_shape, warn
-from ..._base.modules import Internal
-from ..._base.tracing import is_traced, numpy_for
+from ..._base.tracing import is_traced, numpy_for, untraced
 from ..._targets.terms import Term, value_shape
 from ...descriptors.base import AbstractDescriptor
 from ...descriptors.incremental import AbstractIncrementalDescriptor
@@ -18,11 +18,12 @@ from .consistency import check_consistency
 from .counts import tracked_value
 
 _MANY_READS = 5000
+"""Voxels for one flip, from which annealing warns that it is slow."""
 _MOST_COUNTS = 2**31 - 2**7
 """The largest `int32` that single precision holds."""
 
 
-class TrackedTerm(Internal):
+class TrackedTerm(eqx.Module):
     """An incremental term is tracked as integer counts, and any other as its value.
 
     The chain holds the *residual*: that quantity less `wanted`. All arrays are flat.
@@ -71,13 +72,13 @@ class TrackedTerm(Internal):
     def recount(self, labels: Any, phases: int, periodic: bool) -> Array:
         return tracked_value(self.term.descriptor, labels, phases, periodic) - self.wanted
 
-    def for_part(self, residual: Any, share: Any, inverse: Any) -> "TrackedTerm":
+    def for_part(self, residual: Any, share: Any) -> "TrackedTerm":
         """The term for a part that is to remove its `share` of the residual, and tracks its change.
 
         A square is convex, so whatever each part does, the whole energy falls by at least the sum
         of what these fall by. No part need wait for another, and none gets to use up the residual.
         """
-        rounding, weight = -share * self.exact(residual), inverse * self.weight
+        rounding, weight = -share * self.exact(residual), self.weight / share
         return TrackedTerm(self.term, self.wanted + residual, rounding, weight, self.unit)
 
     def exact(self, residual: Array) -> Array:
@@ -103,8 +104,9 @@ def _checked_trials(descriptor: AbstractIncrementalDescriptor, problem: Problem)
             f"{format_shape(problem.shape)} reaches {trials.max():.3g}. "
             "Use shorter lags, or axes and diagonals."
         )
-    if not (descriptor._built_in or is_traced(problem)):
-        check_consistency(descriptor, problem)
+    if not (descriptor._built_in or is_traced(descriptor)):
+        with untraced():
+            check_consistency(descriptor, problem)
     reads = math.prod(np.shape(descriptor.stencil(len(problem.shape)))[:-1])
     if reads > _MANY_READS:
         warn(

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base import sharding
-from ..._base.compiling import Kernel
 from ..._base.errors import check_choice
 from ...descriptors import TwoPoint
 from ...descriptors.base import AbstractDescriptor
@@ -54,9 +53,6 @@ class Gaussian(AbstractMethod):
         longer = np.add(max_lag, np.minimum(np.floor_divide(max_lag, 4), 8))
         return [TwoPoint(longer.tolist(), directions="map")]
 
-    def _splits(self) -> bool:
-        return True
-
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         two_phases = 28 if self.spectrum == "iterative" else 18
         return math.prod(shape) * (two_phases + 6 * (phases - 2))
@@ -85,7 +81,6 @@ def _larger_grid(least: list[int]) -> tuple[int, ...]:
 
 
 class GaussianSampler(AbstractStart):
-    _eager: ClassVar[bool] = True
     amplitudes: tuple[Array, ...]
     """One per cut, or one that all cuts share."""
     cuts: Cuts
@@ -96,23 +91,13 @@ class GaussianSampler(AbstractStart):
         # A sample that is not periodic is cut from a larger grid.
         return math.prod(self.grid) * (4 + 6 * len(self.cuts.order))
 
-    def _can_share(self, devices: int) -> bool:
-        return True
-
     def sample(self, key: Array, labels: Array | None = None) -> Array:
         @functools.lru_cache(1)
         def field(number: int) -> Array:
-            drawn = _cropped_field.on(math.prod(self.grid))
-            return drawn(key, np.uint32(number), self.amplitudes[number], self.grid, self.shape)
+            own = jax.random.fold_in(key, number)
+            return gaussian_field(own, self.amplitudes[number], self.grid)[*map(slice, self.shape)]
 
         return self.cuts(lambda cut: field(min(cut, len(self.amplitudes) - 1)))
-
-
-@Kernel
-def _cropped_field(
-    key: Array, number: Array, amplitude: Array, grid: tuple[int, ...], shape: tuple[int, ...]
-) -> Array:
-    return gaussian_field(jax.random.fold_in(key, number), amplitude, grid)[*map(slice, shape)]
 
 
 def _amplitude(spectrum: Any, grid: tuple[int, ...]) -> Array:

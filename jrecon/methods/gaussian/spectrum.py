@@ -14,20 +14,21 @@ from jax import Array, lax
 
 from ..._base import sharding
 from ..._base.compiling import Kernel
-from ..._base.tracing import array_module
+from ..._base.tracing import numpy_for
 from ...descriptors.spectral import fast_side
 from .fit import multiplicity, nearest_spectrum
 from .fourier import irfftn, rfftn
 from .relation import binary_correlation, gaussian_correlation
 
-_UPDATE_ITERATIONS = 20
+_UPDATE_ITERATIONS, _UPDATE_TOLERANCE = 20, 1e-3
+"""The iterative update ends after so many rounds, or at this relative error of the spectrum."""
 _UPDATE_EXPONENT = 1.3
-_UPDATE_TOLERANCE = 1e-3
+"""On the ratio by which it scales the spectrum. Above 1, it converges in fewer rounds."""
 
 
 def wrap(table: Any, grid: tuple[int, ...]) -> Any:
     """Lay a centred table on a periodic grid with lag zero first, cropped or padded with zeros."""
-    xp = array_module()
+    xp = numpy_for(table)
     for axis, side in enumerate(grid):
         middle = table.shape[axis] // 2
         behind, ahead = min(middle, (side - 1) // 2), min(middle, side // 2)

@@ -1,30 +1,30 @@
 """One run of an optimiser, as pure `init` and `step` functions."""
 
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
-from ..._base.compiling import Kernel
 from ..._base.errors import warn
-from ..._base.tracing import array_module
+from ..._base.labels import one_hot
 from ..._targets.terms import Term
-from ..problem import Problem
-from ..samplers import AbstractChain, score
+from ..problem import Problem, score
+from ..samplers import AbstractChain
 from ..smoothing import blurred
 from ..stopping import Info, Stopping
-from .relaxation import first_logits, logit_shape, probabilities, rounded
+from .relaxation import first_logits, probabilities, rounded
 
 ITERATIONS_PER_STEP = 10
 _BOUND = 6.0
 """On the logits, so that a voxel can still change its mind."""
 _COLDEST = 1e-3
+"""The lowest temperature that the logits are divided by."""
 _FLOOR = 1e-12
+"""Added to the energy, so that its logarithm stays finite."""
 
 
 class Continuation(NamedTuple):
@@ -48,35 +48,30 @@ class DescentState(NamedTuple):
 
 
 class Descent(AbstractChain):
-    """Outside a trace, only the optimiser is compiled. NumPy rounds and scores the images."""
-
-    _eager: ClassVar[bool] = True
     problem: Problem
     stopping: Stopping
     continuation: Continuation
-    optimizer: optax.GradientTransformation = eqx.field(static=True)
+    optimizer: Any = eqx.field(static=True)
 
     def init(self, key: Array, labels: Array | None = None) -> DescentState:
-        logits, moments = _begin.on(self.problem.size)(self, key, labels)
-        return DescentState(logits, moments, np.int32(0), *self._round(logits))
+        logits = first_logits(self.problem, key, labels)
+        return DescentState(logits, self.optimizer.init(logits), jnp.int32(0), *self._round(logits))
 
     def step(
         self, state: DescentState, temperature: float | Array | None = None
     ) -> tuple[DescentState, Info]:
-        xp = array_module()
-        now = xp.minimum(state.step, len(self.continuation.blur) - 1)
-        setting = Continuation(*(xp.asarray(row)[now] for row in self.continuation))
+        now = jnp.minimum(state.step, len(self.continuation.blur) - 1)
+        setting = Continuation(*(jnp.asarray(row)[now] for row in self.continuation))
         if temperature is not None:
-            sharpness = 1 / xp.maximum(xp.asarray(temperature, np.float32), _COLDEST)
+            sharpness = 1 / jnp.maximum(jnp.asarray(temperature, np.float32), _COLDEST)
             setting = setting._replace(sharpness=sharpness)
-        descend = _descend.on(self.problem.size)
-        logits, moments, smooth, undefined = descend(self, state.logits, state.optimizer, setting)
+        logits, moments, smooth, undefined = _descend(self, state.logits, state.optimizer, setting)
         found = self._round(smooth)
         labels, energy, error = (
-            xp.where(found[1] < state.energy, new, old)
+            jnp.where(found[1] < state.energy, new, old)
             for new, old in zip(found, state[3:], strict=True)
         )
-        state = DescentState(logits, moments, xp.asarray(state.step) + 1, labels, energy, error)
+        state = DescentState(logits, moments, state.step + 1, labels, energy, error)
         details = {"nan_gradient": undefined}
         return state, Info(energy, error, ITERATIONS_PER_STEP, details=details)
 
@@ -97,16 +92,11 @@ class Descent(AbstractChain):
         terms = sum(term.descriptor._gradient_bytes(phases) for term in self.problem.target.terms)
         return int(self.problem.size * (50 * phases + terms))
 
-    def _prepare(self) -> None:
-        logits = jax.ShapeDtypeStruct(logit_shape(self.problem), np.float32)
-        moments = jax.eval_shape(self.optimizer.init, logits)
-        setting = Continuation(*(row[0] for row in self.continuation))
-        _descend.on(self.problem.size).trace(self, logits, moments, setting).lower().compile()
-
     def _round(self, logits: Array) -> tuple[Any, Any, Any]:
         """The labels, their energy and their error."""
         labels = rounded(self.problem, logits)
-        energy, error = score(self.problem, labels, np.float32)
+        indicators = one_hot(labels, self.problem.phases).astype(jnp.float32)
+        energy, error = score(self.problem.target, indicators, self.problem.periodic)
         return labels, energy.astype(np.float32), error.astype(np.float32)
 
     def _value_and_slope(self, shares: Array) -> tuple[Array, Array, Array]:
@@ -138,19 +128,12 @@ class Descent(AbstractChain):
         return self.problem.size * jnp.log(energy.astype(jnp.float32) + _FLOOR)
 
 
-@Kernel
-def _begin(chain: Descent, key: Array, labels: Array | None) -> tuple[Array, Any]:
-    logits = first_logits(chain.problem, key, labels)
-    return logits, chain.optimizer.init(logits)
-
-
-@Kernel
 def _descend(
     chain: Descent, logits: Array, moments: Any, setting: Continuation
 ) -> tuple[Array, Any, Array, Array]:
     """The logits and moments of a step later; those logits blurred; the terms with NaN slopes."""
     problem, (blur, sharpness, pace) = chain.problem, setting
-    optimizer = optax.with_extra_args_support(chain.optimizer)
+    optimizer = chain.optimizer
 
     def smoothed(field: Array) -> Array:
         return blurred(field, blur, problem.periodic)

@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import numpy as np
-import optax
 
 from ..._base.errors import InputError, check_integer, check_non_negative
 from ..._base.tracing import is_traced, plain_number
 from ...descriptors.gradients import is_mostly_nan, why_no_gradient
 from ..base import AbstractMethod
-from ..problem import Problem
+from ..problem import Problem, without_reference
 from ..samplers import AbstractSampler
 from ..stopping import Stopping, default_tolerance
 from .descent import Continuation, Descent
 
+if TYPE_CHECKING:
+    import optax  # It takes a tenth of a second, which other methods need not wait.
+
 STEPS = 20
-_ADAM = optax.adam(0.3, b2=0.99)
 _BLUR = 0.25
-_LAST_SHARPNESS = 4.0
-_LAST_PACE = 1 / 3
+"""What a voxel first gives to each of its neighbours."""
+_LAST_SHARPNESS, _LAST_PACE = 4.0, 1 / 3
+"""The factors on the logits and on the optimiser's updates at the last step. Both begin at 1."""
 
 
 class Gradient(AbstractMethod):
@@ -46,6 +49,8 @@ class Gradient(AbstractMethod):
     tolerance: float | None = eqx.field(default=None, kw_only=True, converter=plain_number)
 
     def __check_init__(self) -> None:
+        import optax
+
         if not isinstance(self.optimizer, optax.GradientTransformation | None):
             raise InputError(
                 "optimizer is an Optax optimiser, such as optax.adam(0.3) or optax.lbfgs(); "
@@ -75,7 +80,16 @@ class Gradient(AbstractMethod):
         tolerance = default_tolerance(problem.target) if self.tolerance is None else self.tolerance
         # Sharpening goes on to the last step, so a pause in the energy is no reason to stop.
         stopping = Stopping(steps, tolerance)
-        return Descent(problem, stopping, _continuation(steps), self.optimizer or _ADAM)
+        optimizer = _with_any_arguments(self.optimizer)
+        return Descent(without_reference(problem), stopping, _continuation(steps), optimizer)
+
+
+@functools.lru_cache(16)
+def _with_any_arguments(optimizer: Any) -> Any:
+    """The same object for the same optimiser, so that its compiled code is found again."""
+    import optax
+
+    return optax.with_extra_args_support(optimizer or optax.adam(0.3, b2=0.99))
 
 
 def _continuation(steps: int) -> Continuation:

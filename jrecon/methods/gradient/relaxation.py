@@ -3,20 +3,18 @@
 Two phases have one logit per voxel, that of phase 1. More have one each.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._base.labels import one_hot
-from ..._base.threads import fetched
-from ..._base.tracing import array_module, is_tracing
 from .. import noise
-from ..problem import Problem, highest_bids
+from ..problem import Problem
 from ..threshold import FREE
 
 _NOISE = 0.1
+"""The deviation of the first logits. It only breaks the symmetry."""
 _CONFIDENCE = 1.5
+"""The logit of a start image's labels: enough to keep its shapes, and to let them move."""
 
 
 def logit_shape(problem: Problem) -> tuple[int, ...]:
@@ -47,8 +45,8 @@ def probabilities(problem: Problem, logits: Array) -> Array:
     return jnp.where(problem.fixed == FREE, shares, one_hot(problem.fixed, len(shares)))
 
 
-def rounded(problem: Problem, logits: Array) -> Any:
-    xp, scores = array_module(), lax.stop_gradient(logits) if is_tracing() else fetched(logits)
+def rounded(problem: Problem, logits: Array) -> Array:
+    scores = lax.stop_gradient(logits)
     if len(scores) == 1:
-        scores = xp.concatenate([xp.zeros_like(scores), scores])
-    return highest_bids(problem, scores)
+        scores = jnp.concatenate([jnp.zeros_like(scores), scores])
+    return problem.round(scores)

@@ -16,18 +16,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._base import sharding
-from ..._base.bits import pad_last, take
-from ..._base.compiling import Kernel, size_class
+from ..._base.bits import take
+from ..._base.compiling import Kernel, kernels_on_cores
 from ..._base.one_kernel import as_one_kernel
-from ..._base.threads import fetched, on_all_cores
 from ..._base.tracing import is_tracing
 from .. import noise
 
 _BUMP_RADIUS = 0.9
+"""Under one cell, so that no bump reaches beyond the neighbouring cells."""
 _RUN = 2**9
 """Points whose neighbouring seeds stay in a CPU's cache."""
-_CALL = 2**14
+_CALL, _MOST_CALLS = 2**13, 32
+"""The points of one call of the kernel, unless that would make more calls than so many."""
 _FEWEST_CELLS = 2**14
+"""That the kernel has room for. The fit's lattice and those of most samples have fewer."""
 
 
 class GrainShape(NamedTuple):
@@ -50,40 +52,52 @@ class Grid(NamedTuple):
     steps: Any
 
 
-def draw_seeds(secret: Any, cells: tuple[int, ...]) -> Any:
-    """Per cell, uniform numbers: the seed's place on each axis, its weight, and its bump."""
-    return noise.uniform(noise.words(secret, (len(cells) + 2, *cells))[0])
+def draw_seeds(seed: Array, cells: tuple[int, ...]) -> Array:
+    """For each flat cell, uniform numbers: the seed's place on each axis, its weight and its bump.
 
-
-def grain_fields(
-    seeds: Any, grids: list[Grid], shape: tuple[int, ...], grain_shape: GrainShape
-) -> list[Any]:
-    """The field on each of some grids of one shape.
-
-    Outside a trace, cores share the voxels, and one compiled kernel serves all shapes.
+    The rows are padded to one of a few lengths, so that one kernel serves most lattices.
     """
-    size, cells, seeds = math.prod(shape), np.int32(seeds.shape[1:]), seeds.reshape(len(seeds), -1)
+    count, room = math.prod(cells), _FEWEST_CELLS
+    while room < count:
+        room *= 8
+    return _uniform.on(0)(seed, np.uint32(count), (len(cells) + 2, room))
+
+
+@Kernel
+def _uniform(seed: Array, count: Array, shape: tuple[int, int]) -> Array:
+    row, cell = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
+    return noise.uniform(noise.threefry(seed, 0 * cell, row * count + cell)[0])
+
+
+def field_in_runs(
+    seeds: Array,
+    cells: tuple[int, ...],
+    grids: list[Grid],
+    shape: tuple[int, ...],
+    grain_shape: GrainShape,
+) -> list[Array]:
+    """The flat field on some grids of one shape, as runs to be joined. Each grid's last is padded.
+
+    Under a trace, devices share the voxels. Outside one, cores do, with one kernel for most shapes.
+    """
+    size, grains = math.prod(shape), (seeds, np.array(cells, np.int32), grain_shape)
     axes = np.array([(math.prod(shape[n + 1 :]), side) for n, side in enumerate(shape)], np.uint32)
     if is_tracing():
         devices = sharding.devices_for(shape[0])
         each = size // devices
 
         def slab(grid: Grid, first: Array) -> Array:
-            flat = _field(seeds, cells, grain_shape, grid, axes, first[0], each, each)
-            return flat.reshape(-1, *shape[1:])
+            return _field(*grains, grid, axes, first[0], each, each)
 
         firsts = np.arange(0, size, each, dtype=np.uint32)
         return [sharding.on_each_device(functools.partial(slab, g), devices)(firsts) for g in grids]
-    seeds = jax.device_put(pad_last(seeds, size_class(seeds.shape[1], _FEWEST_CELLS)))
-    fields = np.empty((len(grids), size), np.float32)
+    length = max(_CALL, 1 << (size // _MOST_CALLS).bit_length())
 
-    def fill(call: tuple[int, int]) -> None:
-        part = fields[call[0], call[1] : call[1] + _CALL]
-        where = grids[call[0]], axes, np.uint32(call[1]), np.int32(len(part)), _CALL
-        part[:] = fetched(_field.as_inner_loop()(seeds, cells, grain_shape, *where))[: len(part)]
+    def run(where: tuple[Grid, int]) -> Array:
+        first, count = np.uint32(where[1]), np.int32(min(length, size - where[1]))
+        return _field.as_inner_loop()(*grains, where[0], axes, first, count, length)
 
-    on_all_cores(fill, list(itertools.product(range(len(grids)), range(0, size, _CALL))))
-    return list(fields.reshape(-1, *shape))
+    return kernels_on_cores(run, list(itertools.product(grids, range(0, size, length))))
 
 
 @Kernel
@@ -101,14 +115,15 @@ def _field(
     on_cpu = jax.default_backend() == "cpu"
     length = min(_RUN if on_cpu else 64 * _RUN, size)
 
-    runs = jnp.int32((count + length - 1) // length)
+    runs = (count + length - 1) // length
+    runs = jnp.int32(runs) if on_cpu else runs
     empty = jnp.zeros((-(-size // length), length), jnp.float32)
     fill = _fill_on_cpu if on_cpu else _fill
     return fill(empty, runs, first, axes, grid, seeds, cells, grain_shape)[0].ravel()[:size]
 
 
 def _fill(
-    field: Array, runs: Array, first: Array, axes: Array, grid: Grid, *grains: Any
+    field: Array, runs: Any, first: Array, axes: Array, grid: Grid, *grains: Any
 ) -> tuple[Array]:
     """The inner loops keep divisions and gathers apart from the rest, to be vectorised."""
     length = field.shape[1]

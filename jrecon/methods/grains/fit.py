@@ -1,6 +1,6 @@
 """Find the grains whose plane cuts have patterns nearest to a target's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,12 +12,11 @@ from ..._base.threads import on_all_cores
 from ..._targets.target import Target, values_of
 from ...descriptors import Patterns, lags
 from ...descriptors.host_counts import pattern_counts
-from .. import noise
-from .field import GrainShape, Grid, draw_seeds, grain_fields
+from .field import GrainShape, Grid, draw_seeds, field_in_runs
 
-# The size of a lattice cell in voxels, then the grain shape. The search is logarithmic.
 _LOWEST = np.array([3, 0.05, 0.01, 0.05, 0.01])
 _HIGHEST = np.array([120, 0.7, 3, 1, 3])
+"""The range of the search, which is logarithmic: a lattice cell in voxels, then the grain shape."""
 _SOBOL = np.array(
     [
         [913309191, 1000046633, 389465047, 391432754, 150265301],
@@ -33,9 +32,13 @@ _SOBOL = np.array(
 
 `scipy.stats.qmc` drew them. It takes a second to import, and its draws may change with its version.
 """
+_SEED: Any = np.array([4070199207, 4202968722], np.uint32)
+"""Of the one lattice that all trials are cut from."""
 _REFINEMENTS = 110
+"""The trials of the simplex search that goes on from the best of those points."""
 _SIDE = {2: 288, 3: 128}
 _CELLS = {2: (64, 64), 3: (24, 24, 24)}
+"""The side of each plane cut that a trial measures, and the lattice that it is cut from."""
 
 
 class Packing(NamedTuple):
@@ -102,7 +105,7 @@ def _fitted(
             found.append(distances[0] / (distances[1] + 1e-9))
         return found
 
-    seeds = draw_seeds(noise.secret_of(jax.random.key(0)), _CELLS[ndim])
+    seeds = draw_seeds(_SEED, _CELLS[ndim])
     scouts = _scouts()
     scores = np.array(on_all_cores(lambda point: misfits(point, list(wanted)), list(scouts)))
     best, column = np.unravel_index(scores.argmin(), scores.shape)
@@ -141,7 +144,7 @@ def _stretch(value: np.ndarray, descriptor: Patterns, ndim: int) -> np.ndarray:
     return chords.astype(np.float32)
 
 
-def _plane_cuts(seeds: np.ndarray, sizes: np.ndarray, grain_shape: GrainShape) -> np.ndarray:
+def _plane_cuts(seeds: jax.Array, sizes: np.ndarray, grain_shape: GrainShape) -> np.ndarray:
     """The field on each coordinate plane. The planes tilt a little, to meet seeds at all depths."""
     ndim, grids = len(sizes), []
     for down, across in lags.plane_bases(ndim).astype(np.float32):
@@ -149,8 +152,8 @@ def _plane_cuts(seeds: np.ndarray, sizes: np.ndarray, grain_shape: GrainShape) -
         steps = [0 * normal, down + 0.07 * normal, across + 0.11 * normal][-ndim:]
         grids.append(Grid(0 * normal, np.stack(steps) / sizes))
     side = _SIDE[ndim]
-    fields = grain_fields(seeds, grids, (1, side, side)[-ndim:], grain_shape)
-    return np.reshape(fields, (-1, side, side))
+    runs = field_in_runs(seeds, _CELLS[ndim], grids, (1, side, side)[-ndim:], grain_shape)
+    return np.concatenate(runs).reshape(len(grids), -1)[:, : side**2].reshape(-1, side, side)
 
 
 def _histograms(corners: np.ndarray, planes: np.ndarray) -> np.ndarray:

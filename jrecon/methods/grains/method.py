@@ -6,10 +6,11 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.tracing import array_module
+from ..._base.compiling import Kernel
 from ...descriptors import Patterns
 from ...descriptors.base import AbstractDescriptor
 from .. import noise
@@ -17,7 +18,7 @@ from ..base import AbstractMethod
 from ..problem import Problem, cuts_of
 from ..samplers import AbstractSampler, AbstractStart
 from ..threshold import Cuts
-from .field import GrainShape, Grid, draw_seeds, grain_fields
+from .field import GrainShape, Grid, draw_seeds, field_in_runs
 from .fit import fit_packing
 
 
@@ -35,9 +36,6 @@ class Grains(AbstractMethod):
 
     def default_descriptors(self, max_lag: int | tuple[int, ...]) -> list[AbstractDescriptor]:
         return [Patterns((1, 2, 4, 8)).within(max_lag)]
-
-    def _splits(self) -> bool:
-        return True
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
         return math.prod(shape) * (11 + 2 * phases)
@@ -59,7 +57,7 @@ class Grains(AbstractMethod):
 
 
 class GrainSampler(AbstractStart):
-    _eager: ClassVar[bool] = True
+    _calls_kernels: ClassVar[bool] = True
     grain_shape: GrainShape
     pitch: np.ndarray
     """Lattice cells per voxel, along each axis."""
@@ -67,16 +65,26 @@ class GrainSampler(AbstractStart):
     lattice: tuple[int, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def _can_share(self, devices: int) -> bool:
-        return True
-
     def sample(self, key: Array, labels: Array | None = None) -> Array:
-        xp, secret = array_module(), noise.secret_of(key)
-        for_seeds, for_shift, for_mixing = (noise.derived(secret, use, 0) for use in range(3))
-        # Without a shift, the same voxels would lie on the lattice's planes in every sample.
-        grid = Grid(noise.uniform(noise.words(for_shift, self.pitch.shape)[0]), xp.diag(self.pitch))
+        size = math.prod(self.shape)
+        for_seeds, grid = _shifted.once_on(0)(key, self.pitch)
         seeds = draw_seeds(for_seeds, self.lattice)
-        (field,) = grain_fields(seeds, [grid], self.shape, self.grain_shape)
-        return self.cuts(
-            lambda cut: noise.integers(for_mixing, self.shape, np.uint16) >> 1 if cut else field
-        )
+        runs = field_in_runs(seeds, self.lattice, [grid], self.shape, self.grain_shape)
+        return _cut.once_on(size)(self.cuts, key, runs, self.shape)
+
+
+@Kernel
+def _shifted(key: Array, pitch: Array) -> tuple[Array, Grid]:
+    """A seed for the lattice's own random numbers, and where the voxels lie on the lattice."""
+    for_seeds, for_shift = (noise.derived(noise.seed_of(key), use, 0) for use in range(2))
+    # Without a shift, the same voxels would lie on the lattice's planes in every sample.
+    shift = noise.uniform(noise.words(for_shift, pitch.shape)[0])
+    return for_seeds, Grid(shift, jnp.diag(pitch))
+
+
+@Kernel
+def _cut(cuts: Cuts, key: Array, runs: list[Array], shape: tuple[int, ...]) -> Array:
+    """The grains take the lowest of the field, and any other phases are mixed at random."""
+    field = jnp.concatenate(runs)[: math.prod(shape)].reshape(shape)
+    mixing = noise.derived(noise.seed_of(key), 2, 0)
+    return cuts(lambda cut: noise.integers(mixing, shape, np.uint16) >> 1 if cut else field)

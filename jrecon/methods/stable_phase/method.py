@@ -16,28 +16,34 @@ from ..._base.errors import InputError, check_integer, format_shape, warn
 from ..._base.image import Image
 from ..._base.tracing import plain_number
 from ..._targets import scales
-from ..._targets.measurement import Source, half_sides, pooled_fractions
+from ..._targets.measurement import Reference, half_sides, pooled_fractions
 from ..._targets.target import Target
 from ...descriptors import TwoPoint
 from ...descriptors.function import Descriptor
-from ..annealing.building import constrained_chain, default_steps, proposals_per_step
-from ..annealing.method import Annealing
+from ..annealing.building import proposals_per_step
+from ..annealing.method import Annealing, chain_of, default_steps
 from ..base import AbstractMethod
 from ..gaussian import Gaussian
 from ..gaussian.model import reach, usable_terms
 from ..problem import Problem
 from ..samplers import AbstractSampler
 from ..stages import in_turn
+from ..stopping import default_tolerance
 from .refinement import refinement_to
 from .ternary import GRAY, MixedBlocks
 
-_COARSEST_SIDE = 16
-_SMALLEST_SIDE = 4
-_TERNARY_PROPOSALS = 2_000_000
-_FEWEST_TERNARY_STEPS = 60
+_COARSEST_SIDE, _SMALLEST_SIDE = 16, 4
+"""The shortest side of a level: by default, and if the user gives the number of levels."""
+_TERNARY_PROPOSALS, _FEWEST_TERNARY_STEPS = 1_200_000, 45
+"""The default budget of a large ternary level."""
+_TIGHTER = 0.75
+"""Moves at corners mend the largest error first, so the usual tolerance would end the rest early."""
 _MOST_GRAY = 0.8
+"""A level with a larger share of gray decides too little to be worth its time."""
 _SHORTEST_REACH = 8
+"""The lags that a ternary level keeps, however coarse it is."""
 _STAND_IN_SIDE = {2: 768, 3: 128}
+"""Of the Gaussian sample that is measured where there is no reference."""
 
 
 class StablePhase(AbstractMethod):
@@ -50,7 +56,8 @@ class StablePhase(AbstractMethod):
 
     Args:
         method: the annealing that runs at each level. It must use swaps. On a large ternary level,
-            its default budget is cut to two million proposals, but not below 60 steps.
+            its default budget is cut to 1.2 million proposals, but not below 45 steps. On
+            the finest, its default tolerance is a quarter tighter.
         levels: how many, the finest included. Sides must divide by 2 ** (levels - 1). By default,
             as many as divide them, keep them at 16 or more, and leave a fifth of a level decided.
     """
@@ -81,21 +88,27 @@ class StablePhase(AbstractMethod):
             )
         for term in problem.target.terms:
             term.descriptor.check(problem.shape, problem.phases)
-        sources = self._ternary_sources(problem)
-        levels = [problem, *(_at_level(problem, one, n) for n, one in enumerate(sources, 1))]
+        references = self._ternary_references(problem)
+        levels = [problem, *(_at_level(problem, one, n) for n, one in enumerate(references, 1))]
         coarsest, counts = levels[-1], levels[-1].counts
         samplers = [self._on_ternary_level(coarsest.size).make_sampler(coarsest)]
         for level in reversed(levels[:-1]):
             free = int(counts[GRAY]) * 2 ** len(level.shape)
             refinement, counts = refinement_to(level, counts)
-            method = self.method if level is problem else self._on_ternary_level(free)
+            method = self._on_finest(problem) if level is problem else self._on_ternary_level(free)
             blocks = MixedBlocks(level is problem and method.proposals == "interface")
-            chain = constrained_chain(method._settings, level.replace(started=True), blocks, free)
+            chain = chain_of(method, level.replace(started=True), blocks, free)
             samplers += [refinement, chain]
         if np.abs(counts - problem.counts).max() > 1e-3 * problem.counts.min():
             forced = (counts / problem.size).round(4).tolist()
             warn(f"Frozen blocks force the fractions {forced}. The hierarchical method is exact.")
         return in_turn(problem, *samplers)
+
+    def _on_finest(self, problem: Problem) -> Annealing:
+        if self.method.tolerance is not None:
+            return self.method
+        tolerance = _TIGHTER * default_tolerance(problem.target)
+        return dataclasses.replace(self.method, tolerance=tolerance)
 
     def _on_ternary_level(self, free: int) -> Annealing:
         """A large one is settled well before the default budget ends."""
@@ -105,10 +118,10 @@ class StablePhase(AbstractMethod):
             return self.method
         return dataclasses.replace(self.method, max_steps=steps)
 
-    def _ternary_sources(self, problem: Problem) -> list[Source]:
+    def _ternary_references(self, problem: Problem) -> list[Reference]:
         """The ternary references of levels 1, 2, ..."""
-        source = problem.target.source or _stand_in(problem.target)
-        side = scales.shortest_side(source, problem.shape)
+        reference = problem.reference or _stand_in(problem.target)
+        side = scales.shortest_side(reference, problem.shape)
         block = 2 ** ((self.levels or 2) - 1)
         if any(length % block for length in problem.shape) or side < _SMALLEST_SIDE * block:
             nearest = [
@@ -120,23 +133,23 @@ class StablePhase(AbstractMethod):
                 f"{format_shape(problem.shape)} and a shortest side of {side}. Use shape "
                 f"{format_shape(nearest)}, fewer levels, or the hierarchical method."
             )
-        sources: list[Source] = []
-        while len(sources) + 1 != self.levels:
-            step = 2 ** (len(sources) + 1)
-            optional = self.levels is None and len(sources) > 0
+        references: list[Reference] = []
+        while len(references) + 1 != self.levels:
+            step = 2 ** (len(references) + 1)
+            optional = self.levels is None and len(references) > 0
             if optional and (side < _COARSEST_SIDE * step or any(n % step for n in problem.shape)):
                 break
             blocks = functools.partial(
-                _sliding_blocks, step=step, ndim=len(problem.shape), periodic=source.periodic
+                _sliding_blocks, step=step, ndim=len(problem.shape), periodic=reference.periodic
             )
-            coarse = scales.subsample(source, step, blocks)
+            coarse = scales.subsample(reference, step, blocks)
             if optional and pooled_fractions(coarse.images)[GRAY] > _MOST_GRAY:
                 break
-            sources.append(coarse)
-        return sources
+            references.append(coarse)
+        return references
 
 
-def _stand_in(target: Target) -> Source:
+def _stand_in(target: Target) -> Reference:
     """A Gaussian sample in place of a reference: S2 alone does not say how many blocks are gray."""
     descriptors = tuple(descriptor for descriptor, _ in usable_terms(target))
     if not descriptors:
@@ -146,7 +159,7 @@ def _stand_in(target: Target) -> Source:
         )
     shape = [max(_STAND_IN_SIDE[target.ndim], 2 * lag + 2) for lag in reach(target)]
     labels = Gaussian().build(target, shape).sample(jax.random.key(0))
-    return Source((Image(np.asarray(labels), target.values),), False, True, descriptors)
+    return Reference((Image(np.asarray(labels), target.values),), False, True, descriptors)
 
 
 def _sliding_blocks(image: Image, step: int, ndim: int, periodic: bool) -> Image:
@@ -167,14 +180,14 @@ def _sliding_blocks(image: Image, step: int, ndim: int, periodic: bool) -> Image
     return Image(np.where(least == most, least, np.uint8(GRAY)), np.arange(3), None, mask)
 
 
-def _at_level(problem: Problem, source: Source, level: int) -> Problem:
+def _at_level(problem: Problem, reference: Reference, level: int) -> Problem:
     """P11, P12 and P22 of a ternary level (equation 18b), in the directions of the target."""
     shape = tuple(side >> level for side in problem.shape)
-    room = half_sides(source.images, shape, source.orthogonal)
-    given = [each for each in source.descriptors if isinstance(each, TwoPoint)] or [TwoPoint()]
+    room = half_sides(reference.images, shape, reference.orthogonal)
+    given = [each for each in reference.descriptors if isinstance(each, TwoPoint)] or [TwoPoint()]
     descriptors = []
     for each in given:
         max_lag = np.maximum(np.right_shift(each.max_lag, level), _SHORTEST_REACH).tolist()
         descriptors.append(TwoPoint(max_lag, directions=each.directions).within(room))
-    target = scales.measured_target(source, descriptors, [1.0] * len(given), len(shape))
+    target = scales.measured_target(reference, descriptors, [1.0] * len(given), len(shape))
     return Problem(target, shape, periodic=problem.periodic)

@@ -3,20 +3,22 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.compiling import Kernel
 from ..._base.errors import InputError, format_shape
-from ..._base.tracing import array_module, is_tracing
 from .. import noise
 from ..problem import Problem
 from ..samplers import AbstractStart
 from ..smoothing import upsample
-from ..threshold import lowest_of
+from ..threshold import lowest
 from . import ternary
 from .ternary import GRAY
 
 _JITTER = 0.05
+"""The noise on a child's score, as a share of `_FULL`. It breaks ties."""
 _FULL = 2**23
 """The score of a child amid phase 1."""
 
@@ -28,7 +30,7 @@ class Refinement(AbstractStart):
     block is mixed.
     """
 
-    _eager: ClassVar[bool] = True
+    _calls_kernels: ClassVar[bool] = True
     zeros: np.ndarray
     ones: np.ndarray | None
     """How many of those children get label 0, and on a ternary level label 1."""
@@ -37,34 +39,38 @@ class Refinement(AbstractStart):
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
         assert labels is not None
-        xp = array_module()
-        coarse, shape = xp.asarray(labels), tuple(2 * side for side in labels.shape)
+        return _refined.once_on(labels.size << labels.ndim)(self, key, labels)
+
+    def _dealt(self, key: Array, labels: Array) -> Array:
+        coarse, shape = jnp.asarray(labels), tuple(2 * side for side in labels.shape)
         sites = ternary.children(coarse, self.gray_parents)
-        # Whole numbers, so that NumPy and XLA agree. They stay below 2**24, as floats hold them.
-        halves = xp.where(coarse == GRAY, 1, 2 * coarse).astype(np.uint8)
+        # Whole numbers round alike on any device. They stay below 2**24, as floats hold them.
+        halves = jnp.where(coarse == GRAY, 1, 2 * coarse).astype(np.uint8)
         shade = upsample(halves, shape, self.periodic).ravel()[sites].astype(np.int32)
-        jitter = noise.words(noise.secret_of(key), sites.shape)[0] % int(_JITTER * _FULL)
+        jitter = noise.words(noise.seed_of(key), sites.shape)[0] % int(_JITTER * _FULL)
         score = (shade * (_FULL // 2 // 4**coarse.ndim) + jitter.astype(np.int32)).astype("f4")
-        order = xp.argsort(score, -1, stable=True)
+        order = jnp.argsort(score, -1, stable=True)
 
         def child(rank: int) -> Any:
-            return xp.arange(sites.shape[1]) == order[:, rank, None]
+            return jnp.arange(sites.shape[1]) == order[:, rank, None]
 
         if self.ones is None:
-            score = xp.where(child(0), -1, xp.where(child(-1), np.inf, score))
-            dealt = ~lowest_of(score, self.zeros)
+            score = jnp.where(child(0), -1, jnp.where(child(-1), np.inf, score))
+            dealt = ~lowest(score, self.zeros)
         else:
             gray = child(sites.shape[1] // 2)
-            zero = lowest_of(xp.where(gray, np.inf, score), self.zeros)
-            one = lowest_of(xp.where(gray | zero, np.inf, -score), self.ones)
-            dealt = xp.where(zero, 0, xp.where(one, 1, GRAY))
+            zero = lowest(jnp.where(gray, np.inf, score), self.zeros)
+            one = lowest(jnp.where(gray | zero, np.inf, -score), self.ones)
+            dealt = jnp.where(zero, 0, jnp.where(one, 1, GRAY))
         for axis in reversed(range(coarse.ndim)):
-            coarse = xp.repeat(coarse, 2, axis)
-        fine, dealt = coarse.ravel(), dealt.astype(np.uint8)
-        if is_tracing():
-            return fine.at[sites].set(dealt).reshape(shape)
-        fine[sites] = dealt
-        return fine.reshape(shape)
+            coarse = jnp.repeat(coarse, 2, axis)
+        return coarse.ravel().at[sites].set(dealt.astype(np.uint8)).reshape(shape)
+
+    def _can_share(self, devices: int) -> bool:
+        return False
+
+
+_refined = Kernel(Refinement._dealt)
 
 
 def refinement_to(problem: Problem, coarse: np.ndarray) -> tuple[Refinement, np.ndarray]:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.tracing import array_module, is_tracing
 from ..annealing.canvas import Canvas
 from ..annealing.constraints import AbstractConstraint
 
@@ -29,25 +28,25 @@ def coarsen(labels: Array) -> Array:
 def children(coarse: Any, count: int) -> Any:
     """Flat positions (count, 2**ndim), one level down, of the children of the gray voxels."""
     strides = np.cumprod([1, *(2 * side for side in coarse.shape[:0:-1])])[::-1].astype(np.int32)
-    parents = (
-        jnp.nonzero(coarse == GRAY, size=count) if is_tracing() else (coarse == GRAY).nonzero()
-    )
+    parents = jnp.nonzero(coarse == GRAY, size=count)
     firsts = sum(2 * place * stride for place, stride in zip(parents, strides, strict=True))
     within = np.indices((2,) * coarse.ndim).reshape(coarse.ndim, -1).T @ strides
-    return (array_module().reshape(firsts, (-1, 1)) + within).astype(np.int32)
+    return (jnp.reshape(firsts, (-1, 1)) + within).astype(np.int32)
 
 
 class MixedBlocks(AbstractConstraint):
     """Only the 2 x 2 (x 2) blocks that are mixed in the start image change, and they stay mixed."""
 
     reach: ClassVar[int] = 1
+    odds: ClassVar[tuple[int, ...]] = 1, 4, 16
+    """The coarser level has placed the walls. What is left to gain lies at their corners."""
     spares_last: bool = eqx.field(default=False, static=True)
     """With two phases: never propose the last voxel of its phase in a block. It could only trade
     places within the block, and would waste a fifth of the proposals at an interface."""
 
     def movable(self, labels: Any) -> Any:
         # Gray counts for more than a whole block of ones, so a block's sum tells if it is mixed.
-        xp, size = array_module(), np.uint8(2**labels.ndim)
+        size = np.uint8(2**labels.ndim)
         sums = labels if self.spares_last else labels + (labels >> 1) * size
         for axis in range(labels.ndim):
             even, odd = ((slice(None),) * axis + (slice(first, None, 2),) for first in (0, 1))
@@ -58,7 +57,7 @@ class MixedBlocks(AbstractConstraint):
         else:
             bits = np.uint8(7) * ((sums != 0) & (sums != size))
         for axis in reversed(range(labels.ndim)):
-            bits = xp.repeat(bits, 2, axis)
+            bits = jnp.repeat(bits, 2, axis)
         return (bits >> labels) & 1 != 0
 
     def neighbourhood(self, canvas: Canvas, place: Array) -> Array:

@@ -21,13 +21,20 @@ Match = Mapping[Any, Any] | None
 
 _NUMBER = re.compile(rf"([-+]?{units.NUMBER})\s*(.*)")
 _ROUNDING = 1e-3
+"""By this share a value may pass a bound, as one that was typed from it may."""
 
 
-def checked_goals(match: Match, problem: Problem) -> tuple[Goal, ...]:
-    if match is None:
-        return ()
+def check_mapping(match: Any) -> None:
     if not isinstance(match, Mapping):
         raise InputError(f'match is a mapping, such as {{"formation_factor": 33}}; got {match!r}.')
+
+
+def checked_goals(match: Match, problem: Any) -> tuple[Goal, ...]:
+    if match is None:
+        return ()
+    check_mapping(match)
+    if not isinstance(problem, Problem):
+        raise InputError("Values to match are for samples of phases, and this method makes others.")
     goals: dict[Any, Goal] = {}
     others: list[Goal] = []
     for key, given in match.items():
@@ -164,13 +171,13 @@ def _most_permeable(problem: Problem) -> float:
     The latter is taken along the longest-ranged axis, and with 1 for its factor of 2/3, so that it
     holds for pores that all run one way.
     """
-    porosity, source = porosity_of(problem), problem.target.source
+    porosity, reference = porosity_of(problem), problem.reference
     most = porosity * max(problem.shape) ** 2 / 3
-    if source is None:
+    if reference is None:
         return most
     images = [
         Image(np.isin(one.labels, problem.pores).view(np.uint8), np.arange(2), None, one.mask)
-        for one in source.images
+        for one in reference.images
     ]
     lag = min(*half_sides(images, images[0].shape, False), 64)
     curves = np.maximum(np.concatenate(autocorrelations(images, max(lag, 1))), 0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._base.image import Image
 from ..._base.threads import on_all_cores
-from ..._targets.measurement import Source, correlation_lengths
+from ..._targets.measurement import Reference, correlation_lengths
 from ...physics.estimate import estimate
 from ...physics.response import PROBES, middle, respond
 from ...physics.sections import section
@@ -17,21 +17,22 @@ _THICK = 6
 """In correlation lengths. A flat stack that is thinner is taken as slices."""
 _MOST_SLICES = 8
 _MOST_VOXELS = 2**25
+"""Of a stack, and of a volume, that are solved. More would change the goals little."""
 _ARCHIE = 2.0, 3.5
 """The powers of porosity by which conductivity and permeability are carried to the sample's."""
 
 
 def expected_goals(problem: Problem) -> tuple[Goal, ...]:
     """For a volume whose pore is named, and whose target has images and can be annealed."""
-    target, source = problem.target, problem.target.source
+    target, reference = problem.target, problem.reference
     annealed = all(term.descriptor.incremental for term in target.terms)
-    if not (problem.pores and source and target.ndim == 3 and annealed):
+    if not (problem.pores and reference and target.ndim == 3 and annealed):
         return ()
     sizes = np.array(target.spacing or (1, 1, 1))
-    if volumes := [image for image in source.images if _is_solvable(image)]:
+    if volumes := [image for image in reference.images if _is_solvable(image)]:
         origin, values = "reference", np.mean([_solved(v, problem, sizes) for v in volumes], 0)
     else:
-        origin, values = "estimate", _estimated(source, problem, sizes)
+        origin, values = "estimate", _estimated(reference, problem, sizes)
     factors = [
         Goal("formation_factor", a, 1 / x, origin) for a, x in enumerate(values[0].tolist()) if x
     ]
@@ -56,13 +57,13 @@ def _solved(image: Image, problem: Problem, sizes: np.ndarray) -> np.ndarray:
     return found.values.reshape(2, 3) * carried
 
 
-def _estimated(source: Source, problem: Problem, sizes: np.ndarray) -> np.ndarray:
+def _estimated(reference: Reference, problem: Problem, sizes: np.ndarray) -> np.ndarray:
     """As `_solved`; all zero where no estimate holds."""
     if not np.allclose(sizes, sizes[0], rtol=1e-3, atol=0):
         return np.zeros((2, 3))
-    planes = [plane for image in source.images for plane in _planes(image)]
+    planes = [plane for image in reference.images for plane in _planes(image)]
     sections = on_all_cores(lambda one: section(np.isin(one[0], problem.pores), one[1]), planes)
-    found = estimate(sections, source.orthogonal)
+    found = estimate(sections, reference.orthogonal)
     if found is None:
         return np.zeros((2, 3))
     return np.array([found.conductivity, found.permeability * sizes[0] ** 2])

@@ -11,6 +11,7 @@ from ..annealing.pull import Pull
 _CAP = 50
 """On a slope, over its mean at the interface. A few throats would otherwise take all the pull."""
 _RIDGE = 0.02
+"""Keeps the combinations finite where two properties have nearly the same slopes."""
 _YIELDING = 0.002
 """How far a goal gives way to the others, times the square of its tolerance over the least."""
 _NEAR = 0.3

@@ -53,7 +53,7 @@ def _census(labels: np.ndarray, phases: int) -> np.ndarray:
     return np.append([np.count_nonzero(labels == phase) for phase in range(phases)], faces)
 
 
-class Steering:
+class Prices:
     """Each price rises for as long as the canvas gains too much of its feature."""
 
     def __init__(self, library: Library, wanted: np.ndarray, overlap: int) -> None:

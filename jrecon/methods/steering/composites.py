@@ -8,16 +8,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ..._base.errors import InputError
 from ..._base.labels import one_hot
+from ..._base.tracing import usual_promotion
 from ...physics import bounds
 from ...physics.terms import AbstractProperty, Conductivity
 from ..problem import Problem
 from .goals import Goal
 
 _ROUNDING = 1e-3
+"""By this share a value may pass a bound, as one that was typed from it may."""
 _MOST_CONTRAST = 2.5
 """In the logarithm. Beyond it, a voxel that changes its phase gains no more."""
 
@@ -67,13 +69,16 @@ def respond(
     own, others = (moduli[some].mean() + 1e-9 * moduli.max() for some in (inside, ~inside))
     contrast = float(np.clip(math.log(own / others), -_MOST_CONTRAST, _MOST_CONTRAST))
     blocks = (slice(None, None, 2),) * labels.ndim
-    slopes = [ndimage.uniform_filter(one, 4, mode="wrap", origin=-1)[blocks] for one in energies]
+    slopes = [
+        scipy.ndimage.uniform_filter(one, 4, mode="wrap", origin=-1)[blocks] for one in energies
+    ]
     if not (values > 0).all():
         return np.nan_to_num(values), np.zeros_like(np.stack(slopes, -1))
     return values, contrast * np.stack(slopes, -1) / values
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@usual_promotion
 def _energies(
     labels: Any, material: AbstractProperty, sizes: tuple[float, ...], axes: tuple[int, ...]
 ) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ from stored.release import Cut
 import jrecon
 from jrecon import InputError, JreconWarning, properties, reconstruct
 from jrecon.methods.annealing import slabs
-from jrecon.methods.matching.opening import opened
+from jrecon.methods.steering.opening import opened
 
 SHAPE = 28, 30, 32
 
@@ -117,7 +117,7 @@ def test_a_batch_and_a_run_that_was_cut_off_end_as_a_lone_sample(target, key, tm
 
     def cut_once_solved(share):
         with np.load(tmp_path / "batch-0.npz") as stored:
-            if "reached" in stored and stored["reached"].all():
+            if "details.reached" in stored and stored["details.reached"].all():
                 raise Cut
 
     with pytest.raises(Cut):

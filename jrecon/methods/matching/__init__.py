@@ -1,1 +1,0 @@
-"""Steer a sample to a formation factor or a permeability, while its descriptors stay matched."""

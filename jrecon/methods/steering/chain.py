@@ -1,0 +1,228 @@
+"""Rounds of solving for properties, and of annealing under a pull towards the goals."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from ..._base.errors import InputError, format_shape
+from ..._base.memory import host_memory, require_memory
+from ..._base.threads import fetched, on_all_cores
+from ...physics.percolation import spanning
+from ...physics.response import MOST_VOXELS, Response, lubrication_error, respond
+from ..annealing.annealer import AnnealingState
+from ..annealing.building import annealing_chain
+from ..annealing.chain import AnnealingChain
+from ..problem import Problem, porosity_of
+from ..samplers import AbstractHostStage, AbstractSampler, call
+from ..stages import in_turn, one_step
+from ..stopping import Info, Stopping
+from . import composites
+from .aim import Aim
+from .controller import SWEEPS, Controller
+from .goals import Goal, Outcome
+from .opening import opened
+
+_ROUNDS = {"measured": 14, "reference": 8, "estimate": 6}
+"""The budget of moves, by where the goals come from. A surer goal is worth more of them."""
+_MARGIN = 0.65
+"""The share of a goal's allowance that steering aims within."""
+_NEAR = 2
+"""Within this error a sample will change little more, so its calibration stays good."""
+_SETBACK = 1.5
+"""A move that multiplies the error by this is taken back."""
+_BYTES_PER_PORE_VOXEL = 900
+"""That the solvers need."""
+
+
+class Solved(NamedTuple):
+    """A sample, and what the solves found in it."""
+
+    annealing: AnnealingState
+    reached: Any
+    """What each goal's probe gave."""
+    error: Any
+    """The largest miss, over what steering aims within."""
+
+
+class Calibration(NamedTuple):
+    """Of the lubrication model, by solving for Stokes flow."""
+
+    factors: Any
+    """On what each goal's probe gives."""
+    final: Any
+    """Whether they were found on a sample that was near its goals."""
+
+
+class SteeringState(NamedTuple):
+    now: Solved
+    """Its sample may have moved on since it was solved."""
+    best: Solved
+    """What a move that goes wrong is taken back to."""
+    rounds: Any
+    controller: Controller
+    calibration: Calibration
+
+    @property
+    def labels(self) -> Any:
+        return self.now.annealing.labels
+
+
+def steered(make_sampler: Callable[..., Any], problem: Problem, goals: Any) -> AbstractSampler:
+    """A method's sampler, and then steering to measured `goals` in place of any of its own."""
+    if problem.steered:
+        raise InputError("There are values to match in two places. Give them all in one `match`.")
+    steering = SteeringChain(problem, goals)
+    return in_turn(problem, make_sampler(problem.replace(steered=True)), steering)
+
+
+class SteeringChain(AbstractHostStage):
+    """A step solves the sample and, unless it is near enough or this is the last step, moves it."""
+
+    problem: Problem
+    stopping: Stopping
+    annealing: AnnealingChain
+    goals: tuple[Goal, ...] = eqx.field(static=True)
+    sizes: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(self, problem: Problem, goals: tuple[Goal, ...]) -> None:
+        self.problem, self.goals = problem.replace(started=True), goals
+        require_memory(
+            self._memory(),
+            host_memory(),
+            f"Steering the transport of shape {format_shape(problem.shape)}",
+            "Use a smaller shape, or do not name the pore.",
+        )
+        self.stopping = Stopping(_ROUNDS[goals[0].origin] + 1, tolerance=1)
+        cold = np.zeros(1, np.float32)
+        self.annealing = annealing_chain(self.problem, self.stopping, cold, moves="balanced")
+        self.sizes = problem.target.spacing or (1.0,) * len(problem.shape)
+
+    def init(self, key: Array, labels: Array | None = None) -> SteeringState:
+        goals, inner = len(self.goals), fetched(self.annealing.init(key, labels))
+        now = Solved(inner, np.zeros(goals, np.float32), np.float32("inf"))
+        controller = Controller.at_start(goals, float(self.annealing.info(inner).energy))
+        calibration = Calibration(np.ones(goals, np.float32), np.False_)
+        return SteeringState(now, now, np.int32(0), controller, calibration)
+
+    def step(self, state: Any, temperature: float | Array | None = None) -> tuple[Any, Info]:
+        before = fetched(state)
+        state, response = self._solved(before)
+        controller = state.controller.after_solve(before.now.reached, state.now.reached)
+        state = state._replace(rounds=state.rounds + np.int32(1), controller=controller)
+        last = state.rounds >= self.stopping.max_steps
+        if state.now.error > (1 if last else _SETBACK) * state.best.error:
+            state, response = self._solved(_taken_back(state))
+        if (state.now.error <= 1 or last) and not state.calibration.final:
+            state = self._calibrated(state, response)
+        if state.now.error <= 1 or last:
+            return state, self.info(state)
+        state = state._replace(best=min(state.now, state.best, key=lambda one: one.error))
+        misses = self._misses(state, response) / state.controller.gain
+        aim = Aim(self._pores(state.labels), response.slopes, misses, self._tolerances)
+        return self._moved(state, aim, np.float32(0 if temperature is None else temperature))
+
+    def info(self, state: Any, proposals: int = 0, accepted: int = 0) -> Info:
+        energy = self.annealing.info(state.now.annealing).energy
+        return Info(energy, state.now.error, proposals, accepted, {"reached": state.now.reached})
+
+    def _outcomes(self, details: dict[str, Any]) -> tuple[Outcome, ...]:
+        pairs = zip(self.goals, np.asarray(details.get("reached", ())).tolist(), strict=False)
+        return tuple(goal.outcome(value, porosity_of(self.problem)) for goal, value in pairs)
+
+    def _moved(self, state: SteeringState, aim: Aim, temperature: Any) -> tuple[Any, Info]:
+        inner, controller, proposals, accepted = state.now.annealing, state.controller, 0, 0
+        pores, way_left = self._pores(np.arange(self.problem.phases)).astype(np.int32), 1.0
+        for sweep in range(SWEEPS):
+            work = self.annealing, inner, temperature, aim.pull(pores, controller.force)
+            inner, info = fetched(call(one_step, self.problem.size, *work))
+            proposals, accepted = proposals + int(info.proposals), accepted + int(info.accepted)
+            way_left = aim.moved_to(self._pores(inner.labels))
+            if controller.has_arrived(way_left, info.energy):
+                break
+            controller = controller.after_sweep(sweep, way_left, info.energy, info.accepted > 0)
+        now = state.now._replace(annealing=inner)
+        state = state._replace(now=now, controller=controller.after_move(way_left, aim.predicted))
+        return state, self.info(state, proposals, accepted)
+
+    def _solved(self, state: SteeringState) -> tuple[SteeringState, Response]:
+        probes = [goal.probe for goal in self.goals if goal.material is None]
+        state = self._opened(state, sorted({probe.axis for probe in probes}))
+        labels, sizes = state.labels, self.sizes
+        parts: list[Any] = [respond(self._pores(labels), np.array(sizes), probes)] if probes else []
+        for material, goals in itertools.groupby(self.goals[len(probes) :], lambda g: g.material):
+            axes = [goal.axis for goal in goals]
+            parts.append(composites.respond(labels, material, self._phases, sizes, axes))
+        if len(parts) > 1:
+            parts = [[np.concatenate(some, -1) for some in zip(*parts, strict=True)]]
+        return self._judged(state, response := Response(*parts[0])), response
+
+    def _opened(self, state: SteeringState, axes: list[int]) -> SteeringState:
+        """With a path through the pores along each of these axes."""
+        labels, inner = state.labels, state.now.annealing
+        paths = zip(axes, spanning(self._pores(labels), axes) if axes else (), strict=True)
+        if not (blocked := [axis for axis, open_ in paths if not open_.any()]):
+            return state
+        for axis in blocked:
+            labels = opened(labels, self.problem, axis)
+        now = state.now._replace(annealing=fetched(self.annealing.recounted(inner, labels)))
+        controller = state.controller._replace(predicted=0 * state.controller.predicted)
+        return state._replace(now=now, controller=controller)
+
+    def _judged(self, state: SteeringState, response: Response) -> SteeringState:
+        reached = (response.values * state.calibration.factors).astype(np.float32)
+        error = np.max(abs(self._misses(state, response)) / self._tolerances)
+        error = error if reached.all() else np.inf
+        return state._replace(now=Solved(state.now.annealing, reached, np.float32(error)))
+
+    def _misses(self, state: SteeringState, response: Response) -> np.ndarray:
+        """In logarithms. Where no path could be opened, nothing can be gained."""
+        wanted = [goal.conductance(porosity_of(self.problem)) for goal in self.goals]
+        found = response.values * state.calibration.factors
+        return np.log(wanted / np.where(found > 0, found, wanted))
+
+    def _calibrated(self, state: SteeringState, response: Response) -> SteeringState:
+        """By one Stokes solve for each measured permeability, along the first axis that has it."""
+        pores = self._pores(state.labels)
+        measured = [goal for goal in self.goals if goal.probe.flow and goal.origin == "measured"]
+        axes = {goal.value: goal.axis for goal in reversed(measured)}
+        found = on_all_cores(
+            lambda axis: lubrication_error(pores, np.array(self.sizes), axis), list(axes.values())
+        )
+        errors = dict(zip(axes, found, strict=True))
+        factors = np.array([errors[g.value] if g in measured else 1 for g in self.goals], "f4")
+        now = self._judged(state._replace(calibration=Calibration(factors, False)), response).now
+        calibration = Calibration(factors, now.error <= _NEAR)
+        return state._replace(now=now, best=now, calibration=calibration)
+
+    @property
+    def _tolerances(self) -> np.ndarray:
+        return _MARGIN * np.array([goal.allowed for goal in self.goals])
+
+    @property
+    def _phases(self) -> tuple[int, ...]:
+        """Those whose voxels the pull moves about. Without pores, a composite's stronger ones."""
+        return self.problem.pores or composites.stronger_phases(self.goals[0].material)
+
+    def _pores(self, labels: np.ndarray) -> np.ndarray:
+        first, *others = (labels == label for label in self._phases)
+        return np.logical_or.reduce([first, *others]) if others else first
+
+    def _memory(self) -> int:
+        solved = min(self.problem.size, MOST_VOXELS) * porosity_of(self.problem)
+        tensors = max(
+            goal.material._gradient_bytes(0) if goal.material else 0 for goal in self.goals
+        )
+        return int(
+            _BYTES_PER_PORE_VOXEL * solved + (tensors + 2 * len(self.goals)) * self.problem.size
+        )
+
+
+def _taken_back(state: SteeringState) -> SteeringState:
+    """At its best sample again, to try a shorter move with other random numbers."""
+    inner = state.best.annealing._replace(step=state.now.annealing.step)
+    now = state.best._replace(annealing=inner)
+    return state._replace(now=now, controller=state.controller.after_setback())

@@ -1,0 +1,101 @@
+"""Steering as a method."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+from numpy.typing import ArrayLike
+
+from ..._base.errors import InputError
+from ..._base.image import pore_labels
+from ..base import AbstractMethod, AbstractWrapper, Fixed
+from ..problem import AbstractProblem, Problem
+from ..samplers import AbstractSampler
+from ..stages import in_turn
+from .chain import SteeringChain, steered
+from .expected import expected_goals
+from .measured import check_mapping, checked_goals
+
+
+def _as_pairs(match: Any) -> tuple[tuple[Any, Any], ...] | None:
+    """JAX sorts the keys of a mapping, and names and descriptors have no common order."""
+    if match is None or isinstance(match, tuple):
+        return match
+    check_mapping(match)
+    return tuple(match.items())
+
+
+class Steered(AbstractWrapper):
+    """Run a method, and then anneal its samples towards the transport that they should have.
+
+    Without `match`, that is the formation factor and permeability that the reference has or, from
+    slices, is estimated to have. Where there is no such estimate, as in 2D or in a very porous
+    material, the samples stay as they are. A method that steers already is not steered again.
+
+    Steering is a host stage, so the sampler cannot be traced.
+
+    Args:
+        method: what makes the samples.
+        pore: the pixel value of the phase that conducts, or a list of values. The default is
+            the `pore` that `jrecon.reconstruct` is given.
+        match: measured values to steer to, as for `jrecon.reconstruct`.
+    """
+
+    name: ClassVar[str] = "steered"
+    takes_start: ClassVar[bool] = True
+    takes_fixed: ClassVar[bool] = True
+    method: AbstractMethod
+    pore: ArrayLike | None = None
+    match: Mapping[Any, Any] | None = eqx.field(default=None, converter=_as_pairs)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.method, AbstractMethod):
+            raise InputError(f"Steered wraps a method, such as jrecon.Auto(); got {self.method!r}.")
+
+    @property
+    def parts(self) -> tuple[AbstractMethod, ...]:
+        return (self.method,)
+
+    def make_problem(
+        self,
+        reference: Any,
+        shape: Sequence[int] | None,
+        *,
+        periodic: bool = True,
+        fixed: Fixed = None,
+        pore: ArrayLike | None = None,
+    ) -> AbstractProblem:
+        problem = super().make_problem(reference, shape, periodic=periodic, fixed=fixed, pore=pore)
+        return self._with_pores(problem)
+
+    def make_sampler(self, problem: Problem) -> AbstractSampler:
+        problem = self._with_pores(problem)
+        # A coarse level has other voxels than those that the values are for.
+        if problem.final_shape or (problem.steered and not self.match):
+            return self.method.make_sampler(problem)
+        if self.match:
+            goals = checked_goals(dict(self.match), problem)
+            return steered(self.method.make_sampler, problem, goals)
+        if not problem.pores:
+            raise InputError("Steering needs the `pore`, or values to `match`; got neither.")
+        sampler = in_turn(problem, self.method.make_sampler(problem))
+        if isinstance(sampler.stages[-1], SteeringChain) or not (goals := expected_goals(problem)):
+            return sampler
+        return in_turn(problem, sampler, SteeringChain(problem, goals))
+
+    def _with_pores(self, problem: Any) -> Problem:
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"The samples of the {self.method.name} method have no phases to steer."
+            )
+        if self.pore is None:
+            return problem
+        pores = pore_labels(problem.target.values, self.pore)
+        if problem.pores not in ((), pores):
+            raise InputError(
+                f"The pore is named twice, as phases {list(pores)} and {list(problem.pores)}. Name "
+                "it once."
+            )
+        return problem.replace(pores=pores)
