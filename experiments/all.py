@@ -30,6 +30,7 @@ SCRIPTS = {
     "gallery": "gallery",
     "scaling": "scaling",
     "volumes": "volumes",
+    "accelerator": "accelerator",
     "benchmark": "benchmark",
 }
 """The script that runs each config."""

@@ -43,9 +43,8 @@ def stiffest(spec):
     waves = np.ix_(*[2 * np.pi * np.fft.fftfreq(side)] * 3)
 
     def blurred(field, width):
-        return jnp.fft.ifftn(
-            jnp.fft.fftn(field) * np.exp(-sum(w**2 for w in waves) * width**2 / 2)
-        ).real
+        damping = np.exp(-sum(w**2 for w in waves) * width**2 / 2).astype("complex64")
+        return jnp.fft.ifftn(jnp.fft.fftn(field) * damping).real
 
     @jax.jit
     def depth(design):
@@ -88,7 +87,8 @@ def stiffest(spec):
             scale = darcy / float(flow(jax.nn.sigmoid(sharpness * field)))
             # What the stiffness pulls it away by is made up for.
             scale *= np.exp(np.log([one[1] / wanted for one in cells[2:]]).sum().clip(-4, 4) / 8)
-        updates, moments = optimizer.update(slope(design, sharpness, scale), moments)
+        with jax.numpy_dtype_promotion("standard"):  # Optax fails under the strict rules.
+            updates, moments = optimizer.update(slope(design, sharpness, scale), moments)
         design = optax.apply_updates(design, updates)
     near = [one for one in cells if one[0] < 0.03][-4:] or [min(cells, key=lambda one: one[0])]
     cell = max((one[2] for one in near), key=solved)

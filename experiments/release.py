@@ -19,6 +19,10 @@ import jrecon
 
 MAKE = "reconstruct slice.png -o out.tif --force --json --shape"
 WORK = {
+    "small": [f"{MAKE} 64x64 --count 200"],
+    "annealing": [f"{MAKE} 64x64 --count 50 --method annealing"],
+    "planes": [f"{MAKE} 256x256 --count 32"],
+    "volumes": [f"{MAKE} 64x64x64 --count 16"],
     "plane": [f"{MAKE} 256x256", f"{MAKE} 256x256", f"{MAKE} 250x260"],
     "volume": [f"{MAKE} 256x256x256"],
     "steered": [f"{MAKE} 256x256x256 --pore 0"],
@@ -40,14 +44,19 @@ def write_inputs(folder):
 
 
 def quality(printed, folder):
-    """The last energy, and the formation factor of a volume, where there are any."""
+    """The mean last energy, and the formation factor of a lone volume, if there are any."""
     if not printed.startswith(b"{"):
         return ""
     report = json.loads(printed)
     found = {"F": report.get("formation_factor")}
     if "samples" in report:
-        found["energy"] = report["samples"][0].get("energy")
-        if len(report["shape"]) == 3 and report["method"] in ("auto", "patches"):
+        energies = [sample.get("energy") for sample in report["samples"]]
+        found["energy"] = None if None in energies else np.mean(energies)
+        if (
+            len(report["shape"]) == 3
+            and len(energies) == 1
+            and report["method"] in ("auto", "patches")
+        ):
             sample = jrecon.read(folder / "out.tif")
             pore = sample.values[sample.fractions.argmin()]
             found["F"] = jrecon.properties(sample, pore=pore, permeability=False).formation_factor
@@ -74,16 +83,13 @@ def main():
     print(machine())
     rows = []
     for lines in map(WORK.get, options.work or WORK):
-        # The first release takes no --pore here, and is timed on what it makes without.
-        earlier = tuple(line.replace(" --pore 0", "") for line in lines)
-        for line, then, now in zip(
-            lines, run(earlier, options.python), run(tuple(lines), None), strict=True
-        ):
-            seconds = f"{then[0]:.1f}", f"{now[0]:.1f}", f"{then[0] / now[0]:.2f}"
+        both = [run(tuple(lines), python) for python in (options.python, None)]
+        for line, then, now in zip(lines, *both, strict=True):
+            seconds = f"{then[0]:.1f}", f"{now[0]:.1f}", f"{now[0] / then[0]:.2f}"
             shown = line.replace(MAKE, "--shape")
             rows.append([f"`{shown}`", *seconds, then[1], now[1]])
             print(*rows[-1], flush=True)
-    header = ["Command", "Release (s)", "Now (s)", "Ratio", "Release reaches", "Now"]
+    header = ["Command", "Release (s)", "Now (s)", "Now / release", "Release reaches", "Now"]
     text = table("Whole commands beside the release", header, rows)
     options.output.mkdir(parents=True, exist_ok=True)
     (options.output / "release.md").write_text(text, encoding="utf-8")

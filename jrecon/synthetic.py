@@ -31,6 +31,7 @@ __all__ = [
 ]
 
 _DENSEST = {2: 0.7, 3: 0.55}
+"""The highest fractions of hard spheres that the packing reaches, in 2D and 3D."""
 
 
 def overlapping_spheres(

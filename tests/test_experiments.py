@@ -37,6 +37,7 @@ def test_each_script_ends_in_tables(name, tmp_path, monkeypatch, capsys):
     written = (tmp_path / f"{name}.md").read_text(encoding="utf-8")
     assert "| --- |" in written and written.splitlines()[-1] in capsys.readouterr().out
     assert list(tmp_path.glob("*.png")) or name in (
+        "accelerator",
         "benchmark",
         "scaling",
         "volumes",
@@ -53,4 +54,4 @@ def test_a_release_is_timed_beside_this_code(tmp_path, monkeypatch):
     *_, then, now, ratio, _, _, _ = (
         (tmp_path / "release.md").read_text().splitlines()[-1].split("|")
     )
-    assert float(ratio) == pytest.approx(float(then) / float(now), rel=0.1)
+    assert float(ratio) == pytest.approx(float(now) / float(then), rel=0.1)

@@ -21,7 +21,7 @@ def pack(values: Any, axis: int, bits: int = 1, word: DTypeLike = jnp.uint32) ->
 def unpack(words: Any, bits: int) -> Any:
     """The entries of each word, on a new last axis."""
     shifts = np.arange(0, 8 * words.dtype.itemsize, bits, dtype=words.dtype)
-    return (words[..., None] >> shifts) & (2**bits - 1)
+    return (words[..., None] >> shifts[(None,) * words.ndim]) & (2**bits - 1)
 
 
 def pad_last(array: Any, length: int, value: float = 0) -> Any:

@@ -16,7 +16,7 @@ UNKNOWN = 255
 
 def one_hot(labels: ArrayLike, phases: int) -> Array:
     labels = jnp.asarray(labels)
-    return labels == np.arange(phases, dtype=np.uint8).reshape(-1, *(1,) * labels.ndim)
+    return labels[None] == np.arange(phases, dtype=np.uint8).reshape(-1, *(1,) * labels.ndim)
 
 
 def are_labels(array: Array | np.ndarray, phases: int) -> Array | np.bool_:

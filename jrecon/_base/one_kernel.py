@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from .compiling import KNOWN_VERSIONS
+from .tracing import usual_promotion
 
 _SAFE_OPERATIONS = """
     abs add and broadcast_in_dim clamp concatenate convert_element_type div dynamic_slice
@@ -26,7 +27,7 @@ _LIBRARY_SIZE = 4096
 def as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:
     """Under `vmap` its calls take turns, since a batched write would be a scatter."""
     # The compiler aborts if an argument is unused, so every argument is also returned.
-    whole = jax.jit(lambda *arguments: (function(*arguments), arguments))
+    whole = jax.jit(usual_promotion(lambda *arguments: (function(*arguments), arguments)))
 
     @jax.custom_batching.sequential_vmap
     def marked(*arguments: Any) -> tuple[Any, ...]:

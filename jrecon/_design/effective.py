@@ -13,8 +13,11 @@ from ..physics import constants, homogenisation
 
 KINDS = ("conductivity", "stiffness")
 MOST_SOLVES = 256
+"""Windows that are solved for. The others get a fit to those."""
 _VOID, _POISSON, _TOLERANCE = 0.001, 0.3, 0.03
+"""The void's share of the solid's property, the solid's Poisson ratio, and a solve's accuracy."""
 _BATCH_VOXELS = 1 << 14
+"""Of the windows that are solved at once, which bounds the memory."""
 
 
 def names(ndim: int) -> list[str]:

@@ -21,6 +21,7 @@ Fields = Mapping[Any, Field] | Sequence[tuple[Measure, Field]]
 _REACH = 0.02
 """A value is out of reach if the nearest on offer is this share of their range away."""
 _KNOWN_POINTS = 20_000
+"""Fields are interpolated from a random choice of so many windows, which bounds the time."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

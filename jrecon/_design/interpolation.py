@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from .._base.errors import InputError, check_non_negative, checked_shape
 
 _PAIRS = 1 << 22
+"""Distances that are held at once, which bounds the memory."""
 
 
 def interpolate(

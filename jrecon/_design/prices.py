@@ -14,7 +14,9 @@ from .search import Library
 from .windows import box_sums
 
 _GAIN = 0.005
+"""How far a price moves for a feature's drift, in units of that feature's variance."""
 _LEAST_SPREAD = 0.01
+"""A feature that hardly varies between windows would otherwise get a huge price."""
 _FEWEST_WINDOWS = 8
 """That it takes to move the prices by the whole gain."""
 

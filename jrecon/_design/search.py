@@ -28,10 +28,13 @@ from ..descriptors.spectral import fast_side
 from .windows import whole_windows
 
 AVOIDED = 4
+"""The most neighbours whose own continuations a search avoids."""
 _EXACT = 1e-7
+"""Costs closer than this are equal but for rounding."""
 _LEADS = 12
 """Windows of the coarser grid whose surroundings are searched."""
 _MOST_WINDOWS = 2**17
+"""A library with more gets a stride."""
 _FEWEST_CELLS = 6
 """Along a patch."""
 _LOW_BITS = 2**31 - 1

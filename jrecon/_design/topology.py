@@ -21,7 +21,9 @@ from .._base.memory import host_memory, require_memory
 
 _POISSON = 0.3
 _MOVE = 0.2
+"""The most that a density changes in one iteration."""
 _SETTLED = 0.005
+"""The search ends once no density changes by more."""
 
 
 def simp(

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 _ROUNDS = 30
+"""Of corrections, each a smaller share of what is lacking."""
 
 
 def trimmed(

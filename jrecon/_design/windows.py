@@ -30,6 +30,7 @@ _MINKOWSKI = {
 }
 _DIRECTIONAL = {2: ("along-y", "along-x", "orientation"), 3: ("along-z", "along-y", "along-x")}
 _BATCH_VOXELS = 1 << 18
+"""Of the windows that are measured at once, which bounds the memory."""
 
 
 def measure(

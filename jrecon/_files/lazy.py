@@ -37,10 +37,6 @@ def sides(window: Window) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in window)
 
 
-def mapped(pixels: Any, function: Callable[[np.ndarray], np.ndarray], dtype: Any) -> Lazy:
-    return Lazy(pixels.shape, dtype, lambda window: function(np.asarray(pixels[window])))
-
-
 def transposed(pixels: Any) -> Lazy:
     return Lazy(pixels.shape[::-1], pixels.dtype, lambda window: pixels[window[::-1]].T)
 

@@ -27,7 +27,7 @@ _EXAMPLES = 16384
 _BATCH = 256
 _SLICES = 8
 _LEARNING_RATE = 0.01
-"""Patches of each side at each scale; of those, in one step; slices of a volume per axis; Adam's."""
+"""Patches of each side at each scale; of those, in a step; slices of a volume per axis; Adam's."""
 
 
 def train_features(

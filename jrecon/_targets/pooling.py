@@ -8,8 +8,11 @@ from .._base.errors import InputError, check_non_negative, warn
 from .._base.image import Image
 
 _TILES = 4
+"""Along each side. Their scatter gives an image's standard error."""
 _STANDARD_ERRORS = 4
+"""Images that differ by fewer may do so by chance."""
 _FEWEST_PIXELS = 32**2
+"""Smaller images are too noisy to be told apart."""
 _LEAST_GAP = 0.3
 """Times the tolerance. A rare phase may be several times as common in one image as in the next."""
 FRACTION_TOLERANCE = 0.5

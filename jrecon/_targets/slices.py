@@ -17,7 +17,9 @@ from .pooling import differ, tile_statistics
 
 _AXES = "zyx"
 _FEWEST_ROWS = 24
+"""A slice is never thinned to fewer."""
 _TOLERABLE_SCATTER = 0.15
+"""Of a fraction, as a share of itself. A reference that leaves more gets a warning."""
 
 
 def check_representative(images: Sequence[Image]) -> None:

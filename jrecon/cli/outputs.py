@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .._run.result import Result
 
 _HISTORIES = 8
+"""The samples whose energies are kept for the report."""
 
 
 class Outputs:

@@ -316,7 +316,7 @@ def checked_fields(fields: ArrayLike, mask: ArrayLike | None) -> tuple[Array, Ar
             "A descriptor object takes one indicator per phase, stacked on a leading axis."
         )
     fields = jnp.asarray(fields)
-    valid = None if mask is None else jnp.asarray(mask) != 0
+    valid = None if mask is None else jnp.asarray(mask).astype(bool)
     if valid is not None:
         if valid.shape != fields.shape[1:]:
             raise InputError(

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._base.errors import InputError, check_choice
+from .._base.tracing import usual_promotion
 from . import host_counts, lags, spectral
 from .base import AbstractDescriptor, Slice, Tally, without_padding
 from .counting import is_crisp, pair_counts, placements
@@ -290,6 +291,7 @@ def _offsets(directions: str, max_lag: lags.MaxLag, ndim: int) -> tuple[np.ndarr
     return offsets[..., None, :], np.ones((*offsets.shape[:-1], 1), bool)
 
 
+@usual_promotion
 def two_point(
     indicator: ArrayLike,
     max_lag: int | tuple[int, ...] = 32,

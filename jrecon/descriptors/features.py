@@ -18,6 +18,7 @@ from .phases import AbstractPerPhase, as_phases, rarer_phases
 SIDE = 5
 """Of the patch that a filter sees."""
 _SMOOTHING = 0.8
+"""Of the random filters, in pixels, so that they respond to shapes more than to noise."""
 
 
 class AbstractFeatures(AbstractPerPhase):

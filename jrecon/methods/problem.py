@@ -42,13 +42,17 @@ class AbstractProblem(eqx.Module):
         channels: the length of a last axis that the grid has beyond its `shape`, or None.
     """
 
-    dtype: eqx.AbstractClassVar[Any]
+    dtype: ClassVar[Any]
     channels: ClassVar[int | None] = None
     target: Any
     shape: tuple[int, ...] = eqx.field(static=True, converter=checked_shape)
     periodic: bool = eqx.field(default=True, static=True, kw_only=True)
     started: bool = eqx.field(default=False, static=True, kw_only=True)
     reference: Any = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not hasattr(self, "dtype"):
+            raise InputError(f"{type(self).__name__} must set the `dtype` of its samples' grid.")
 
     @property
     def size(self) -> int:

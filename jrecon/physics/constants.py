@@ -7,6 +7,7 @@ import numpy as np
 from .._base.tracing import numpy_for
 
 _LOOSE = 1e-7
+"""The share of the largest stiffness that counts as rounding."""
 
 
 def compliance(stiffness: Any) -> Any:

@@ -15,7 +15,9 @@ from .sections import Section
 POROSITIES = 0.05, 0.5
 """Below, too few of the fitted materials percolate. Above, samples do as well without it."""
 _MOST_STRETCH = 3.0
+"""A material that is more anisotropic than this gets no estimate."""
 _NEAR_BOUND = 0.9
+"""An estimate stays below this share of what the bounds allow."""
 
 
 class Calibration(NamedTuple):

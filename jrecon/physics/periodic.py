@@ -23,7 +23,9 @@ Fields = tuple[Array, ...]
 _NEXT_TO_NOTHING = 1e-3
 """Of the uniform medium's energy. The residual is judged against no less."""
 _SLACK = 10
+"""The error may end at this many times the tolerance, as a share of the first error."""
 _EMPTY = 1e-12
+"""Keeps the harmonic mean finite beside a void."""
 
 
 class AbstractMedium(eqx.Module):

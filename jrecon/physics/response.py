@@ -27,6 +27,7 @@ LUBRICATION = 0.87
 MOST_VOXELS = 2**26
 """A larger image is solved in tiles."""
 _STOKES_VOXELS = 208**3
+"""Flow in a larger volume is solved for in its middle alone, which bounds the memory."""
 _WINDOW_VARIANCE = (6**2 - 1) / 12
 """Of position, in a window of three blocks."""
 _BREAKTHROUGH = 0.25

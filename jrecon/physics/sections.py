@@ -11,8 +11,11 @@ from .graphs import Numbering
 from .response import ROUGHLY, middle
 
 _CONTRAST = 10
+"""Of the pores' conductivity to the solid's, in the solve on a slice."""
 _MOST_PIXELS = 2**21
+"""A larger slice is measured in its middle alone, which bounds the time."""
 _LEAST_CHORD = 1.0
+"""In pixels. A mean chord cannot be measured to be shorter."""
 
 
 class Section(NamedTuple):

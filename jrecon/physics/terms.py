@@ -19,12 +19,14 @@ from . import bounds, constants, homogenisation
 from .homogenisation import BYTES_PER_VOXEL, check_moduli, check_poisson
 
 _TOLERANCE = 0.01
+"""Of the solves for a descriptor. Matching needs no more."""
 _MIXING = 3
 """A relaxed voxel has the mean of this root of its phases' moduli, to this power (Looyenga).
 
 That is near what a fine mixture has, so an optimiser gains little by leaving voxels undecided.
 """
 _ROUNDING = 1e-3
+"""By this share a wanted value may pass its bounds, or lack symmetry."""
 
 
 def _numbers(values: Any) -> tuple[float, ...]:

@@ -147,7 +147,7 @@ def test_minkowski(image, periodic, mask):
         totals = d.minkowski(image, periodic, connectivity=name, mask=mask)
         assert totals[:2].tolist() == [body.sum(), faces]
         if not periodic:
-            assert totals[-1] == euler_number(body, connectivity)
+            assert totals[-1].item() == euler_number(body, connectivity)
         elif mask is None:
             close(d.minkowski(image, True, connectivity=name, density=True), totals / image.size)
 

@@ -191,7 +191,7 @@ def test_default_weights_let_every_term_converge(key):
 def test_berea_reaches_its_s2(berea, key, shape):
     result = reconstruct(Target.measure(berea, [TwoPoint(32)]), shape, method=Annealing(), key=key)
     wanted = np.asarray(two_point(berea.labels == 0, 32))
-    wanted = wanted.mean(0) if len(shape) == 3 else wanted
+    wanted = wanted.mean(0, keepdims=True) if len(shape) == 3 else wanted
     assert np.abs(two_point(result.samples[0] == 0, 32, True) - wanted).max() < 0.001
     assert result.stop_reason == ("tolerance",)
 

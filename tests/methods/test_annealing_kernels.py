@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import jrecon
 from jrecon import Annealing, Target, TwoPoint
 from jrecon._base.compiling import Kernel
+from jrecon._base.tracing import usual_promotion
 from jrecon.descriptors import BinMoves
 from jrecon.methods.annealing import blocked, serial
 from jrecon.methods.annealing.candidates import Candidates, unlike_neighbours
@@ -26,6 +27,7 @@ apply_serially, apply_in_blocks = Kernel(serial.apply_serially), Kernel(blocked.
 
 @pytest.mark.parametrize(("moves", "phases"), [("swap", 2), ("flip", 3), ("balanced", 3)])
 @pytest.mark.large
+@usual_promotion
 def test_both_kernels_take_the_same_decisions(key, moves, phases):
     """The serial kernel makes a change to find its cost; the blocked one sorts and sums."""
     reference = random_labels((40, 40), phases, 0, block=3)

@@ -44,11 +44,11 @@ def test_gradients_reach_a_wanted_tensor_on_the_crisp_image(statistics, key):
 def test_both_are_matched_from_the_command_line(run):
     phases = "--conductivity 0=1,255=10 --young 0=3GPa,255=30000MPa --poisson 0.3"
     line = f"reconstruct in.png -o a.npy --shape 64x60 --method gaussian --max-lag 8 {phases}"
-    done = run(f"{line} --match conductivity=2.1, --match young=6.6GPa, --json")
+    done = run(f"{line} --match conductivity=2.1, --match young=6.4GPa, --json")
     assert [one["met"] for one in json.loads(done.stdout)["samples"][0]["steering"]] == [True] * 2
     found = json.loads(run(f"properties a.npy {phases} --json").stdout)
     assert found["conductivity"][0][0] == pytest.approx(2.1, 0.03)
-    assert found["young"][0] == pytest.approx(6.6e9, 0.03) and found["converged"]
+    assert found["young"][0] == pytest.approx(6.4e9, 0.03) and found["converged"]
     assert run("run a.npy.toml -o b.npy").exit_code == 0
     assert Path("a.npy").read_bytes() == Path("b.npy").read_bytes()
     for match, message in {

@@ -13,6 +13,7 @@ from scipy.special import ndtri, owens_t
 import jrecon
 from jrecon import Gaussian, Target, TwoPoint, reconstruct
 from jrecon._base.compiling import Kernel
+from jrecon._base.tracing import usual_promotion
 from jrecon.descriptors import two_point
 from jrecon.methods import noise
 from jrecon.methods.gaussian import relation
@@ -61,7 +62,7 @@ def test_noise_is_jaxs_threefry_and_normal(key):
 def test_a_flat_spectrum_gives_unit_white_noise(key, grid):
     size = np.prod(grid)
     amplitude = jnp.full((*grid[:-1], grid[-1] // 2 + 1), np.sqrt(size / 2), jnp.float32)
-    fields = jax.jit(jax.vmap(lambda k: gaussian_field(k, amplitude, grid)))(
+    fields = jax.jit(jax.vmap(lambda k: usual_promotion(gaussian_field)(k, amplitude, grid)))(
         jax.random.split(key, 20_000)
     )
     np.testing.assert_allclose(np.cov(fields.reshape(-1, size).T), np.eye(size), atol=0.04)

@@ -157,7 +157,7 @@ def test_a_slice_predicts_the_gray_of_its_volume(data):
 def test_stable_phase_from_the_berea_slice(berea, key):
     method = StablePhase(Annealing(max_steps=50), levels=2)
     sample = reconstruct(berea, (80, 80, 80), method=method, key=key).samples[0]
-    wanted = two_point(berea.labels == 0, 32).mean(0)
+    wanted = two_point(berea.labels == 0, 32).mean(0, keepdims=True)
     assert np.abs(two_point(sample == 0, 32, True) - wanted).max() < 0.002
 
 

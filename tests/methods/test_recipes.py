@@ -54,7 +54,8 @@ def test_a_wrapped_default_steers_once_and_keeps_its_chords(disks, key, wrap):
 
 
 def test_steered_takes_the_pore_and_the_values_that_reconstruct_takes(disks):
-    image, match = 255 * disks, {"formation_factor": 12, jrecon.Conductivity([1, 10]): 2.3}
+    image = jrecon.Target.measure(255 * disks, Auto().default_descriptors(8))
+    match = {"formation_factor": 12, jrecon.Conductivity([1, 10]): 2.3}
     plain = Gaussian().build(image, VOLUME, pore=255, match=match)
     for method in (Steered(Gaussian(), 255, match), Pipeline(Steered(Gaussian(), 255, match))):
         assert_same_stages(method.build(image, VOLUME), plain)
@@ -71,7 +72,7 @@ def test_steered_takes_the_pore_and_the_values_that_reconstruct_takes(disks):
         (lambda: Steered(Gaussian()).build(image, VOLUME), "got neither"),
         (lambda: Steered(Gaussian(), 255).build(image, VOLUME, pore=0), "named twice"),
         (lambda: Steered(Gaussian(), 255, match).build(image, VOLUME, match=match), "two places"),
-        (lambda: Steered(Gaussian(), 255).build(image, start=image), "takes no start"),
+        (lambda: Steered(Gaussian(), 255).build(image, start=255 * disks), "takes no start"),
     ]:
         with pytest.raises(InputError, match=message):
             call()

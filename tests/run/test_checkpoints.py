@@ -179,13 +179,14 @@ def test_a_released_grading_goes_on(released):
     assert np.load("graded.npy").shape == (60, 60) and not Path("graded.npy.checkpoint").exists()
 
 
-def test_a_stage_whose_class_is_renamed_goes_on_from_its_state(tmp_path, monkeypatch):
+def test_a_stage_whose_class_is_renamed_goes_on_from_its_state(tmp_path, request):
     whole = stored_run()
     with pytest.raises(Cut):
         stored_run(checkpoint=tmp_path, checkpoint_interval=0, progress=cut_at(0.98))
     with zipfile.ZipFile(tmp_path / "batch-0.npz") as archive:
         assert b"Annealing" not in archive.read("jrecon.json")
-    monkeypatch.setattr(AnnealingChain, "__name__", "Renamed")
+    request.addfinalizer(lambda: setattr(AnnealingChain, "__name__", "AnnealingChain"))
+    AnnealingChain.__name__ = "Renamed"
     np.testing.assert_array_equal(stored_run(checkpoint=tmp_path).energy, whole.energy)
 
 

@@ -61,7 +61,7 @@ def check_consistency(descriptor: AbstractIncrementalDescriptor, problem: Proble
 def _trial_image(
     random: np.random.Generator, shape: tuple[int, ...], phases: int, grain: int, common: float
 ) -> np.ndarray:
-    """Random blocks with the side `grain`. The share `common` of them lies in one band per phase."""
+    """Random blocks of side `grain`. The share `common` of them lies in one band per phase."""
     blocks = tuple(-(-side // grain) for side in shape)
     labels = random.integers(phases, size=blocks, dtype=np.uint8)
     bands = np.arange(blocks[0]) * phases // blocks[0]

@@ -13,9 +13,13 @@ import scipy
 from ..._base.threads import cores
 
 _ITERATIONS = 60
+"""Of the fit of the spectrum."""
 _STIFFNESS = 0.05
+"""A lag of this weight is pulled halfway to its target in an iteration."""
 _RELAXATION = 1.6
+"""Over-relaxation, which speeds the fit. It must stay below 2."""
 _TILT_ITERATIONS = 16
+"""Of Newton's method, for the tilt of the spectrum that holds lag 1."""
 
 
 def nearest_spectrum(wanted: np.ndarray, fraction: float) -> np.ndarray:

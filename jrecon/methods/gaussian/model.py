@@ -18,6 +18,7 @@ from ...descriptors.interpolation import interpolate
 from .relation import compatibility_bounds, cut_covariance, gaussian_correlation
 
 _SLACK = 0.02
+"""By so much a measured correlation may pass its bounds through noise alone."""
 
 
 class Model(NamedTuple):

@@ -16,6 +16,7 @@ from ..._base.tracing import numpy_for
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _TABLE = 1025
+"""Points of the table from which the relation is inverted."""
 
 
 def cut_covariance(gaussian: ArrayLike, first: ArrayLike, second: ArrayLike) -> Any:

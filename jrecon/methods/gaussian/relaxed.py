@@ -12,11 +12,12 @@ from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
 from ..._base.errors import InputError, check_non_negative, checked_key, checked_shape
-from ..._base.tracing import plain_number
+from ..._base.tracing import plain_number, usual_promotion
 from .method import gaussian_field
 from .spectrum import unit_variance
 
 
+@usual_promotion
 def relaxed_gaussian(
     spectrum: ArrayLike | Callable[..., ArrayLike],
     fraction: ArrayLike,

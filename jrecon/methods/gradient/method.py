@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import optax  # It takes a tenth of a second, which other methods need not wait.
 
 STEPS = 20
+"""The default budget."""
 _BLUR = 0.25
 """What a voxel first gives to each of its neighbours."""
 _LAST_SHARPNESS, _LAST_PACE = 4.0, 1 / 3

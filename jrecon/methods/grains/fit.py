@@ -37,6 +37,7 @@ _SEED: Any = np.array([4070199207, 4202968722], np.uint32)
 _REFINEMENTS = 110
 """The trials of the simplex search that goes on from the best of those points."""
 _SIDE = {2: 288, 3: 128}
+"""Of the trial packings, in 2D and 3D."""
 _CELLS = {2: (64, 64), 3: (24, 24, 24)}
 """The side of each plane cut that a trial measures, and the lattice that it is cut from."""
 

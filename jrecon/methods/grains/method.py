@@ -38,7 +38,7 @@ class Grains(AbstractMethod):
         return [Patterns((1, 2, 4, 8)).within(max_lag)]
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
-        return math.prod(shape) * (11 + 2 * phases)
+        return math.prod(shape) * (15 + 2 * phases)
 
     def make_sampler(self, problem: Problem) -> AbstractSampler:
         packing = fit_packing(problem.target, problem.pores)

@@ -37,7 +37,7 @@ _COARSEST_SIDE, _SMALLEST_SIDE = 16, 4
 _TERNARY_PROPOSALS, _FEWEST_TERNARY_STEPS = 1_200_000, 45
 """The default budget of a large ternary level."""
 _TIGHTER = 0.75
-"""Moves at corners mend the largest error first, so the usual tolerance would end the rest early."""
+"""Moves at corners mend the largest error first, so the usual tolerance would stop too early."""
 _MOST_GRAY = 0.8
 """A level with a larger share of gray decides too little to be worth its time."""
 _SHORTEST_REACH = 8

@@ -48,7 +48,7 @@ class Solved(NamedTuple):
     """The largest miss, over what steering aims within."""
 
 
-class Calibration(NamedTuple):
+class FlowCorrection(NamedTuple):
     """Of the lubrication model, by solving for Stokes flow."""
 
     factors: Any
@@ -64,7 +64,7 @@ class SteeringState(NamedTuple):
     """What a move that goes wrong is taken back to."""
     rounds: Any
     controller: Controller
-    calibration: Calibration
+    calibration: FlowCorrection
 
     @property
     def labels(self) -> Any:
@@ -105,7 +105,7 @@ class SteeringChain(AbstractHostStage):
         goals, inner = len(self.goals), fetched(self.annealing.init(key, labels))
         now = Solved(inner, np.zeros(goals, np.float32), np.float32("inf"))
         controller = Controller.at_start(goals, float(self.annealing.info(inner).energy))
-        calibration = Calibration(np.ones(goals, np.float32), np.False_)
+        calibration = FlowCorrection(np.ones(goals, np.float32), np.False_)
         return SteeringState(now, now, np.int32(0), controller, calibration)
 
     def step(self, state: Any, temperature: float | Array | None = None) -> tuple[Any, Info]:
@@ -194,8 +194,8 @@ class SteeringChain(AbstractHostStage):
         )
         errors = dict(zip(axes, found, strict=True))
         factors = np.array([errors[g.value] if g in measured else 1 for g in self.goals], "f4")
-        now = self._judged(state._replace(calibration=Calibration(factors, False)), response).now
-        calibration = Calibration(factors, now.error <= _NEAR)
+        now = self._judged(state._replace(calibration=FlowCorrection(factors, False)), response).now
+        calibration = FlowCorrection(factors, now.error <= _NEAR)
         return state._replace(now=now, best=now, calibration=calibration)
 
     @property

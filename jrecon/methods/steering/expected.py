@@ -16,6 +16,7 @@ from .goals import Goal
 _THICK = 6
 """In correlation lengths. A flat stack that is thinner is taken as slices."""
 _MOST_SLICES = 8
+"""Of a thin stack, evenly spread, that the estimate is made from."""
 _MOST_VOXELS = 2**25
 """Of a stack, and of a volume, that are solved. More would change the goals little."""
 _ARCHIE = 2.0, 3.5
