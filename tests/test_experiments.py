@@ -19,6 +19,7 @@ def test_every_config_is_listed():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", {script: name for name, script in SCRIPTS.items()}.values())
 def test_each_script_ends_in_tables(name, tmp_path, monkeypatch, capsys):
     """All share this process, and so its imports and its compiled code."""
@@ -45,6 +46,7 @@ def test_each_script_ends_in_tables(name, tmp_path, monkeypatch, capsys):
     )
 
 
+@pytest.mark.slow
 def test_a_release_is_timed_beside_this_code(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ALL.parent)
     main = runpy.run_path(str(ALL.with_name("release.py")))["main"]

@@ -6,6 +6,8 @@ import graphlib
 import importlib.util
 from pathlib import Path
 
+import pytest
+
 import jrecon
 
 PACKAGE = Path(jrecon.__file__).parent
@@ -63,6 +65,7 @@ def test_no_two_classes_have_one_name():
     assert [name for name, count in names.items() if count > 1] == []
 
 
+@pytest.mark.slow
 def test_the_run_imports_no_stage():
     """It knows samplers by their abstract classes, and so treats a user's own alike."""
     general = "auto base loop problem samplers samples stages stopping"

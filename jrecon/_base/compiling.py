@@ -18,8 +18,8 @@ KNOWN_VERSIONS = ("0.10.", "0.11.", "0.12.")
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 """In JAX 0.10 the CPU's older code generator takes about half the time. Its code is as fast in the
 annealing loop, and up to twice as slow in passes over a whole image."""
-_OPTIMISED = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": False}
-"""The inner loops run no faster at a higher level, which takes a quarter longer to compile."""
+_OPTIMISED = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": False}
+"""At level 1 the annealing loop compiles sooner, but runs six times as long with three phases."""
 _IN_ONE_PIECE = {"xla_cpu_parallel_codegen_split_count": 1}
 """A kernel that is not split over the cores takes less work to compile, as others do beside it."""
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
@@ -97,7 +97,7 @@ def _split(arguments: Any) -> tuple[Any, Any]:
 
 def _blank(form: Any) -> Any:
     """Zeros that take no memory."""
-    if jax.dtypes.issubdtype(form.dtype, jax.dtypes.extended):
+    if jax.numpy.issubdtype(form.dtype, jax.dtypes.extended):
         return jax.numpy.zeros(form.shape, form.dtype)
     return np.broadcast_to(np.zeros((), form.dtype), form.shape)
 

@@ -35,7 +35,7 @@ _LEADS = 12
 """Windows of the coarser grid whose surroundings are searched."""
 _MOST_WINDOWS = 2**17
 """A library with more gets a stride."""
-_FEWEST_CELLS = 6
+_FEWEST_CELLS = 4
 """Along a patch."""
 _LOW_BITS = 2**31 - 1
 

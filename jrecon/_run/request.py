@@ -5,7 +5,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -28,7 +27,8 @@ class Request:
 
     problem: Any
     method: AbstractMethod
-    start: np.ndarray | AbstractMethod | None
+    start: Any
+    """A sample in NumPy, a method, or None."""
     key: Array
     count: int
     from_images: bool

@@ -54,7 +54,7 @@ class Reference:
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Reference":
         (spacings, orthogonal, periodic, settings), (arrays, weights) = static, children
-        images = (Image(*x[:2], size, *x[2:]) for x, size in zip(arrays, spacings, strict=True))
+        images = (Image(x[0], x[1], size, *x[2:]) for x, size in zip(arrays, spacings, strict=True))
         reference = cls(tuple(images), orthogonal, periodic, join_arrays(weights, settings))
         # As for a `Term`: JAX may put anything in place of the arrays.
         vars(reference)["_split"] = weights, settings

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -159,12 +159,11 @@ class Target:
         phases = None if shares is None else len(shares)
         arrays = [given_value(*pair, phases, ndim) for pair in zip(bound, values, strict=True)]
         for descriptor, array in zip(bound, arrays, strict=True):
-            if phases and not is_traced(array):
+            if shares is not None and not is_traced(array):
                 descriptor.check_value(array, shares, ndim)
         pixels: Any = np.arange(phases, dtype=np.uint8) if phases else None
-        return cls(
-            make_terms(bound, arrays, weights), shares, pixels, ndim, checked_spacing(spacing, ndim)
-        )
+        terms = make_terms(bound, arrays, weights)
+        return cls(terms, cast(Any, shares), pixels, ndim, checked_spacing(spacing, ndim))
 
     @classmethod
     def from_formula(

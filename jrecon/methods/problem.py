@@ -122,7 +122,6 @@ class Problem(AbstractProblem):
 
     dtype: ClassVar[Any] = np.uint8
     target: Target
-    reference: Reference | None
     fixed: np.ndarray | None
     pores: tuple[int, ...] = eqx.field(static=True)
     final_shape: tuple[int, ...] | None = eqx.field(static=True)

@@ -12,7 +12,6 @@ from .._base.compiling import Kernel
 from .._base.errors import InputError
 from .._base.tracing import is_traced, is_tracing
 from .loop import NO_LIMIT, Steps, first_step, run_steps
-from .problem import AbstractProblem
 from .samples import as_sample, sample_of
 from .stopping import Convergence, Info, Stopping
 
@@ -79,7 +78,7 @@ class AbstractChain(AbstractSampler):
     """
 
     has_energy: ClassVar[bool] = True
-    problem: eqx.AbstractVar[AbstractProblem]
+    problem: eqx.AbstractVar[Any]
     stopping: eqx.AbstractVar[Stopping]
 
     @abc.abstractmethod

@@ -36,7 +36,7 @@ class _Search(NamedTuple):
     probes: Array
 
 
-def lowest(field: Array, count: Array, level: Array | None = None) -> Array:
+def lowest(field: Array, count: Any, level: Any = None) -> Array:
     """True at exactly `count` voxels, those of lowest value.
 
     Each probe counts the voxels below a cut, and halves the bracket round the right one. A
@@ -125,6 +125,7 @@ class Cuts(eqx.Module):
                 values = jnp.where(left, values, np.inf if floats else np.iinfo(values.dtype).max)
             values = sharding.in_slabs(values)
             if self.counts is None:
+                assert level is not None, "without counts, the thresholds decide"
                 taken = values < level
             else:
                 taken = lowest(values, jnp.asarray(self.counts)[phase], level)

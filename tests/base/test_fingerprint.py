@@ -69,6 +69,7 @@ def test_a_rate_counts_wherever_it_is_kept(make):
     assert fingerprint(make(0.9)) == fingerprint(make(0.9)) != fingerprint(make(0.8))
 
 
+@pytest.mark.slow
 def test_it_is_the_same_in_another_process():
     script = """
 import jax, jrecon, optax, jax.numpy as jnp

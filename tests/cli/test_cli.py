@@ -40,6 +40,7 @@ def test_compare(run, tmp_path, disks):
     assert found == pytest.approx(float(gap) / 2, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_compare_a_slice_with_a_volume(run, tmp_path, disks):
     np.save("solid.npy", 255 * np.stack([disks[:30, :30]] * 12))
     text = run("compare in.png solid.npy --descriptors all -o a.png").stdout
@@ -57,6 +58,7 @@ def test_properties(run):
     assert json.loads(across.stdout)["permeability_md"] == 0 and "percolate" in across.stderr
 
 
+@pytest.mark.slow
 def test_a_hierarchy_reports_its_levels(run):
     line = "reconstruct in.png -o a.png --method stable-phase --levels 2 --max-steps 3 --json"
     result = run(line + " --descriptors two-point,patterns --strides 1,2 --weights 1,0.5")
@@ -74,6 +76,7 @@ def test_an_ensemble_has_the_inputs_values(run, tmp_path):
     assert not np.array_equal(first, second)
 
 
+@pytest.mark.slow
 def test_the_command_gives_what_python_gives(run, disks, key):
     result = run("reconstruct in.png -o a.npy --method annealing --seed 0")
     assert result.stdout == "" and "stopped on" in result.stderr
@@ -81,6 +84,7 @@ def test_the_command_gives_what_python_gives(run, disks, key):
     np.testing.assert_array_equal(np.load("a.npy"), 255 * expected)
 
 
+@pytest.mark.slow
 def test_fixed_voxels_from_a_file(run, disks):
     np.save("hard.npy", np.where(np.arange(96) < 10, 255 * disks, 128))
     run("reconstruct in.png -o a.npy --method annealing --fixed hard.npy --max-steps 5")
@@ -179,6 +183,7 @@ def test_descriptors_as_csv_and_json_keep_names_as_text(run, disks):
     assert rows[0]["image"] == "'=1+1.png"
 
 
+@pytest.mark.slow
 def test_demo(run, tmp_path):
     (tmp_path / "jrecon-demo").mkdir()
     assert "reconstruction" in run("demo --size 40").stdout

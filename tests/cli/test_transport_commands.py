@@ -11,6 +11,7 @@ import jrecon
 MAKE = "reconstruct in.png -o out.npy --shape 28x30x32 --method gaussian --descriptors two-point"
 
 
+@pytest.mark.slow
 def test_a_match_is_reported_recorded_and_repeated(run):
     flags = "--max-lag 10 --pore 255 --voxel-size 2um --match formation-factor=,12,"
     made = run(f"{MAKE} {flags} --match permeability=500mD,, --json")

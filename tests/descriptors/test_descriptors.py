@@ -36,6 +36,7 @@ def close(found, expected):
     np.testing.assert_allclose(found, expected, atol=2e-6)
 
 
+@pytest.mark.slow
 @on_random_images
 def test_lineal_path(image, periodic, mask):
     for directions in ("axes", "diagonals"):
@@ -68,6 +69,7 @@ def test_pore_size(image, periodic, mask):
     close(d.pore_size(image, 2, periodic, mask=mask, normalize=False), expected)
 
 
+@pytest.mark.slow
 @on_random_images
 def test_patterns(image, periodic, mask):
     known = np.ones_like(image) if mask is None else mask
@@ -135,6 +137,7 @@ def test_clusters_near_percolation(fraction):
     assert len(np.unique(found[image])) == count
 
 
+@pytest.mark.slow
 @on_random_images
 def test_minkowski(image, periodic, mask):
     body = image if mask is None else image & mask
@@ -160,6 +163,7 @@ def test_minkowski_of_a_box(connectivity):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.large
 def test_closed_forms_of_independent_voxels(masked):
@@ -201,6 +205,7 @@ KINDS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("descriptor", KINDS, ids=lambda descriptor: descriptor.name)
 def test_any_phase_under_vmap_with_masked_pixels_ignored(descriptor):
     stacks = random_labels((2, 1, 20, 22), 3, 0) == np.arange(3)[:, None, None]
@@ -212,6 +217,7 @@ def test_any_phase_under_vmap_with_masked_pixels_ignored(descriptor):
         close(found[image, phase], descriptor(stacks[image, phase, None, :, :18])[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("descriptor", KINDS, ids=lambda descriptor: descriptor.name)
 @pytest.mark.large
 def test_a_slice_predicts_its_volume(key, descriptor):
@@ -222,6 +228,7 @@ def test_a_slice_predicts_its_volume(key, descriptor):
     assert target.terms[0].descriptor.name == descriptor.name + " on slices" * sliced
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "descriptor", KINDS[:2] + KINDS[3:4], ids=lambda descriptor: descriptor.name
 )

@@ -10,6 +10,7 @@ from jrecon import Patterns, Target, TwoPoint
 from jrecon.descriptors import host_counts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "descriptor",
     [

@@ -18,6 +18,7 @@ def streaks():
     return np.uint8(gaussian_filter(noise, (1, 8)) > 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function", [d.two_point, d.lineal_path, d.chord_length, d.two_point_cluster]
 )
@@ -47,6 +48,7 @@ def test_a_map_and_its_shells_agree_with_a_direct_count(periodic):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jrecon.Annealing(), jrecon.Gaussian()], ids=lambda m: m.name)
 def test_a_strip_is_matched_at_long_lags_along_its_length(streaks, key, method):
     result = jrecon.reconstruct(streaks, method=method, count=4, key=key)
@@ -56,6 +58,7 @@ def test_a_strip_is_matched_at_long_lags_along_its_length(streaks, key, method):
     assert np.abs(found - d.two_point(streaks, (10, 32)))[1].max() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", [TwoPoint, jrecon.LinealPath, lambda lag: TwoPoint(lag, directions="radial")]
 )

@@ -45,6 +45,7 @@ class Pairs(jrecon.AbstractIncrementalDescriptor):
         return BinMoves(bins(old), bins(new))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("descriptor", "shape", "periodic", "settings"),
     [
@@ -70,6 +71,7 @@ def test_tracked_counts_equal_a_recount(key, descriptor, shape, periodic, settin
     assert info.energy[-1] == pytest.approx(float(expected), rel=1e-3, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_it_runs_in_a_hierarchy_with_checkpoints_and_is_saved(disks, key, tmp_path):
     jrecon.save(tmp_path / "a.npz", Target.measure(disks, [TwoPoint(4), FullSquares()]).to_3d())
     target = jrecon.load(tmp_path / "a.npz", [FullSquares()])

@@ -33,6 +33,7 @@ def brute_two_point(first, second, max_lag, directions, periodic, mask):
     return [divide(*tallies[shell == r].sum(0)) for r in range(max_lag + 1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("directions", ["axes", "diagonals", "radial", "map"])
 @given(
     shape=st.lists(st.integers(4, 37), min_size=2, max_size=2) | st.sampled_from([[5, 9, 4]]),
@@ -106,6 +107,7 @@ def test_counts_are_exact_beyond_float32():
     assert counts[0, 0, 0].tolist() == [4200**2 - 1, 4200**2 - 2]
 
 
+@pytest.mark.slow
 def test_counts_do_not_overflow_int32():
     words = jnp.full(2**26 + 2**10, 0xFFFFFFFF, jnp.uint32)
     assert float(jax.jit(counting.total)(words)) == 2**31 + 2**15

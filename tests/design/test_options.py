@@ -87,6 +87,7 @@ def test_that_start_follows_the_field_better_than_a_random_one(monkeypatch):
     assert chosen < 0.75 * np.mean([error(seed) for seed in range(6)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["conductivity-x", "stiffness"])
 def test_a_property_is_a_field(name, key):
     wanted = RAMP - 0.15

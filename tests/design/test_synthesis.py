@@ -60,7 +60,7 @@ def test_only_a_large_library_gets_a_stride():
     holed[1, 1, 1] = True
     strides = [
         search.stride_for([w], p)
-        for w, p in [(every[:7], 25), (every, 25), (every, 12), (holed, 25)]
+        for w, p in [(every[:7], 25), (every, 25), (every, 11), (holed, 25)]
     ]
     assert strides == [1, 3, 2, 1]
 
@@ -186,6 +186,7 @@ def test_a_hole_that_covers_everything_is_refused(key):
         fill(LATTICE, np.ones_like(LATTICE), key=key)
 
 
+@pytest.mark.slow
 def test_patches_keep_the_surface_of_their_reference(key):
     rock = jrecon.synthetic.sandstone((48, 48, 48), radius=4, key=key)
     (sample,) = jrecon.reconstruct(

@@ -298,6 +298,7 @@ OURS |= {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OURS)
 def test_damage_ends_in_an_image_or_a_message(tmp_path, name):
     OURS[name](path := tmp_path / name)

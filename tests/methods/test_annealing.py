@@ -30,6 +30,7 @@ def assert_counts_equal_a_recount(chain, state):
         np.testing.assert_array_equal(tracked, recounted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("moves", "steps"), [("swap", 67), ("flip", 104)])
 def test_counts_are_exact_after_a_million_moves(disks, key, moves, steps):
     kinds = [TwoPoint(16), jrecon.LinealPath(16), jrecon.ChordLength(16), jrecon.Patterns()]
@@ -41,6 +42,7 @@ def test_counts_are_exact_after_a_million_moves(disks, key, moves, steps):
     assert report.energy[-1] == pytest.approx(float(target.energy(state.labels)), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "phases", "periodic", "settings"),
     [
@@ -73,6 +75,7 @@ def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, s
     assert report.energy[-1] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("moves", "shape", "start", "block_size"),
     [
@@ -133,6 +136,7 @@ def test_a_tiny_lattice_follows_boltzmann(key, moves, shape, start, block_size):
     assert p_value(temperature) > 1e-3 > p_value(1.3 * temperature)
 
 
+@pytest.mark.slow
 @pytest.mark.large
 def test_any_descriptor_anneals_by_recomputation(disks, key):
     def corners(indicators):
@@ -153,6 +157,7 @@ def test_a_block_size_that_cannot_be_used_is_not_ignored(disks):
     assert any("block_size=8 is not used: pore-size" in str(one.message) for one in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_lag", [15, 16])
 def test_a_large_dense_term_runs_in_the_serial_loop(three_phases, key, max_lag):
     """XLA hands large sums to a library, which it cannot call from inside one function."""
@@ -161,6 +166,7 @@ def test_a_large_dense_term_runs_in_the_serial_loop(three_phases, key, max_lag):
     assert_counts_equal_a_recount(chain, state)
 
 
+@pytest.mark.slow
 def test_balanced_flips_conserve_a_rare_phase_and_beat_swaps(key):
     reference = jrecon.synthetic.three_phase_spheres(
         (128, 128), radius=3, fractions=(0.3, 0.01), key=key
@@ -175,6 +181,7 @@ def test_balanced_flips_conserve_a_rare_phase_and_beat_swaps(key):
     assert undone.mean() < 0.15 and energies[1][-1] < energies[0][-1]
 
 
+@pytest.mark.slow
 def test_default_weights_let_every_term_converge(key):
     reference = jrecon.synthetic.sandstone((128, 128), key=key)
     kinds = [TwoPoint(16), jrecon.LinealPath(16), jrecon.ChordLength(16), jrecon.Patterns()]
@@ -187,6 +194,7 @@ def test_default_weights_let_every_term_converge(key):
         assert np.linalg.norm(after) < 0.03 * np.linalg.norm(before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(256, 256), (72, 72, 72)])
 def test_berea_reaches_its_s2(berea, key, shape):
     result = reconstruct(Target.measure(berea, [TwoPoint(32)]), shape, method=Annealing(), key=key)
@@ -196,6 +204,7 @@ def test_berea_reaches_its_s2(berea, key, shape):
     assert result.stop_reason == ("tolerance",)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -261,6 +270,7 @@ def test_a_start_image_is_where_the_chain_begins(target, disks, key):
     assert result.energy[0, 0] == pytest.approx(float(target.energy(start)), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [Annealing(), Annealing(moves="flip", proposals="uniform"), jrecon.Auto()],

@@ -25,6 +25,7 @@ from jrecon.methods.annealing.proposals import Proposals
 apply_serially, apply_in_blocks = Kernel(serial.apply_serially), Kernel(blocked.apply_in_blocks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("moves", "phases"), [("swap", 2), ("flip", 3), ("balanced", 3)])
 @pytest.mark.large
 @usual_promotion
@@ -81,6 +82,7 @@ def decided(limits, weight, rounding, residual, moves, rounds):
     return found
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999))
 def test_a_block_is_decided_as_if_in_turn(seed):
     random = np.random.default_rng(seed)
@@ -103,6 +105,7 @@ def test_a_block_is_decided_as_if_in_turn(seed):
         np.testing.assert_array_equal(chosen, expected & settled[:, None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("phases", "voxels"), [(2, 2), (3, 1)], ids=["swap", "balanced"])
 def test_the_blocked_kernel_spends_little_on_a_proposal(disks, three_phases, phases, voxels):
     """By the compiler's count, which takes each loop once: so for one block and one round."""
@@ -123,6 +126,7 @@ def test_the_blocked_kernel_spends_little_on_a_proposal(disks, three_phases, pha
     assert 1e3 < compiled.cost_analysis()["flops"] / 512 < 2e5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["version", "module"])
 def test_a_jax_without_the_attribute_takes_the_same_steps(disks, key, monkeypatch, change):
     chain = Annealing(temperature=1e-5).build(Target.measure(disks, [TwoPoint(3)]), (12, 14))

@@ -16,6 +16,7 @@ def largest_share(phase):
     return np.bincount(ndimage.label(phase)[0][phase]).max() / phase.sum()
 
 
+@pytest.mark.slow
 def test_an_alloy_comes_back_as_closed_grains(data, key):
     reference = jrecon.read(data / "li2018_alloy.npy")
     sample = reconstruct(reference, key=key).samples[0]
@@ -26,6 +27,7 @@ def test_an_alloy_comes_back_as_closed_grains(data, key):
     assert grains[0] == pytest.approx(grains[1], rel=0.3)
 
 
+@pytest.mark.slow
 def test_direction_survives_and_nothing_is_copied(key):
     noise = np.random.default_rng(0).standard_normal((96, 96))
     reference = ndimage.gaussian_filter(noise, (0.5, 2)) > 0.1
@@ -39,6 +41,7 @@ def test_direction_survives_and_nothing_is_copied(key):
     assert not first & second
 
 
+@pytest.mark.slow
 def test_effort_buys_fidelity(disks, key):
     low, high = (reconstruct(disks, (24, 30), method=Auto(effort=e), key=key) for e in (0.03, 1))
     assert high.proposals[0, -1] > 10 * low.proposals[0, -1]
@@ -47,6 +50,7 @@ def test_effort_buys_fidelity(disks, key):
         Auto(effort=0)
 
 
+@pytest.mark.slow
 def test_grains_take_the_phase_and_size_of_the_reference(key):
     reference = 1 - jrecon.synthetic.sandstone((256, 256), radius=10, key=key)
     sample = reconstruct(reference, method=Grains(), key=key).samples[0]
@@ -57,6 +61,7 @@ def test_grains_take_the_phase_and_size_of_the_reference(key):
         reconstruct(jrecon.Target.measure(reference, [jrecon.TwoPoint()]), method=Grains(), key=key)
 
 
+@pytest.mark.slow
 def test_hard_disks_keep_their_chords(key):
     reference = jrecon.synthetic.hard_spheres((192, 192), radius=7, key=key)
     chords = jrecon.Target.measure(reference, [jrecon.ChordLength(30)])
@@ -64,6 +69,7 @@ def test_hard_disks_keep_their_chords(key):
     assert np.abs(missed).sum() < 0.1 * chords.terms[0].value.sum()
 
 
+@pytest.mark.slow
 def test_layers_are_told_from_grains_and_grown_at_their_period(disks, key):
     def target(image):
         return jrecon.Target.measure(image, [jrecon.TwoPoint(24), jrecon.Patterns((1, 2))])

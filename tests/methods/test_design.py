@@ -17,6 +17,7 @@ def statistics(disks):
     return Target.measure(disks, [jrecon.TwoPoint(8)])
 
 
+@pytest.mark.slow
 def test_a_property_is_a_descriptor(three_phases, tmp_path):
     kinds = [Conductivity([1, 0, 9]), Stiffness([3, 0, 70], [0.3, 0, 0.2])]
     jrecon.save(tmp_path / "a.npz", Target.measure(labels := three_phases[:30, :34], kinds))
@@ -30,6 +31,7 @@ def test_a_property_is_a_descriptor(three_phases, tmp_path):
     assert target.energy(labels) < 1e-9 < target.energy(labels.T)
 
 
+@pytest.mark.slow
 def test_gradients_reach_a_wanted_tensor_on_the_crisp_image(statistics, key):
     wanted, material = np.array([[2.1, 0.1], [0.1, 1.7]]), Conductivity([1, 10])
     options = {"fractions": statistics.fractions, "ndim": 2, "weights": [30]}
@@ -41,6 +43,7 @@ def test_gradients_reach_a_wanted_tensor_on_the_crisp_image(statistics, key):
             Target.from_values([descriptor], [value], **options)
 
 
+@pytest.mark.slow
 def test_both_are_matched_from_the_command_line(run):
     phases = "--conductivity 0=1,255=10 --young 0=3GPa,255=30000MPa --poisson 0.3"
     line = f"reconstruct in.png -o a.npy --shape 64x60 --method gaussian --max-lag 8 {phases}"

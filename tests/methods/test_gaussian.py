@@ -68,6 +68,7 @@ def test_a_flat_spectrum_gives_unit_white_noise(key, grid):
     np.testing.assert_allclose(np.cov(fields.reshape(-1, size).T), np.eye(size), atol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 @pytest.mark.parametrize("kind", ["normal", "skewed", "tied", "constant", "whole"])
 def test_selection_is_exact(kind, backend, monkeypatch):
@@ -88,6 +89,7 @@ def test_selection_is_exact(kind, backend, monkeypatch):
     check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(400, 400), (128, 128, 128)])
 @pytest.mark.large
 def test_berea_keeps_its_s2_and_surface(berea, key, shape):
@@ -106,6 +108,7 @@ def test_clipping_roughens_and_iterating_mends_some_of_it(disks, key):
     assert surface("clip") > surface("iterative") > 1.05 > surface("fit") > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spectrum", ["fit", "clip", "iterative"])
 def test_every_spectrum_matches_a_feasible_formula(key, spectrum):
     def formula(r):
@@ -158,6 +161,7 @@ def all_pairs_error(reference, samples):
     return np.abs(found - descriptor(reference == phases)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phases", [3, 4, 5])
 def test_several_phases(key, phases):
     fields = gaussian_filter(

@@ -30,6 +30,7 @@ def specks(labels):
     return np.all(alone, 0).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("descriptor", RELAXED, ids=lambda one: one.name)
 @pytest.mark.parametrize("shape, periodic", [((11, 13), False), ((7, 8, 9), True)])
 def test_a_relaxed_form_is_exact_when_crisp_and_has_the_right_gradient(descriptor, shape, periodic):
@@ -71,6 +72,7 @@ def test_a_descriptor_without_a_gradient_is_refused_by_name(descriptor, name, di
         jrecon.reconstruct(target, SHAPE, method=Gradient(), key=key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_the_rounded_image_matches_and_its_energy_is_reported(optimizer, target, key):
     result = jrecon.reconstruct(
@@ -84,6 +86,7 @@ def test_the_rounded_image_matches_and_its_energy_is_reported(optimizer, target,
         assert energies[-1] < energies[0] / 100 and specks(sample) < 0.005
 
 
+@pytest.mark.slow
 def test_a_volume_of_three_phases_keeps_its_fixed_voxels(three_phases, key):
     target = Target.measure(three_phases, [jrecon.TwoPoint(6)]).to_3d()
     fixed = np.full((16, 18, 20), -1)
@@ -97,6 +100,7 @@ def test_a_volume_of_three_phases_keeps_its_fixed_voxels(three_phases, key):
     assert np.abs(target.residuals(sample, periodic=False)[0]).max() < 0.005
 
 
+@pytest.mark.slow
 def test_gradients_run_in_a_hierarchy_and_a_pipeline(target, key):
     method = jrecon.Hierarchical(Gradient(), levels=2)
     levels = jrecon.reconstruct(target, SHAPE, method=method, key=key)
@@ -164,6 +168,7 @@ class Network(eqx.Module):
         return (self.activation(self.convolution(indicators)) ** 2).mean((1, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.large
 def test_a_module_is_a_descriptor_from_slice_to_volume(disks, key):
     network = Network(eqx.nn.Conv2d(2, 4, 3, key=key))
@@ -182,6 +187,7 @@ def test_features_are_the_moments_of_filter_responses_outside_the_mask(key):
     np.testing.assert_allclose(features(image[None], mask=mask)[0, 0], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.large
 def test_trained_features_join_up_grain_boundaries_that_s2_leaves_apart(data, key):
     alloy = jrecon.read(data / "li2018_alloy.npy")

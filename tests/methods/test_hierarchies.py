@@ -30,6 +30,7 @@ def every_level(sampler, key):
     return images
 
 
+@pytest.mark.slow
 def test_three_phases_on_odd_sides_with_fixed_voxels(three_phases, key):
     target = Target.measure(three_phases, [TwoPoint(10)])
     fixed = np.full((67, 81), -1)
@@ -42,6 +43,7 @@ def test_three_phases_on_odd_sides_with_fixed_voxels(three_phases, key):
     assert result.energy[0, -1] == pytest.approx(float(target.energy(result.samples[0])), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_coarse_structure_is_kept_and_beats_flat_annealing(key):
     reference = jrecon.synthetic.two_scale_gaussian((256, 256), lengths=(8, 1), key=key)
     target = Target.measure(reference, [jrecon.ChordLength(32)])
@@ -96,6 +98,7 @@ def test_a_rescaled_value_is_that_of_every_third_voxel(key, descriptor, toleranc
     np.testing.assert_allclose(np.where(coarse.used, value, 0), measured, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "error"), [(Hierarchical, 0.003), (StablePhase, 0.007)])
 def test_a_target_with_no_images_runs_from_coarse_to_fine(key, kind, error):
     """In 2D, the specks of stable phase add to the error at lag 1."""
@@ -120,6 +123,7 @@ def test_coarsening_follows_equation_16():
     assert ternary.coarsen(image).tolist() == [[0, 1, 2, 2]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "periodic", "block_size", "levels"),
     [((96, 88), False, 4, 2), ((48, 52, 56), True, 1, 3)],
@@ -154,6 +158,7 @@ def test_a_slice_predicts_the_gray_of_its_volume(data):
         assert gray == pytest.approx(float(np.mean(coarse == 2)), rel=0.06)
 
 
+@pytest.mark.slow
 def test_stable_phase_from_the_berea_slice(berea, key):
     method = StablePhase(Annealing(max_steps=50), levels=2)
     sample = reconstruct(berea, (80, 80, 80), method=method, key=key).samples[0]

@@ -23,6 +23,7 @@ def assert_same(first, second):
         np.testing.assert_equal(getattr(first, name), getattr(second, name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 3])
 @pytest.mark.parametrize("kind", ["colours", "cells"])
 def test_any_kind_is_batched_and_resumed_to_the_same_bytes(photo, key, tmp_path, kind, batch_size):

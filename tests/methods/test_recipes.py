@@ -38,6 +38,7 @@ def steerings(sampler):
     return [stage for stage in sampler.stages if isinstance(stage, SteeringChain)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
 def test_a_wrapped_default_steers_once_and_keeps_its_chords(disks, key, wrap):
     for match in (None, {"formation_factor": 12}):
@@ -78,6 +79,7 @@ def test_steered_takes_the_pore_and_the_values_that_reconstruct_takes(disks):
             call()
 
 
+@pytest.mark.slow
 def test_the_default_is_what_a_user_can_write_out(disks, key):
     def annealing(steps):
         cooling = jrecon.schedules.geometric(0.01 ** (1 / steps))
@@ -94,6 +96,7 @@ def test_the_default_is_what_a_user_can_write_out(disks, key):
     assert {type(one) for one in parts if isinstance(one, eqx.Module)} == {Annealing, Grains}
 
 
+@pytest.mark.slow
 def test_a_loaded_target_gives_the_default_its_whole_recipe(disks, tmp_path):
     measured = jrecon.Target.measure(
         jrecon.read(disks, spacing=2e-6), Auto().default_descriptors(8)

@@ -52,6 +52,7 @@ def test_reconstruct_gives_what_the_sampler_gives_under_jit_and_vmap(disks, targ
     assert np.mean(labels != result.samples) <= (0.01 if method.name == "pipeline" else 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Annealing, Gradient])
 def test_a_chain_steps_to_its_sample_and_reports_the_targets_energy(target, key, kind):
     chain = kind(max_steps=3, tolerance=0).build(target, SHAPE)
@@ -82,6 +83,7 @@ def test_a_temperature_is_traced_and_takes_effect(target, key, kind, temperature
     assert len(traces) == 1 and low < high / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Annealing(), jrecon.Hierarchical(Gradient(), levels=2)])
 def test_a_chain_is_built_from_traced_targets(targets, key, method):
     def run(target):

@@ -44,6 +44,7 @@ def test_the_shape_decides_the_slabs(shape, count):
     assert slabs.Slabs.most(shape, 32).count == count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "periodic", "options"),
     [
@@ -97,6 +98,7 @@ def test_a_cold_step_never_raises_the_energy_and_favours_no_turn(small_parts, di
     assert by_turn.min() > 0.7 * by_turn.max()
 
 
+@pytest.mark.slow
 def test_stable_phase_keeps_its_blocks_in_slabs(small_parts, disks, key):
     method = jrecon.StablePhase(Annealing(max_steps=5), levels=2)
     sampler = method.build(Target.measure(disks, [TwoPoint(4)]), (92, 60))

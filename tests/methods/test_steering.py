@@ -25,6 +25,7 @@ def matched(target, match, shape=SHAPE, **options):
     return reconstruct(target, shape, match=match, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("match", "periodic"),
     [
@@ -49,6 +50,7 @@ def test_a_fresh_solve_finds_what_was_asked_for(target, match, periodic):
     assert result.connected[0] == pytest.approx(shares)
 
 
+@pytest.mark.slow
 def test_several_pore_phases_and_fixed_voxels(three_phases):
     target = jrecon.Target.measure(three_phases, [jrecon.TwoPoint(6)])
     fixed = np.where(np.indices((64, 70))[0] == 7, three_phases[:64, :70].astype(int), -1)
@@ -58,12 +60,14 @@ def test_several_pore_phases_and_fixed_voxels(three_phases):
     np.testing.assert_array_equal(result.samples[0, 7], fixed[7])
 
 
+@pytest.mark.slow
 def test_each_slab_is_pulled_where_it_lies(target, monkeypatch):
     monkeypatch.setattr(slabs, "_FEWEST_VOXELS", 2000)
     result = matched(target, {"formation_factor": 10}, (64, 24, 24))
     assert all(one.met for one in result.steering[0])
 
 
+@pytest.mark.slow
 def test_pores_that_are_cut_off_are_joined_or_reported(target):
     with pytest.warns(JreconWarning, match="does not percolate.*axis 0, 1"):
         assert not matched(target, None, (48, 54)).connected.any()
@@ -106,6 +110,7 @@ def test_samples_of_a_batch_may_finish_in_different_rounds(target):
     assert together.steering == alone.steering
 
 
+@pytest.mark.slow
 def test_a_batch_and_a_run_that_was_cut_off_end_as_a_lone_sample(target, key, tmp_path):
     match = {"formation_factor": 10}
     whole = matched(target, match, count=2, batch_size=1)
@@ -167,6 +172,7 @@ def rock(key):
     return jrecon.synthetic.sandstone((40, 120, 120), radius=6, porosity=0.22, key=key)
 
 
+@pytest.mark.slow
 def test_the_default_keeps_a_rock_connected(rock, key):
     """From one slice. Annealing S2 alone leaves a formation factor several times as high."""
     true = np.mean([1 / one.formation_factor for one in solved(rock)])
@@ -184,6 +190,7 @@ def solved(labels):
     return properties(labels, pore=0, axis="all", permeability=False)
 
 
+@pytest.mark.slow
 def test_a_volume_hands_on_its_own_transport_and_a_thin_stack_an_estimate(rock):
     def goals(reference):
         target = jrecon.Target.measure(reference, [jrecon.TwoPoint(2)])

@@ -20,6 +20,7 @@ def lame(young, poisson):
     return young * poisson / ((1 + poisson) * (1 - 2 * poisson)), young / (2 + 2 * poisson)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_laminate_has_backuss_constants(shape):
     random, ndim = np.random.default_rng(0), len(shape)
@@ -74,6 +75,7 @@ def test_the_checkerboard_tends_to_the_geometric_mean():
     assert 0 < fine < 0.006 and fine < coarse / 3
 
 
+@pytest.mark.slow
 @pytest.mark.large
 def test_dilute_spheres_empty_and_stiff():
     inside = np.linalg.norm(np.indices((32,) * 3) - 15.5, axis=0) < 6
@@ -87,6 +89,7 @@ def test_dilute_spheres_empty_and_stiff():
         assert found.bulk_modulus - matrix == pytest.approx(wanted - matrix, 0.13)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 999), st.sampled_from(SHAPES))
 def test_any_composite_lies_within_the_bounds(seed, shape):
@@ -125,6 +128,7 @@ def test_what_is_cut_through_carries_nothing():
     assert abs(conductivity(0 * field)).max() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["conductivity", "young", "poisson"])
 def test_first_and_second_derivatives_are_those_of_finite_differences(name):
     random = np.random.default_rng(0)
@@ -158,6 +162,7 @@ def test_a_gradient_needs_no_further_solve_and_is_finite_in_pores():
     assert loops[0] == loops[1] > 0
 
 
+@pytest.mark.slow
 def test_a_batch_and_a_failure_under_jit():
     fields = 1.0 + 99 * np.stack([random_labels(SHAPES[0], 2, seed) for seed in range(3)])
     fields[2, 0, 0] = -1

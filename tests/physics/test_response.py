@@ -19,6 +19,7 @@ def smooth_pores(shape, seed, share=0.6, length=1.5):
     return field < np.quantile(field, share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "sizes"), [((31, 40), (2, 1)), ((15, 18, 20), (1, 2, 0.7))])
 @settings(max_examples=3)
 @given(seed=st.integers(0, 999))
@@ -77,6 +78,7 @@ def test_a_mask_leaves_a_section_as_a_crop_does():
     assert masked[4:] == pytest.approx(cropped[4:], abs=0.12)
 
 
+@pytest.mark.slow
 def test_the_estimate_holds_for_a_rock_that_it_was_not_fitted_to():
     rock = jrecon.synthetic.overlapping_spheres(
         (60, 150, 150), radius=6, fraction=0.68, key=jax.random.key(5)

@@ -136,6 +136,7 @@ def test_a_solve_that_is_cut_short_says_so():
         assert not properties(pores, pore=True, max_iterations=1, tolerance=1e-5).converged
 
 
+@pytest.mark.slow
 @pytest.mark.large
 def test_known_values(data):
     berea = np.load(data / "berea_icl_200.npz")["im"]

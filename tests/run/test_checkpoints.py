@@ -30,6 +30,7 @@ jrecon.cli.main()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 3])
 def test_a_run_that_is_cut_off_again_and_again_ends_the_same(disks, key, tmp_path, batch_size):
     target = jrecon.Target.measure(disks, [jrecon.TwoPoint(10)])
@@ -134,6 +135,7 @@ def test_a_checkpoint_whose_default_lags_have_changed_goes_on_from_its_image(rel
     np.testing.assert_array_equal(np.load("strip.npy") // 255, result.samples[0])
 
 
+@pytest.mark.slow
 @since_the_second
 @pytest.mark.parametrize("name", ["batched", "stable", "strip"])
 def test_a_released_chain_goes_on_from_its_state(released, name):
@@ -159,6 +161,7 @@ def test_a_released_steering_goes_on_from_its_round(released):
     assert [[one.met for one in each] for each in result.steering] == [[True] * 3] * 2
 
 
+@pytest.mark.slow
 @since_the_second
 @pytest.mark.filterwarnings("ignore:Sample 1 did not reach")
 def test_a_released_steered_command_goes_on(released):
@@ -250,6 +253,7 @@ def test_a_schedule_with_another_rate_is_other_settings(tmp_path, disks, key):
     assert shares[0] > 0.5
 
 
+@pytest.mark.slow
 def test_resume_after_each_signal_ends_in_the_same_bytes(run):
     run(f"reconstruct in.png -o whole.npy {SLOW}")
     line, kept = f"reconstruct in.png -o a.npy {SLOW} --resume", {}

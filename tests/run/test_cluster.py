@@ -52,11 +52,13 @@ def job(faults, line):
     return [sys.executable, "-c", TASK, *line.split()], tasks
 
 
+@pytest.mark.slow
 def test_a_task_that_is_later_than_gloo_allows_is_waited_for(run):
     run_together(*job(["", "late"], f"{LINE} --slabs"))
     assert np.load("a.npy").shape == (24, 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("faults", [["full", "busy"], ["busy", "full"]])
 def test_a_failed_task_ends_the_job_and_finished_samples_stay(run, faults):
     said = run_together(*job(faults, f"{LINE} --count 400"), statuses=[1, 1])

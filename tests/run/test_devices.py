@@ -57,6 +57,7 @@ np.savez(f"gathered{jax.process_index()}.npz", result.samples, result.energy)
 """
 
 
+@pytest.mark.slow
 def test_an_ensemble_is_the_same_on_several_devices():
     environment = os.environ | {
         "JAX_NUM_CPU_DEVICES": "3",
@@ -66,6 +67,7 @@ def test_an_ensemble_is_the_same_on_several_devices():
     assert done.returncode == 0, done.stderr.decode()
 
 
+@pytest.mark.slow
 def test_two_slurm_tasks_share_an_ensemble(run, disks, key):
     port = free_port()
     step = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
@@ -107,6 +109,7 @@ def as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -137,6 +140,7 @@ def loops(jaxpr):
             yield from loops(inner)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -172,6 +176,7 @@ def test_on_a_cpu_they_do_take_turns(disks, key):
     assert {("scan", 211), ("while", None)} <= found
 
 
+@pytest.mark.slow
 def test_every_other_kernel_lowers_for_cuda_and_tpu(disks, key, monkeypatch, as_on_a_gpu):
     from jrecon._run import training
     from jrecon.methods.gaussian import spectrum

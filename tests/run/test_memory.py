@@ -24,6 +24,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Cut Gaussian fields cannot")
 @pytest.mark.parametrize(("method", "phases", "kinds", "periodic"), CASES.values(), ids=CASES)
 def test_a_claim_covers_the_compiled_kernels(
@@ -47,6 +48,7 @@ def test_a_claim_covers_the_compiled_kernels(
     assert max(needs) <= request.memory(sampler) <= 4 * max(needs)
 
 
+@pytest.mark.slow
 def test_a_batch_that_runs_out_of_memory_is_halved(disks, key, monkeypatch):
     options = {"method": Annealing(max_steps=8), "count": 3, "key": key}
     expected, call = jrecon.reconstruct(disks, (24, 30), **options), Kernel._call

@@ -14,6 +14,7 @@ from jrecon import Annealing, Auto, Gaussian, InputError, reconstruct
 METHODS = [Gaussian(), Annealing(), Auto()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
 def test_sample_i_depends_on_the_key_and_i_alone(disks, key, method):
     def samples(key, **options):
@@ -26,6 +27,7 @@ def test_sample_i_depends_on_the_key_and_i_alone(disks, key, method):
     assert not np.array_equal(samples(jax.random.key(1))[0], together[0])
 
 
+@pytest.mark.slow
 def test_nothing_is_compiled_again_for_another_key_or_reference(disks, key, caplog):
     # No other test has this crop, so its grains are fitted here and not taken from a cache.
     disks = disks[3:, 3:]
@@ -63,6 +65,7 @@ def test_one_method_starts_another(disks, key):
     assert first_energy(Gaussian()) < 0.2 * first_energy(None)
 
 
+@pytest.mark.slow
 def test_x64_works_and_importing_changes_no_setting():
     script = """
 import jax
@@ -116,6 +119,7 @@ def test_bad_input(disks, key, options, message):
         reconstruct(**{"reference": disks, "key": key, **options})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "kernels"), [(1, ["advance", "begin", "draw"]), (2, 3 * ["over_samples"])]
 )

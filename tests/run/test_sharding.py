@@ -14,12 +14,14 @@ import jrecon
 SCRIPT = [sys.executable, Path(__file__).with_name("sharded.py")]
 
 
+@pytest.mark.slow
 def test_devices_make_the_sample_that_one_makes(run):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     done = subprocess.run([*SCRIPT, "on_four_devices"], env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_sample_and_its_checkpoint(run):
     address = f"127.0.0.1:{free_port()}"
     job = {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}

@@ -44,7 +44,7 @@ class Annealer(eqx.Module):
     """None to estimate it, at the first step that follows the schedule."""
     free: np.ndarray | None
     """False at fixed voxels, for all planes of the image; None if there are none."""
-    proposals: np.ndarray
+    proposals: Any
     """For each part, in one step; and then zeros."""
     shares: np.ndarray
     """For each part, its share of the free voxels."""
@@ -61,7 +61,7 @@ class Annealer(eqx.Module):
 
     def step(self, state: AnnealingState) -> tuple[AnnealingState, Info]:
         """Of an image in one piece, whose `labels` are on the canvas already."""
-        whole = Part(*np.int32([0, 0, len(state.labels)]))
+        whole = Part(*np.array([0, 0, len(state.labels)], np.int32))
         image, totals = self.anneal(state.labels, whole, state, None, None)
         by_part = jax.tree.map(lambda x: x[None], totals)
         return self.gathered(state._replace(labels=image), by_part, True)

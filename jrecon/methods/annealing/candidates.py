@@ -69,4 +69,4 @@ def unlike_neighbours(image: Array, sides: Array, halo: int, margin: int | None)
             count += other != own if margin is None else (other != own) & (other != margin)
         return count, None
 
-    return lax.scan(add, jnp.zeros_like(own), corners)[0]
+    return lax.scan(add, jnp.zeros_like(own), jnp.asarray(corners))[0]

@@ -52,8 +52,9 @@ class AnnealingChain(AbstractChain):
 
     def recounted(self, state: AnnealingState, labels: Any) -> AnnealingState:
         """The state with other labels."""
-        counted = _counted.once_on(self.problem.size)(self.energy, labels, self.problem.fixed)
-        return AnnealingState(*counted, *state[2:])
+        count = _counted.once_on(self.problem.size)
+        labels, residuals = count(self.energy, labels, self.problem.fixed)
+        return state._replace(labels=labels, residuals=residuals)
 
     def step(
         self,

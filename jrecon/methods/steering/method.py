@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-import equinox as eqx
 from numpy.typing import ArrayLike
 
 from ..._base.errors import InputError
@@ -27,7 +26,14 @@ def _as_pairs(match: Any) -> tuple[tuple[Any, Any], ...] | None:
     return tuple(match.items())
 
 
-class Steered(AbstractWrapper):
+class _MatchAsPairs(type(AbstractWrapper)):
+    """Equinox flattens the arguments of a module before any converter sees them."""
+
+    def __call__(cls, method: Any, pore: Any = None, match: Any = None) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return super().__call__(method, pore, _as_pairs(match))
+
+
+class Steered(AbstractWrapper, metaclass=_MatchAsPairs):
     """Run a method, and then anneal its samples towards the transport that they should have.
 
     Without `match`, that is the formation factor and permeability that the reference has or, from
@@ -48,7 +54,7 @@ class Steered(AbstractWrapper):
     takes_fixed: ClassVar[bool] = True
     method: AbstractMethod
     pore: ArrayLike | None = None
-    match: Mapping[Any, Any] | None = eqx.field(default=None, converter=_as_pairs)
+    match: Mapping[Any, Any] | None = None
 
     def __check_init__(self) -> None:
         if not isinstance(self.method, AbstractMethod):
