@@ -129,7 +129,9 @@ def fitted_spectrum(spec):
     optimizer = optax.adam(optax.cosine_decay_schedule(0.06, spec["steps"]))
 
     def step(state, key):
-        updates, moments = optimizer.update(jax.grad(loss)(state[0], key), state[1])
+        slope = jax.grad(loss)(state[0], key)
+        with jax.numpy_dtype_promotion("standard"):
+            updates, moments = optimizer.update(slope, state[1])
         return (optax.apply_updates(state[0], updates), moments), None
 
     first = jnp.zeros((ndim, ndim)), jnp.zeros(())
