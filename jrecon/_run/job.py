@@ -14,7 +14,7 @@ from ..physics.percolation import connected_shares
 from . import tasks
 from .batching import run_batches
 from .checkpoints import Checkpoint
-from .driver import Driver, Position
+from .driver import Driver, History, Position
 from .placement import InSlabs, place
 from .request import Request
 from .result import Level, Result
@@ -79,9 +79,10 @@ class Job:
             for indices, position in finished:
                 if checkpoint and keep:
                     checkpoint.store(indices, position, self._driver)
+                history = position.whole_history
                 for row, index in enumerate(np.unique(indices).tolist()):
                     if index not in skip:
-                        yield self._result(position, row, index)
+                        yield self._result(position, history, row, index)
                 if checkpoint and not keep:
                     checkpoint.drop(indices)
                 del position
@@ -102,11 +103,11 @@ class Job:
             if not skip.issuperset(some):
                 yield np.array([*some, *[some[-1]] * size])[:size]
 
-    def _result(self, position: Position, row: int, index: int) -> Result:
-        *history, running = (column[:, row] for column in position.whole_history)
+    def _result(self, position: Position, history: History, row: int, index: int) -> Result:
+        *columns, running = (column[:, row] for column in history)
         level, energy, proposals = (
             column[running][None].astype(kind)
-            for column, kind in zip(history, (int, float, np.int64), strict=True)
+            for column, kind in zip(columns, (int, float, np.int64), strict=True)
         )
         problem, last = self._problem, self._driver.chains.get(len(self._driver.stages) - 1)
         grid, tables = jax.tree.map(lambda x: x[row : row + 1], as_sample(position.carried))

@@ -57,8 +57,7 @@ class Placement:
             if device is None:
                 return _on_host(function(stage, *shared, *own))
             with jax.default_device(device):
-                there = jax.tree.map(lambda x: _put(x, device, jax.Array), stage)
-                return _on_host(function(there, *shared, *own))
+                return _on_host(function(_put(stage, device, jax.Array), *shared, *own))
 
         if count == 1:
             return jax.tree.map(itemgetter(None), one(0))

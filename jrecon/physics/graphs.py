@@ -41,7 +41,7 @@ class Laplacian(NamedTuple):
     diagonal: np.ndarray
     links: scipy.sparse.csr_array
     places: np.ndarray
-    """Numbering coordinates, shape (ndim, unknowns)."""
+    """Grid coordinates, shape (ndim, unknowns)."""
 
     def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each pair of neighbours once: the lower number, the higher, and the weight."""

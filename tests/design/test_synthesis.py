@@ -60,9 +60,9 @@ def test_only_a_large_library_gets_a_stride():
     holed[1, 1, 1] = True
     strides = [
         search.stride_for([w], p)
-        for w, p in [(every[:7], 25), (every, 25), (every, 11), (holed, 25)]
+        for w, p in [(every[:7], 25), (every, 25), (every, 12), (every, 11), (holed, 25)]
     ]
-    assert strides == [1, 3, 2, 1]
+    assert strides == [1, 3, 3, 2, 1]
 
 
 @given(st.integers(0, 10**6))

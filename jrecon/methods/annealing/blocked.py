@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .coupling import DenseChanges, coupled, decide
 from .energy import TrackedEnergy
-from .heat import PROBES, Heat, Totals, allowances, gained, imbalance, imbalance_price
+from .heat import Heat, Totals, allowances, gained, imbalance, imbalance_price, probes_among
 from .proposals import Proposals
 from .pull import shortfall_cost
 
@@ -41,7 +41,7 @@ def apply_in_blocks(
     proposals = proposals._replace(chances=allowances(proposals.chances))
     number, drawn = jnp.arange(size, dtype=jnp.int32), len(proposals.valid)
     rounds = size if exact else min(_FEWEST_ROUNDS + size // _PROPOSALS_PER_ROUND, size)
-    probing = 0 if heat.probes is None else -(-min(PROBES, -(-drawn // 8)) // size)
+    probing = 0 if heat.probes is None else -(-probes_among(drawn) // size)
 
     def width(left: Any, least: Any = jnp.minimum, most: Any = jnp.maximum) -> Any:
         narrow = most(left // _CLOSING_BLOCKS, rounds)

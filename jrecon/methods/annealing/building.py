@@ -15,7 +15,7 @@ from .canvas import Canvas
 from .chain import AnnealingChain
 from .constraints import AbstractConstraint
 from .energy import TrackedEnergy, whole_stencil
-from .heat import CLOSING, PROBES
+from .heat import CLOSING, probes_among
 from .slabs import MOST_PARTS, Slabs
 from .terms import TrackedTerm
 
@@ -84,7 +84,7 @@ def annealing_chain(
         free,
         proposals=_for_any_slabs(counts, np.int32),
         shares=_for_any_slabs(np.maximum(each, 1) / sum(each), np.float32),
-        probes=np.array(min(PROBES, -(-max(counts) // 8)), np.int32),
+        probes=np.array(probes_among(max(counts)), np.int32),
         drawn=drawn,
         halo=slabs.halo,
         moves=moves,

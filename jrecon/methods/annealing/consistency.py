@@ -19,8 +19,8 @@ from ..problem import Problem
 
 _FLIPS, _RECOUNTS = 256, 4
 """On each trial image. It is counted afresh a few times, since errors may cancel in one sum."""
-_TRIALS = (1, 0.0), (7, 0.0), (1, 0.998)
-"""White noise, blobs, and nearly pure phases. Only the last two hold long runs or large figures."""
+_TRIALS = (1, 0.0), (7, 0.0), (1, 1.0)
+"""White noise, blobs, and a band of each phase. The last two hold long runs and large figures."""
 
 
 def check_consistency(descriptor: AbstractIncrementalDescriptor, problem: Problem) -> None:

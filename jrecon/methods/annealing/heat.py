@@ -15,7 +15,7 @@ from .energy import Residuals
 
 CLOSING = 256
 """Proposals that a step of balanced flips has in addition, to bring the fractions back."""
-PROBES = 64
+_PROBES = 64
 """At most. They give the typical change to about a tenth."""
 _LEAST_PRICE = 1e-2
 """Of imbalance, in typical changes. It only keeps the surplus from wandering off."""
@@ -65,6 +65,11 @@ def allowances(chances: Array) -> Array:
         return exponential
     gumbel = -jnp.log(exponential)
     return gumbel[:, 1:] - gumbel[:, :1]
+
+
+def probes_among(proposals: int) -> int:
+    """How many of a step's proposals are priced to find the typical change."""
+    return min(_PROBES, -(-proposals // 8))
 
 
 def imbalance_price(left: Array) -> Array:
