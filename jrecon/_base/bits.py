@@ -31,15 +31,6 @@ def pad_last(array: Any, length: int, value: float = 0) -> Any:
     return (np if isinstance(array, np.ndarray) else jnp).pad(array, widths, constant_values=value)
 
 
-def columns(flat: Array, fill: float) -> Array:
-    """Reshape the last axis to (WORD, words), so that flat position p is bit p // words.
-
-    XLA packs and counts such columns in a single vectorised pass, unlike a plain sum.
-    """
-    words = -(-flat.shape[-1] // WORD)
-    return pad_last(flat, WORD * words, fill).reshape(*flat.shape[:-1], WORD, words)
-
-
 def set_bits(words: Array) -> Array:
     """Their number along the last axis: `int32` where that cannot overflow, else a float.
 

@@ -20,6 +20,7 @@ _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 annealing loop, and up to twice as slow in passes over a whole image."""
 _OPTIMISED = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": False}
 """At level 1 the annealing loop compiles sooner, but runs six times as long with three phases."""
+_WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _IN_ONE_PIECE = {"xla_cpu_parallel_codegen_split_count": 1}
 """A kernel that is not split over the cores takes less work to compile, as others do beside it."""
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
@@ -74,7 +75,8 @@ class Kernel:
         if is_tracing():
             return self._jitted()(arrays, static)
         known = jax.default_backend() == "cpu" and jax.__version__.startswith(KNOWN_VERSIONS)
-        jitted, pool = self._jitted(*(options.items() if known else ())), _compilers.get()
+        jitted = self._jitted(*((options | _WIDEST_VECTORS).items() if known else ()))
+        pool = _compilers.get()
         if pool or self._compiling:
             form = jitted, static, tuple((array.shape, array.dtype) for array in arrays)
             if pool:

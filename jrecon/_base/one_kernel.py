@@ -13,11 +13,12 @@ from .compiling import KNOWN_VERSIONS
 from .tracing import usual_promotion
 
 _SAFE_OPERATIONS = """
-    abs add and broadcast_in_dim clamp concatenate convert_element_type div dynamic_slice
-    dynamic_update_slice eq floor gather ge gt integer_pow iota jit le lt max min mul ne neg not
-    optimization_barrier or pad population_count reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev rsqrt scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign slice split sqrt squeeze stack sub tile transpose unstack while xor
+    abs add and bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type div
+    dynamic_slice dynamic_update_slice eq floor gather ge gt integer_pow iota jit le lt max min mul
+    ne neg not optimization_barrier or pad population_count reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign slice split sqrt squeeze stack sub tile
+    transpose unstack while xor
 """
 """What XLA's CPU compiler can emit inside one function."""
 _LIBRARY_SIZE = 4096

@@ -7,6 +7,8 @@ relaxed (floating-point) image takes the same steps with multiplication, and so 
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -68,17 +70,22 @@ def count(fields: Array) -> Array:
     return total(_pack(flat, -(-flat.shape[1] // WORD)))
 
 
-def histogram(values: Array, bins: int) -> Array:
-    """How often each number from 0 to `bins - 1` is among the flat `values`."""
-    counts = jnp.zeros(bins, jnp.int32)
+def histogram(row: Callable[..., Array], rows: int, bins: int, *arrays: Array) -> Array:
+    """How often each number below `bins` is in `row(n, *arrays)`, for n up to `rows`."""
+    numbers, none = jnp.arange(rows, dtype=np.uint32), jnp.zeros(bins, jnp.int32)
     if jax.default_backend() != "cpu":
-        return counts.at[values].add(1, mode="promise_in_bounds")
-    return _count_in_turn(counts, values)[0]  # A CPU's scatter takes four times as long.
+        values = jax.vmap(lambda number: row(number, *arrays))(numbers)
+        return none.at[values].add(1, mode="promise_in_bounds")
 
+    # A CPU's scatter takes four times as long, and one row at a time stays in its cache.
+    def count(none: Array, numbers: Array, *arrays: Array) -> tuple[Array]:
+        def add(counts: Array, number: Array) -> Any:
+            values = row(number, *arrays)
+            return lax.scan(lambda x, at: (bump(x, at, 1), None), counts, values, unroll=4)
 
-@as_one_kernel
-def _count_in_turn(counts: Array, values: Array) -> tuple[Array]:
-    return (lax.scan(lambda counts, value: (bump(counts, value, 1), None), counts, values)[0],)
+        return (lax.scan(add, none, numbers)[0],)
+
+    return as_one_kernel(count)(none, numbers, *arrays)[0]
 
 
 class Shifts:

@@ -139,7 +139,7 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         shape, bins = indicators.shape[1:], 2 ** (self.size**2)
         corners = self._corners(len(shape))
-        fields, placed = self.select(indicators), jnp.asarray(corners)
+        fields, placed = self.select(indicators), jnp.asarray(corners, np.uint32)
         # Unknown voxels are -1.
         counted = _crisp_histogram if is_crisp(fields) else _relaxed_histogram
         fields = fields.astype(jnp.int8) if is_crisp(fields) else fields
@@ -153,7 +153,7 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
 
         @jax.checkpoint
         def one(field: Array, offsets: Array) -> Array:
-            return counted([lax.dynamic_slice(field, list(at), shape) for at in offsets])
+            return counted(field, offsets, shape)
 
         hits = lax.map(lambda field: lax.map(lambda offsets: one(field, offsets), placed), padded)
         hits = hits.reshape(len(fields), -1, len(self.strides), bins)
@@ -208,16 +208,27 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
         return self, np.concatenate([plane.value for plane in measured], 1)
 
 
-def _crisp_histogram(voxels: list[Array]) -> Array:
-    """Any unknown voxel makes the number of a pattern negative."""
-    bins = 2 ** len(voxels)
-    code = jnp.zeros(voxels[0].shape, np.min_scalar_type(-2 * bins))
-    for bit, voxel in enumerate(voxels):
-        code |= voxel.astype(code.dtype) << bit
-    return histogram(jnp.where(code < 0, bins, code).ravel(), bins + 1)[:bins]
+def _crisp_histogram(field: Array, offsets: Array, shape: tuple[int, ...]) -> Array:
+    """In the flat field an offset is one shift. A pattern with an unknown voxel is negative."""
+    bins, plane = 2 ** len(offsets), field[0].size
+    flat = pad_last(field.ravel(), field.size + plane)
+    shifts = jnp.sum(offsets[::-1] * np.cumprod([1, *field.shape[:0:-1]], dtype="u4")[::-1], -1)
+    # Places in the padding begin as unknown.
+    widths = [(0, full - side) for full, side in zip(field.shape[1:], shape[1:], strict=True)]
+    blank = jnp.pad(jnp.zeros(shape[1:], np.min_scalar_type(-2 * bins)), widths, constant_values=-1)
+
+    def patterns_of(number: Array, flat: Array, shifts: Array, blank: Array) -> Array:
+        def add_bit(code: Array, shift: Array) -> tuple[Array, None]:
+            voxels = lax.dynamic_slice(flat, [number * plane + shift], [plane])
+            return code << 1 | voxels.astype(code.dtype), None
+
+        code, _ = lax.scan(add_bit, blank.ravel(), shifts)
+        return jnp.where(code < 0, bins, code)
+
+    return histogram(patterns_of, shape[0], bins + 1, flat, shifts, blank)[:bins]
 
 
-def _relaxed_histogram(voxels: list[Array]) -> Array:
+def _relaxed_histogram(field: Array, offsets: Array, shape: tuple[int, ...]) -> Array:
     """The expected histogram if voxels are drawn independently.
 
     A pattern's chance is that of its first half times that of its second, so the sum over places
@@ -236,6 +247,7 @@ def _relaxed_histogram(voxels: list[Array]) -> Array:
         low, high = chances(rows[: len(rows) // 2]), chances(rows[len(rows) // 2 :])
         return jnp.matmul(high, low.T, precision="highest").ravel()
 
+    voxels = [lax.dynamic_slice(field, list(at), shape) for at in offsets]
     length = min(voxels[0].size, _RUN if jax.default_backend() == "cpu" else 256 * _RUN)
     whole = -(-voxels[0].size // length) * length
     runs = [pad_last(voxel.ravel(), whole, -1).reshape(-1, length) for voxel in voxels]

@@ -34,9 +34,9 @@ from .problem import Problem
 from .samplers import AbstractSampler
 from .steering.method import Steered
 
-_PROPOSALS = 600_000
+_PROPOSALS = 450_000
 """The budget of a level. Large ones need only their interfaces smoothed."""
-_FEWEST_STEPS, _MOST_STEPS, _MOST_COARSE_STEPS = 4, 40, 20
+_FEWEST_STEPS, _MOST_STEPS, _MOST_COARSE_STEPS = 3, 32, 15
 """The steps that this budget is held within. A coarse level need not converge fully."""
 _COOLING_RANGE = 1e-2
 """A level's last temperature over its first."""

@@ -110,5 +110,5 @@ def _grown(key: Array, period: Any, bias: Any, shape: tuple[int, ...]) -> Array:
         return field / field.std()
 
     return lax.fori_loop(
-        0, _ROUNDS[len(shape)], sharpen, noise.normal(noise.bit_pairs(key, shape)[0])
+        0, _ROUNDS[len(shape)], sharpen, noise.normal(noise.words(noise.seed_of(key), shape)[0])
     )

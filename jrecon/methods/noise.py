@@ -38,8 +38,8 @@ def seed_of(key: Array) -> Array:
 
 
 def derived(seed: Array, first: Any, second: Any) -> Array:
-    """Another seed for each pair of whole numbers."""
-    return jnp.stack(threefry(seed, *(jnp.asarray(n, jnp.uint32) for n in (first, second))))
+    """Another seed for each pair of whole numbers. The generator takes like seeds far apart."""
+    return seed + jnp.stack([jnp.asarray(n, jnp.uint32) for n in (first, second)])
 
 
 def words(seed: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -48,24 +48,19 @@ def words(seed: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     return threefry(seed, jnp.zeros_like(counters), counters)
 
 
-def rows_of_words(seed: Array, rows: int, length: int) -> tuple[Array, Array]:
-    """As `words`, in rows whose beginnings do not depend on their length."""
-    return threefry(seed, *(lax.broadcasted_iota(jnp.uint32, (rows, length), n) for n in (0, 1)))
+def rows_of_words(seed: Array, rows: int, length: int) -> Array:
+    """Rows whose beginnings do not depend on their length.
+
+    The loop keeps XLA from compiling a copy of the generator into each use of them.
+    """
+    counters = lax.iota(jnp.uint32, length)
+    return lax.map(lambda row: threefry(seed, row, counters)[0], lax.iota(jnp.uint32, rows))
 
 
 def integers(seed: Array, shape: tuple[int, ...], kind: type[np.unsignedinteger]) -> Array:
     """A random `uint8` or `uint16` for each place, several from each word."""
     rows = (*shape[:-1], -(-shape[-1] * np.dtype(kind).itemsize // 8))
     return jnp.stack(words(seed, rows), -1).view(kind).reshape(*shape[:-1], -1)[..., : shape[-1]]
-
-
-def bits_at(key: Array, counters: Array) -> tuple[Array, Array]:
-    """Two independent random `uint32` for each distinct counter."""
-    return threefry(seed_of(key), jnp.zeros_like(counters), counters)
-
-
-def bit_pairs(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    return words(seed_of(key), shape)
 
 
 def uniform(bits: Any) -> Any:

@@ -161,7 +161,7 @@ class Trim(AbstractStart):
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
         assert labels is not None
-        jitter = 0.05 * noise.uniform(noise.bit_pairs(key, labels.shape)[0])
+        jitter = 0.05 * noise.uniform(noise.words(noise.seed_of(key), labels.shape)[0])
 
         def field(cut: int) -> Array:
             inside = (labels == self.cuts.order[cut]).astype(jnp.float32)

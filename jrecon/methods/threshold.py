@@ -1,7 +1,6 @@
 """Cut fields into phases that hold exact numbers of voxels, without sorting the fields."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +11,8 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 
 from .._base import sharding
-from .._base.bits import columns
+from .._base.bits import pad_last
+from .._base.one_kernel import as_one_kernel
 
 FREE = -1
 """In an array of fixed voxels, a voxel that is not fixed."""
@@ -21,6 +21,8 @@ _NEWTON_PROBES = 10
 """After so many, a search that began at a guess goes on by bisection alone."""
 _SCATTERING = np.uint32(2654435769)
 """2**32 over the golden ratio. Times it, positions fall into an order that is spread evenly."""
+_RUN = 1024
+"""Voxels that a CPU compares at a time."""
 _TOP, _SIGN = np.uint32(2**32 - 1), np.uint32(2**31)
 
 
@@ -43,14 +45,16 @@ def lowest(field: Array, count: Any, level: Any = None) -> Array:
     standard normal field needs far fewer, given the `level` at which the cut is expected.
     """
     floats = jnp.issubdtype(field.dtype, jnp.floating)
-    field = field.astype(jnp.float32) if floats else field
+    field = lax.stop_gradient(field.astype(jnp.float32)) if floats else field
+    in_runs = jax.default_backend() == "cpu" and sharding.devices_for(len(field)) == 1
+    runs = pad_last(field.ravel(), -(-field.size // _RUN) * _RUN) if in_runs else None
 
     def is_below(cut: Array) -> Array:
-        # Without the barrier, XLA stores the two arrays below for all probes.
-        values, scattering, cut = lax.optimization_barrier((field, _SCATTERING, cut))
-        values = _ordered(values) if floats else values.astype(jnp.uint32)
-        places = lax.iota(jnp.uint32, field.size).reshape(field.shape) * scattering
-        return (values < cut[0]) | ((values == cut[0]) & (places < cut[1]))
+        return _is_below(field, lax.iota(jnp.uint32, field.size).reshape(field.shape), cut)
+
+    def count_below(cut: Array) -> Array:
+        marks = is_below(cut) if runs is None else _by_runs(runs, np.uint32(field.size), cut)[0]
+        return marks.sum(dtype=jnp.int32)
 
     def narrowed(search: _Search) -> _Search:
         low, high, below, guess, probes = search
@@ -62,7 +66,7 @@ def lowest(field: Array, count: Any, level: Any = None) -> Array:
                 (low[0] < hunch) & (hunch < high[0]) & (probes < _NEWTON_PROBES), hunch, value
             )
         cut = jnp.where(tied, jnp.stack([low[0], middle[1]]), jnp.stack([value, low[1]]))
-        found = _count(is_below(cut))
+        found = count_below(cut)
         if level is not None:
             guess = _value(value) + (count - found) / density
         moved, fits = jnp.stack([~tied, tied]), found <= count
@@ -82,11 +86,21 @@ def lowest(field: Array, count: Any, level: Any = None) -> Array:
     return is_below(search.low)
 
 
-def _count(marks: Array) -> Array:
-    if sharding.devices_for(len(marks)) == 1:
-        # Adding row to row is several times quicker than XLA's own sum over an axis.
-        marks = reduce(jnp.add, columns(marks.ravel(), False).astype(jnp.uint8))
-    return marks.sum(dtype=jnp.int32)
+def _is_below(values: Array, places: Array, cut: Array) -> Array:
+    values = _ordered(values) if values.dtype == jnp.float32 else values.astype(jnp.uint32)
+    return (values < cut[0]) | ((values == cut[0]) & (places * _SCATTERING < cut[1]))
+
+
+@as_one_kernel
+def _by_runs(values: Array, size: Array, cut: Array) -> tuple[Array]:
+    """Counts that add up to the voxels below a cut. XLA's own sum takes ten times as long."""
+
+    def add(counts: Array, first: Array) -> tuple[Array, None]:
+        run, places = lax.dynamic_slice(values, [first], [_RUN]), first + lax.iota("u4", _RUN)
+        return counts + (_is_below(run, places, cut) & (places < size)), None
+
+    firsts = jnp.arange(0, len(values), _RUN, np.uint32)
+    return (lax.scan(add, jnp.zeros(_RUN, jnp.int32), firsts)[0],)
 
 
 def _ordered(values: Array) -> Array:

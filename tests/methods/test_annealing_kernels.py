@@ -36,7 +36,7 @@ def test_both_kernels_take_the_same_decisions(key, moves, phases):
     energy = Annealing(proposals="uniform").build(target, (20, 22)).stages[-1].energy
     start, random = random_labels((20, 22), phases, 1), np.random.default_rng(0)
     proposals = Proposals(
-        energy.canvas.locate(random.integers(0, 440, (3000, 1 + (moves == "swap")))),
+        random.integers(0, 440, (3000, 1 + (moves == "swap")), "i4"),
         random.random(3000) > 0.1,
         random.integers(2**32, size=(3000, phases if moves == "flip" else 1), dtype="u4"),
         random.integers(phases, size=3000, dtype="i4") if moves == "balanced" else None,
@@ -153,7 +153,7 @@ def test_interface_candidates_follow_the_unlike_neighbours(room):
 
     @Kernel
     def every(image):
-        kinds = unlike_neighbours(image, np.int32([9, 11]), 0, None)
+        kinds = unlike_neighbours(image, image < 3, np.int32([9, 11]), 0, None)
         pool = Candidates(image.ravel(), kinds.ravel(), 3, (1, 5))
         return pool.sites(jax.numpy.arange(copies.sum(), dtype="i4")), pool.bounds
 

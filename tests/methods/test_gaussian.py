@@ -54,7 +54,10 @@ def test_noise_is_jaxs_threefry_and_normal(key):
     seed, counts = jnp.array([7, 11], jnp.uint32), jnp.arange(20, dtype=jnp.uint32)
     found = jnp.concatenate(noise.threefry(seed, counts[:10], counts[10:]))
     np.testing.assert_array_equal(found, threefry_2x32(seed, counts))
-    assert stats.kstest(noise.normal(noise.bit_pairs(key, (50_000,))[0]), "norm").pvalue > 0.01
+    assert (
+        stats.kstest(noise.normal(noise.words(noise.seed_of(key), (50_000,))[0]), "norm").pvalue
+        > 0.01
+    )
     assert np.isfinite(noise.normal(jnp.array([0, 2**32 - 1], jnp.uint32))).all()
 
 

@@ -6,94 +6,86 @@ takes reads alone, and is enough to reject them.
 """
 
 import functools
-from collections.abc import Callable
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._base.bits import bump, entry
+from ..._base.bits import bump, entry, take
 from ...descriptors.incremental import BinMoves
-from .energy import Move, Residuals, TrackedEnergy
+from .energy import Move, TrackedEnergy
 from .terms import TrackedTerm
 
-_UNROLL = 9
-"""Moves of a histogram that are priced in one turn of a loop: those of one 3 x 3 pattern."""
+
+class Ledger(NamedTuple):
+    """The residual of one term, as the serial kernel keeps it."""
+
+    counts: Array
+    slopes: Array
+    """Of a histogram: what one more count in each bin would cost, to first order."""
+
+    @classmethod
+    def of(cls, term: TrackedTerm, counts: Array) -> "Ledger":
+        return cls(counts, 2 * term.weight * term.exact(counts))
 
 
 def accept_or_reject(
-    energy: TrackedEnergy, residuals: Residuals, move: Move, limit: Array, probe: Array
-) -> tuple[Residuals, Array, Array, Array]:
-    """The residuals after a proposal, the labels of its best outcome, and whether that is taken.
+    energy: TrackedEnergy, ledgers: tuple[Ledger, ...], move: Move, limit: Array, probe: Array
+) -> tuple[tuple[Ledger, ...], Array, Array, Array]:
+    """The ledgers after a proposal, the labels of its best outcome, and whether that is taken.
 
     An outcome is taken if its cost is under its limit; of several, the one furthest under. Last
     comes the mean size of the costs, which is exact for a `probe`.
     """
-    terms, counts = energy.terms, list(residuals)
+    terms, books = energy.terms, list(ledgers)
     sparse = [term for term, change in enumerate(move.changes) if isinstance(change, BinMoves)]
-    dense = [term for term in range(len(counts)) if term not in sparse]
+    dense = [term for term in range(len(books)) if term not in sparse]
     options, alone = [], len(limit) == 1
     hopeful, size = jnp.array(True), jnp.float32(0)
     for outcome in range(len(limit)):
         changes = jax.tree.map(itemgetter(outcome), move.changes)
-        cost = sum(terms[t].cost(counts[t], changes[t]) for t in dense)
-        least = cost + sum(_linear_cost(terms[t], counts[t], changes[t]) for t in sparse)
+        cost = sum(terms[t].cost(books[t].counts, changes[t]) for t in dense)
+        least = cost + sum(_linear_cost(books[t].slopes, changes[t]) for t in sparse)
         hopeful = probe | (limit[outcome] >= least)
-        for term in sparse:
-            counts[term], more = _try(terms[term], counts[term], changes[term], hopeful)
+        for t in sparse:
+            books[t], more = _moved(terms[t], books[t], changes[t], 1, hopeful)
             cost += more
             if not alone:
-                counts[term] = _apply(counts[term], changes[term], -1, hopeful)
+                books[t], _ = _moved(terms[t], books[t], changes[t], -1, hopeful)
         size += abs(cost) / len(limit)
         options.append((jnp.where(hopeful, limit[outcome] - cost, -1), move.new[outcome], changes))
     best, new, changes = functools.reduce(_better, options)
     taken = best >= 0
-    for term in dense:
-        counts[term] += jnp.where(taken, changes[term], 0)
-    for term in sparse:
+    for t in dense:
+        books[t] = books[t]._replace(counts=books[t].counts + jnp.where(taken, changes[t], 0))
+    for t in sparse:
         # A lone outcome was left in place on trial.
         sign, wanted = (-1, hopeful & ~taken) if alone else (1, taken)
-        counts[term] = _apply(counts[term], changes[term], sign, wanted)
-    return tuple(counts), new, taken, size
+        books[t], _ = _moved(terms[t], books[t], changes[t], sign, wanted)
+    return tuple(books), new, taken, size
 
 
-def _slope(term: TrackedTerm, counts: Array, at: Array, offset: float) -> Array:
-    residual = entry(counts, at).astype(jnp.float32) - entry(term.rounding, at) + offset
-    return 2 * entry(term.weight, at) * residual
+def _linear_cost(slopes: Array, change: BinMoves) -> Array:
+    return jnp.sum(take(slopes, change.destinations) - take(slopes, change.sources))
 
 
-def _linear_cost(term: TrackedTerm, counts: Array, change: BinMoves) -> Array:
-    def add(move: Array, cost: Array) -> Array:
-        source, destination = (_slope(term, counts, entry(bins, move), 0) for bins in change)
-        return cost + (destination - source)
-
-    return lax.fori_loop(0, len(change.sources), add, jnp.float32(0), unroll=_UNROLL)
-
-
-def _try(term: TrackedTerm, counts: Array, change: BinMoves, wanted: Array) -> tuple[Array, Array]:
-    """Make the change if `wanted`, and add up its cost."""
-
-    def one(at: Array, step: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        counts = bump(state[0], at, step)
-        return counts, state[1] + step * _slope(term, counts, at, -step / 2)
-
-    return _each_bin(one, (counts, jnp.float32(0)), change, wanted)
-
-
-def _apply(counts: Array, change: BinMoves, sign: int, wanted: Array) -> Array:
-    return _each_bin(lambda at, step, counts: bump(counts, at, sign * step), counts, change, wanted)
-
-
-def _each_bin(
-    visit: Callable[[Array, int, Any], Any], state: Any, change: BinMoves, wanted: Array
-) -> Any:
+def _moved(
+    term: TrackedTerm, ledger: Ledger, change: BinMoves, sign: int, wanted: Array
+) -> tuple[Ledger, Array]:
+    """Make the change if `wanted`, or with a `sign` of -1 undo it, and add up its cost."""
+    state = ledger, jnp.float32(0)
     # One write per turn, and reads only after it: otherwise XLA copies the histogram each turn.
-    for bins, step in zip(change, (-1, 1), strict=True):
+    for bins, step in zip(change, (-sign, sign), strict=True):
 
         def turn(move: Array, state: Any, bins: Array = bins, step: int = step) -> Any:
-            return visit(entry(bins, move), step, state)
+            (counts, slopes), cost = state
+            at = entry(bins, move)
+            counts, weight = bump(counts, at, step), entry(term.weight, at)
+            slope = 2 * weight * (entry(counts, at).astype(jnp.float32) - entry(term.rounding, at))
+            slopes = lax.dynamic_update_index_in_dim(slopes, slope, at.astype(jnp.uint32), 0)
+            return Ledger(counts, slopes), cost + (step * slope - weight)
 
         state = lax.fori_loop(0, jnp.where(wanted, len(bins), 0), turn, state)
     return state

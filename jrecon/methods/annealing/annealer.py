@@ -15,14 +15,14 @@ from .blocked import apply_in_blocks
 from .candidates import Candidates, unlike_neighbours
 from .energy import Residuals, TrackedEnergy
 from .heat import CLOSING, Heat, Totals
-from .proposals import DRAWS, Proposals, first_visits
+from .proposals import DRAWS, Proposals, first_visits, random_words
 from .pull import Pull
 from .serial import apply_serially
 from .slabs import Part
 
 _FIRST_HEAT = np.float32(0.01)
 """The first temperature over the typical change in energy. Hotter starts only cost time."""
-_ODDS = 1, 2, 3
+_ODDS = 1, 4, 8
 """Of being drawn, for a voxel with one neighbour of another phase, with two, and with more."""
 
 
@@ -78,7 +78,7 @@ class Annealer(eqx.Module):
         drawn = self._draw(noise.derived(state.seed, state.step, part.number), image, part, count)
         totals = Totals.zero(state.residuals, energy.phases)
         if pull is not None:
-            plane, *rest = (drawn.sites[:, 0] // energy.canvas.strides).astype(np.int32).T
+            plane, *rest = jnp.unravel_index(drawn.sites[:, 0], image.shape)
             places = [plane + part.first - self.halo, *rest]
             gains, shortfall = pull.for_part(places, image[plane, *rest], drawn.labels, share)
             # The close of a step is left to bring the fractions back.
@@ -130,22 +130,24 @@ class Annealer(eqx.Module):
 
     def _draw(self, seed: Array, image: Array, part: Part, count: Array) -> Proposals:
         energy, labels = self.energy, image[self.halo : len(image) - self.halo]
-        weights, odds = jnp.ones_like(labels), (1,)
+        planes, free = np.arange(len(labels), dtype=np.int32), jnp.ones(labels.shape, bool)
+        if self.halo:
+            free &= (planes < part.planes).reshape(-1, *(1,) * (image.ndim - 1))
+        if self.free is not None:
+            free &= jnp.take(self.free, part.first + planes, 0, mode="clip")
+        if energy.constraint is not None:
+            free &= energy.constraint.movable(labels)
+        kinds, odds = free.astype(np.int8), (1,)
         if self.interface:
             margin = None if energy.periodic else energy.phases
-            weights = unlike_neighbours(image, energy.canvas.sides, self.halo, margin)
+            kinds = unlike_neighbours(image, free, energy.canvas.sides, self.halo, margin)
             odds = energy.constraint.odds if energy.constraint else _ODDS
             odds = tuple(min(one, (2**31 - 1) // labels.size) for one in odds[: image.ndim])
-        planes = np.arange(len(labels), dtype=np.int32)
-        if self.halo:
-            weights *= (planes < part.planes).reshape(-1, *(1,) * (image.ndim - 1))
-        if self.free is not None:
-            weights *= jnp.take(self.free, part.first + planes, 0, mode="clip")
-        if energy.constraint is not None:
-            weights *= energy.constraint.movable(labels)
-        pool = Candidates(labels.ravel(), weights.ravel(), energy.phases, odds)
-        drawn = DRAWS[self.moves](seed, pool, self.drawn, count)
+        pool = Candidates(labels.ravel(), kinds.ravel(), energy.phases, odds)
+        outcomes = energy.phases if self.moves == "flip" else 1
+        words = random_words(seed, outcomes, self.drawn, spread=self.interface)
+        drawn = DRAWS[self.moves](*words, pool, count)
         if self.moves == "swap" and not self.interface:
             drawn = first_visits(drawn, labels.size)
         before = self.halo * math.prod(image.shape[1:])
-        return drawn._replace(sites=energy.canvas.locate(drawn.sites + before))
+        return drawn._replace(sites=drawn.sites + before)

@@ -52,12 +52,13 @@ def apply_in_blocks(
         image, owners, (residuals, surplus, typical, counts, shortfall), done = state
         numbers = jnp.where(turn < 0, ~turn * size, done) + number
         own = jax.tree.map(lambda x: x.at[numbers].get(mode="clip"), proposals)
-        places, valid, allowance, labels, gains = own
+        sites, valid, allowance, labels, gains = own
         left, taken_up = count - numbers, jnp.where(turn < 0, 0, width(count - done))
-        footprint = jax.vmap(energy.footprint)(places)
+        footprint = jax.vmap(energy.footprint)(sites)
         moves = jax.vmap(lambda *one: energy.propose_on(image, residuals, *one))(footprint, labels)
         wanted = valid & (left > 0) & (number < taken_up)
         owners = owners.at[footprint.positions].min(jnp.where(wanted, number, size)[:, None])
+        places = energy.canvas.locate(sites)
         seen = jax.vmap(jax.vmap(lambda one: energy.canvas.around(one, energy.seen)))(places)
         real = wanted & (owners[seen].min((1, 2)) >= number) & moves.allowed.any(-1)
         limits = jnp.where(real[:, None] & moves.allowed, heat.at(typical) * allowance, -jnp.inf)

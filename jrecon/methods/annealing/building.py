@@ -23,6 +23,8 @@ _VOXELS_PER_PROPOSAL = 8
 """In one step. Candidates are listed once for each, and grow stale as the interface moves."""
 _SHARED_ROOM = 2**18
 """Voxels, up to which a coarse level works in the finest one's array, to share its kernel."""
+_UNCUT_SIDE = 64
+"""The default lags fit a level of this side. A smaller one that cuts them has its own kernel."""
 _ROOM_UNIT = {2: 64, 3: 32}
 """Sides are rounded up to a multiple of this, so that like shapes share their kernel."""
 _LARGEST_BLOCK = 256
@@ -113,7 +115,8 @@ def _shared_room(
 
     Each step passes over the whole array, so it pays only while that is little work.
     """
-    finer = problem.final_shape or problem.shape
+    cut = min(problem.shape) < _UNCUT_SIDE and 2 * reach.max() + 1 >= min(problem.shape)
+    finer = problem.shape if cut else problem.final_shape or problem.shape
     limit = _SHARED_ROOM if slabs.count == 1 else 2 ** len(finer) * problem.size
     while math.prod(finer) > limit and finer > problem.shape:
         finer = tuple(-(-side // 2) for side in finer)

@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base.bits import WORD, pack, pad_last, running_counts, select, take
-from ...descriptors.counting import stored
 
 
 class Candidates:
     """Voxels ranked by phase, then by kind, and then by position, with one bit for each.
 
     A voxel of the flat `labels` whose kind is k > 0 has `odds[k - 1]` ranks in a row. Any higher
-    kind counts as the last, and kind 0 is no candidate.
+    kind counts as the last, and any lower one is no candidate.
     """
 
     def __init__(self, labels: Array, kinds: Array, phases: int, odds: tuple[int, ...]) -> None:
@@ -24,9 +23,9 @@ class Candidates:
 
         def marks(values: Array, wanted: range) -> Array:
             rows = pad_last(values, WORD * self._rows).reshape(-1, WORD)
-            return pack(rows == np.array(wanted, np.uint8)[:, None, None], -1)
+            return pack(rows == np.array(wanted, values.dtype)[:, None, None], -1)
 
-        of_kind = marks(stored(jnp.minimum(kinds, len(odds))), range(1, len(odds) + 1))
+        of_kind = marks(jnp.minimum(kinds, len(odds)), range(1, len(odds) + 1))
         self._words = (marks(labels, range(phases))[:, None] & of_kind).ravel()
         self._before = running_counts(self._words)
         self._firsts = self._before[:: self._rows]
@@ -44,10 +43,13 @@ class Candidates:
         return jnp.minimum(lax.rem(word, np.int32(self._rows)) * WORD + bit, self._size - 1)
 
 
-def unlike_neighbours(image: Array, sides: Array, halo: int, margin: int | None) -> Array:
+def unlike_neighbours(
+    image: Array, free: Array, sides: Array, halo: int, margin: int | None
+) -> Array:
     """For the planes between the halos: how many face neighbours of a voxel are of another phase.
 
-    The canvas has these `sides`, and may fill only a corner of the `image`.
+    It is negative where the voxel is not `free`. The canvas has these `sides`, and may fill only a
+    corner of the `image`.
     """
     own = image[halo : len(image) - halo]
     lines = [np.arange(-1, length + 1, dtype=np.int32) for length in own.shape]
@@ -69,4 +71,4 @@ def unlike_neighbours(image: Array, sides: Array, halo: int, margin: int | None)
             count += other != own if margin is None else (other != own) & (other != margin)
         return count, None
 
-    return lax.scan(add, jnp.zeros_like(own), jnp.asarray(corners))[0]
+    return lax.scan(add, jnp.where(free, np.int8(0), np.int8(-8)), jnp.asarray(corners))[0]

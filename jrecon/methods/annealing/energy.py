@@ -96,15 +96,14 @@ class TrackedEnergy(eqx.Module):
         pairs = zip(self.terms, residuals, strict=True)
         return jnp.stack([(t.unit * abs(t.exact(x))).max() for t, x in pairs]).max()
 
-    def footprint(self, places: Array) -> Footprint:
-        """Where a proposal at `places` (voxels, ndim) writes and reads."""
-
-        around = jax.vmap(self.canvas.around, (0, None))
+    def footprint(self, positions: Array) -> Footprint:
+        """Where a proposal for the voxels at these flat `positions` writes and reads."""
+        places, around = self.canvas.locate(positions), jax.vmap(self.canvas.around, (0, None))
         stencils = [None if steps is None else around(places, steps) for steps in self.stencils]
         neighbourhoods = None
         if self.constraint is not None:
             neighbourhoods = jax.vmap(partial(self.constraint.neighbourhood, self.canvas))(places)
-        return Footprint(places.sum(-1).astype(jnp.int32), stencils, neighbourhoods)
+        return Footprint(positions, stencils, neighbourhoods)
 
     def propose(
         self, read: Callable[[Array], Array], footprint: Footprint, label: Array | None

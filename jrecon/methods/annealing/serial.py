@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ..._base.bits import bump, entry, pack, pad_last, take, unpack
 from ..._base.one_kernel import as_one_kernel
-from .acceptance import accept_or_reject
+from .acceptance import Ledger, accept_or_reject
 from .energy import Footprint, TrackedEnergy
 from .heat import Heat, Totals, allowances, gained, imbalance, imbalance_price
 from .proposals import Proposals
@@ -32,9 +32,11 @@ def apply_serially(
     proposals = proposals._replace(chances=allowances(proposals.chances))
     heat = heat._replace(probes=jnp.int32(0) if heat.probes is None else heat.probes)
     first = energy.footprint(entry(proposals.sites, jnp.maximum(heat.probes - 1, 0)))
+    totals = totals._replace(residuals=tuple(map(Ledger.of, energy.terms, totals.residuals)))
     start = pack(rows, -1, bits, jnp.uint8), totals, first
     # Decisions have no derivative, and the loop would not pass one.
     packed, totals = _loop(*lax.stop_gradient((energy, start, proposals, heat, count)))
+    totals = totals._replace(residuals=tuple(ledger.counts for ledger in totals.residuals))
     made = unpack(packed, bits).ravel()[: image.size]
     return jnp.where(image == energy.phases, image, made), totals
 

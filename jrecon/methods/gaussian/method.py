@@ -123,7 +123,8 @@ def gaussian_field(key: Array, amplitude: Array, grid: tuple[int, ...]) -> Array
     row, column = row[..., None], np.arange(columns, dtype=np.uint32)
     paired = column * 2 % grid[-1] == 0
     counters = jnp.where(paired, np.minimum(row, mirror), row) * columns + column
-    real, imaginary = (noise.normal(bits) * amplitude for bits in noise.bits_at(key, counters))
+    words = noise.threefry(noise.seed_of(key), jnp.zeros_like(counters), counters)
+    real, imaginary = (noise.normal(bits) * amplitude for bits in words)
     real *= jnp.where(paired, np.sqrt(np.where(row == mirror, 2, 1), dtype=np.float32), 1)
     imaginary *= jnp.where(paired, np.sign(mirror.astype(int) - row).astype(np.float32), 1)
     return irfftn(lax.complex(real, imaginary), grid)

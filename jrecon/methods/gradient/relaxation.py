@@ -29,7 +29,7 @@ def first_logits(problem: Problem, key: Array, labels: Array | None) -> Array:
     else:
         logits = _CONFIDENCE * one_hot(labels, problem.phases).astype(jnp.float32)
     logits = logits[1:] - logits[:1] if problem.phases == 2 else logits
-    return logits + _NOISE * noise.normal(noise.bit_pairs(key, logit_shape(problem))[0])
+    return logits + _NOISE * noise.normal(noise.words(noise.seed_of(key), logit_shape(problem))[0])
 
 
 def probabilities(problem: Problem, logits: Array) -> Array:

@@ -26,7 +26,7 @@ _BUMP_RADIUS = 0.9
 """Under one cell, so that no bump reaches beyond the neighbouring cells."""
 _RUN = 2**9
 """Points whose neighbouring seeds stay in a CPU's cache."""
-_CALL, _MOST_CALLS = 2**13, 32
+_CALL, _MOST_CALLS = 2**15, 32
 """The points of one call of the kernel, unless that would make more calls than so many."""
 _FEWEST_CELLS = 2**14
 """That the kernel has room for. The fit's lattice and those of most samples have fewer."""

@@ -36,7 +36,7 @@ _COARSEST_SIDE, _SMALLEST_SIDE = 16, 4
 """The shortest side of a level: by default, and if the user gives the number of levels."""
 _TERNARY_PROPOSALS, _FEWEST_TERNARY_STEPS = 1_200_000, 45
 """The default budget of a large ternary level."""
-_TIGHTER = 0.75
+_TIGHTER = 0.8
 """Moves at corners mend the largest error first, so the usual tolerance would stop too early."""
 _MOST_GRAY = 0.8
 """A level with a larger share of gray decides too little to be worth its time."""
@@ -57,7 +57,7 @@ class StablePhase(AbstractMethod):
     Args:
         method: the annealing that runs at each level. It must use swaps. On a large ternary level,
             its default budget is cut to 1.2 million proposals, but not below 45 steps. On
-            the finest, its default tolerance is a quarter tighter.
+            the finest, its default tolerance is a fifth tighter.
         levels: how many, the finest included. Sides must divide by 2 ** (levels - 1). By default,
             as many as divide them, keep them at 16 or more, and leave a fifth of a level decided.
     """

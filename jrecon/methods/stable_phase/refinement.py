@@ -62,9 +62,7 @@ class Refinement(AbstractStart):
             zero = lowest(jnp.where(gray, np.inf, score), self.zeros)
             one = lowest(jnp.where(gray | zero, np.inf, -score), self.ones)
             dealt = jnp.where(zero, 0, jnp.where(one, 1, GRAY))
-        for axis in reversed(range(coarse.ndim)):
-            coarse = jnp.repeat(coarse, 2, axis)
-        return coarse.ravel().at[sites].set(dealt.astype(np.uint8)).reshape(shape)
+        return ternary.doubled(coarse).ravel().at[sites].set(dealt.astype(np.uint8)).reshape(shape)
 
     def _can_share(self, devices: int) -> bool:
         return False

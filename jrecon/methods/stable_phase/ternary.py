@@ -25,6 +25,15 @@ def coarsen(labels: Array) -> Array:
     return parent(blocks, tuple(range(1, blocks.ndim, 2)))
 
 
+def doubled(coarse: Array) -> Array:
+    """Each byte as a block of two along every axis."""
+    # Pairs along the last axis are made as words, which XLA vectorises.
+    fine = (coarse.astype(np.uint16) * 0x101).view(np.uint8)
+    for axis in reversed(range(coarse.ndim - 1)):
+        fine = jnp.repeat(fine, 2, axis)
+    return fine
+
+
 def children(coarse: Any, count: int) -> Any:
     """Flat positions (count, 2**ndim), one level down, of the children of the gray voxels."""
     strides = np.cumprod([1, *(2 * side for side in coarse.shape[:0:-1])])[::-1].astype(np.int32)
@@ -56,9 +65,7 @@ class MixedBlocks(AbstractConstraint):
             bits = ((sums > 0) & (sums < size - 1)) + np.uint8(2) * ((sums > 1) & (sums < size))
         else:
             bits = np.uint8(7) * ((sums != 0) & (sums != size))
-        for axis in reversed(range(labels.ndim)):
-            bits = jnp.repeat(bits, 2, axis)
-        return (bits >> labels) & 1 != 0
+        return (doubled(bits) >> labels) & 1 != 0
 
     def neighbourhood(self, canvas: Canvas, place: Array) -> Array:
         strides = canvas.strides
