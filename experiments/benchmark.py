@@ -16,8 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
-from common import KEY, berea, command, machine, race, s2_errors, table, timed
-from common import reference as load
+from common import KEY, berea, command, machine, race, reference as load, s2_errors, table, timed
 
 import jrecon
 from jrecon._base.errors import format_shape

@@ -32,3 +32,10 @@ def random_labels(shape, phases, seed, block=1):
     """Random labels, constant over blocks of the given side."""
     labels = np.random.default_rng(seed).integers(0, phases, shape, np.uint8)
     return labels[np.ix_(*(np.arange(side) // block for side in shape))]
+
+
+def coarsen(labels):
+    """Halve each side. A block that is not all of one label becomes gray, which is 2."""
+    blocks = np.reshape(labels, [length for side in labels.shape for length in (side // 2, 2)])
+    within = tuple(range(1, blocks.ndim, 2))
+    return np.where(blocks.min(within) == blocks.max(within), blocks.min(within), 2)

@@ -14,7 +14,7 @@ from .._base.compiling import Kernel
 from .._base.errors import InputError
 from .._base.fingerprint import fingerprint
 from .._base.image import Image
-from .._base.labels import UNKNOWN, one_hot
+from .._base.labels import one_hot
 from .._base.tracing import join_arrays, split_arrays, untraced
 from ..descriptors import TwoPoint, lags
 from ..descriptors.base import AbstractDescriptor, Slice, Tally, check_mask
@@ -224,12 +224,8 @@ def pooled_tally(
 
 def _measured(descriptor: AbstractDescriptor, image: Image, periodic: bool) -> tuple[Any, Any]:
     """The hits and the trials."""
-    if image.labels.size <= _HOST_VOXELS:
-        known, labels = image.mask, image.labels
-        labels = labels if known is None else np.where(known, labels, np.uint8(UNKNOWN))
-        hits = descriptor._counts_on_host(labels, len(image.values), periodic)
-        if hits is not None:
-            return hits, descriptor._trials_on_host(hits, known, image.shape, periodic)
+    if image.labels.size <= _HOST_VOXELS and (tally := descriptor._tally_on_host(image, periodic)):
+        return tally
     with untraced(descriptor):
         return _tally.on(image.labels.size)(
             descriptor, image.labels, image.mask, len(image.values), periodic

@@ -10,8 +10,7 @@ import click
 from click.core import ParameterSource
 
 from .._base.errors import InputError
-from . import constants as flags
-from . import options
+from . import constants as flags, options
 from .progress import progress_bar
 from .terminal import print_json, say
 

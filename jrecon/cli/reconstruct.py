@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from .._base.errors import InputError, format_shape, output_shape
-from . import cluster, methods, options
-from . import constants as flags
+from . import cluster, constants as flags, methods, options
 from .options import FILE
 from .outputs import Outputs
 from .progress import progress_bar

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from .._base.compiling import Kernel
 from .._base.errors import InputError, format_shape, warn
+from .._base.image import Image
 from .._base.tracing import is_traced, numpy_for, usual_promotion
 from .counting import is_crisp, ratio
 from .panels import Curve, Panel, is_cubic
@@ -92,14 +93,8 @@ class AbstractDescriptor(eqx.Module):
             periodic: whether the image wraps round at its borders.
         """
 
-    def _counts_on_host(self, labels: np.ndarray, phases: int, periodic: bool) -> np.ndarray | None:
-        """The hits of `tally` in NumPy, if it knows them. Labels may be `UNKNOWN`."""
-        return None
-
-    def _trials_on_host(
-        self, hits: np.ndarray, known: np.ndarray | None, shape: tuple[int, ...], periodic: bool
-    ) -> np.ndarray | None:
-        """The trials that go with those."""
+    def _tally_on_host(self, image: Image, periodic: bool) -> tuple[Any, Any] | None:
+        """The hits and the trials of `tally` in NumPy, if it knows them."""
         return None
 
     def _gradient_bytes(self, phases: int) -> float:

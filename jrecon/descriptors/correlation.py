@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._base.errors import InputError, check_choice
+from .._base.image import Image
 from .._base.tracing import usual_promotion
 from . import host_counts, lags, spectral
 from .base import AbstractDescriptor, Slice, Tally, without_padding
@@ -116,24 +118,22 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
         trials = jnp.asarray(closed_form(shape, self.max_lag, periodic))
         return Tally(sums(self.select(indicators)), trials)
 
-    def _counts_on_host(self, labels: np.ndarray, phases: int, periodic: bool) -> np.ndarray | None:
-        chosen = self.phases or range(phases)
-        if self.directions == "map" and labels.size <= _HOST_MAP:
-            return host_counts.pair_map(labels, chosen, self.max_lag, periodic)
-        if self.directions not in _LINES:
-            return None
-        offsets = self.lag_vectors(labels.ndim)[0][..., 0, :]
-        return np.where(self.used, host_counts.pair_counts(labels, chosen, offsets, periodic), 0)
+    def _tally_on_host(self, image: Image, periodic: bool) -> tuple[Any, Any] | None:
+        def counts(marks: np.ndarray) -> np.ndarray:
+            if self.directions == "map":
+                return host_counts.pair_map(marks, self.max_lag, periodic)
+            return host_counts.pair_counts(
+                marks, self.lag_vectors(image.ndim)[0][..., 0, :], periodic
+            )
 
-    def _trials_on_host(
-        self, hits: np.ndarray, known: np.ndarray | None, shape: tuple[int, ...], periodic: bool
-    ) -> np.ndarray | None:
-        if known is None:
-            return self.trials(shape, periodic)
-        inside = dataclasses.replace(self, phases=1)._counts_on_host(
-            known.astype("u1"), 2, periodic
-        )
-        return None if inside is None else inside[0, 0]
+        if self.directions == "radial" or (
+            self.directions == "map" and image.labels.size > _HOST_MAP
+        ):
+            return None
+        hits = counts(host_counts.marks_of(image, self.phases)) * self.used
+        if image.mask is None:
+            return hits, self.trials(image.shape, periodic)
+        return hits, counts(image.mask[None])[0, 0]
 
     def _gradient_bytes(self, phases: int) -> float:
         return 35 * len(self.phases or range(phases)) ** 2

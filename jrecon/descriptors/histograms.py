@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from .._base.bits import pad_last
 from .._base.errors import InputError, check_choice, check_integer, format_shape
+from .._base.image import Image
 from .._base.tracing import plain_number
 from . import host_counts, lags
 from .base import AbstractDescriptor, Slice, Tally
@@ -126,15 +127,11 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
         corners = self._grid(ndim, np.arange(self.size)).reshape(self.size**2, -1, ndim)
         return (corners - corners.min(0)).swapaxes(0, 1)
 
-    def _counts_on_host(self, labels: np.ndarray, phases: int, periodic: bool) -> np.ndarray | None:
-        chosen, corners = self.phases or range(phases), self._corners(labels.ndim)
-        hits = host_counts.pattern_counts(labels, chosen, corners, periodic)
-        return hits.reshape(len(hits), -1, len(self.strides), hits.shape[-1])
-
-    def _trials_on_host(
-        self, hits: np.ndarray, known: np.ndarray | None, shape: tuple[int, ...], periodic: bool
-    ) -> np.ndarray | None:
-        return hits[0].sum(-1, keepdims=True)
+    def _tally_on_host(self, image: Image, periodic: bool) -> tuple[Any, Any]:
+        marks = host_counts.marks_of(image, self.phases).view(np.int8) - ~host_counts.known(image)
+        hits = host_counts.pattern_counts(marks, self._corners(image.ndim), periodic)
+        hits = hits.reshape(len(hits), -1, len(self.strides), hits.shape[-1])
+        return hits, hits[0].sum(-1, keepdims=True)
 
     def tally(self, indicators: Array, mask: Array | None, periodic: bool) -> Tally:
         shape, bins = indicators.shape[1:], 2 ** (self.size**2)

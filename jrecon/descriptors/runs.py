@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._base.errors import check_choice
+from .._base.image import Image
 from . import host_counts, lags
 from .base import AbstractDescriptor, Slice, Tally
 from .correlation import two_point
@@ -48,20 +49,15 @@ class _AbstractRuns(AbstractLagged, AbstractIncrementalDescriptor):
     def _padded(self, counts: Array) -> Array:
         return counts if self.used.all() else jnp.where(self.used, counts, 0)
 
-    def _trials_on_host(
-        self, hits: np.ndarray, known: np.ndarray | None, shape: tuple[int, ...], periodic: bool
-    ) -> np.ndarray | None:
-        if known is None:
-            return self.trials(shape, periodic)
-        lines = self._line(len(shape), self._ends)
-        counts = host_counts.run_counts(known.astype(np.uint8), [1], lines, periodic, False)
-        return counts[..., self._ends :]
-
-    def _counts_on_host(self, labels: np.ndarray, phases: int, periodic: bool) -> np.ndarray | None:
-        chosen, lines = self.phases or range(phases), self._line(labels.ndim, self._ends)
-        counts = host_counts.run_counts(labels, chosen, lines, periodic, bool(self._ends))
+    def _tally_on_host(self, image: Image, periodic: bool) -> tuple[Any, Any]:
+        marks, lines = host_counts.marks_of(image, self.phases), self._line(image.ndim, self._ends)
+        ends = host_counts.known(image) & ~marks if self._ends else None
+        counts = host_counts.run_counts(marks, lines, periodic, ends)
         counts[..., : 2 * self._ends] = 0
-        return np.where(self.used, counts[..., self._ends :], 0)
+        hits = counts[..., self._ends :] * self.used
+        if image.mask is None:
+            return hits, self.trials(image.shape, periodic)
+        return hits, host_counts.run_counts(image.mask[None], lines, periodic)[..., self._ends :]
 
     def _gradient_bytes(self, phases: int) -> float:
         return 40 * math.sqrt(lags.longest(self.max_lag) + 1) + 10 * phases

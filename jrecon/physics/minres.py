@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,44 +48,50 @@ class AbstractSystem(abc.ABC):
         """The best estimate of the total flux, and what leaks from each layer along axis 0."""
 
 
-class _Scalars(NamedTuple):
-    norms: Any
-    cosines: Any
-    sines: Any
-    residual: Any
-
-
-class _State(NamedTuple):
-    """As in algorithm 4.1 of Elman, Silvester and Wathen; pairs hold the last two values."""
-
-    solution: Vector
-    lanczos: tuple[Vector, Vector]
-    preconditioned: Vector
-    directions: tuple[Vector, Vector]
-    scalars: _Scalars
-
-
 def solve(system: AbstractSystem, control: Control) -> tuple[float, Ending, Vector]:
-    """The flux, how the solve ended, and the solution in NumPy."""
-    (tolerance, limit, progress), state, first = control, _first_state(system), None
-    flux, error, steps = math.inf, math.inf, 0
-    # The first step only preconditions the load.
-    for steps in range(limit + 1):
-        state = _step(system, state, np.bool_(steps == 0))
-        residual = abs(float(state.scalars.residual))
-        first = first or residual
+    """The flux, how the solve ended, and the solution."""
+    (tolerance, limit, progress), iterates = control, _iterates(system)
+    (solution, first), flux, error, steps = next(iterates), math.inf, math.inf, 0
+    residual = first
+    while True:
         if 0 < residual < first:
             progress(min(math.log(residual / first) / math.log(0.1 * tolerance), 1))
-        if residual**2 > tolerance**2 * flux and steps < limit and flux > 0:
-            continue
-        flux, leaks = _measure(system, state.solution)
-        if flux > 0:
-            passing = np.cumsum(np.append(0, leaks), dtype=float)
-            error = max(np.ptp(passing) / flux, residual / math.sqrt(flux))
-            if error <= tolerance or not residual > _HOPELESS * tolerance * math.sqrt(flux):
-                break
-    ending = Ending(bool(error <= tolerance), steps, float(error))
-    return float(flux), ending, state.solution
+        if residual**2 <= tolerance**2 * flux or steps == limit or not flux > 0:
+            unbalanced = _combine((1, system.load), (-1, system.apply(solution)))
+            flux, leaks = system.flows(solution, unbalanced)
+            if flux > 0:
+                passing = np.cumsum(np.append(0, leaks), dtype=float)
+                error = max(np.ptp(passing) / flux, residual / math.sqrt(flux))
+            hopeless = flux > 0 and not residual > _HOPELESS * tolerance * math.sqrt(flux)
+            if error <= tolerance or hopeless or steps == limit:
+                return float(flux), Ending(bool(error <= tolerance), steps, float(error)), solution
+        (solution, residual), steps = next(iterates), steps + 1
+
+
+def _iterates(system: AbstractSystem) -> Iterator[tuple[Vector, Any]]:
+    """Ever better solutions, and their residuals: algorithm 4.1 of Elman, Silvester and Wathen."""
+
+    def preconditioned(vector: Vector) -> tuple[Vector, Any]:
+        image = system.precondition(vector)
+        return image, np.sqrt(np.maximum(dot(image, vector), 1e-36))
+
+    lanczos, (basis, norm) = system.load, preconditioned(system.load)
+    solution = earlier = older = old = tuple(np.zeros(x.shape, np.float32) for x in lanczos)
+    before, residual, (c0, c1), (s0, s1) = 1, norm, (1, 1), (0, 0)
+    while True:
+        yield solution, float(abs(residual))
+        image = system.apply(basis)
+        delta = dot(image, basis) / norm**2
+        terms = (1 / norm, image), (-delta / norm, lanczos), (-norm / before, earlier)
+        earlier, lanczos = lanczos, _combine(*terms)
+        del image, terms
+        following, after = preconditioned(lanczos)
+        a0, a2, a3 = c1 * delta - c0 * s1 * norm, s1 * delta + c0 * c1 * norm, s0 * norm
+        a1 = np.hypot(a0, after)
+        (c0, c1), (s0, s1) = (c1, a0 / a1), (s1, after / a1)
+        older, old = old, _combine((1 / (norm * a1), basis), (-a3 / a1, older), (-a2 / a1, old))
+        solution, residual = _combine((1, solution), (c1 * residual, old)), -s1 * residual
+        basis, before, norm = following, norm, after
 
 
 def dot(first: Vector, second: Vector) -> Any:
@@ -97,56 +103,3 @@ def dot(first: Vector, second: Vector) -> Any:
 def _combine(*terms: tuple[Any, Vector]) -> Vector:
     scaled = ([factor * part for part in vector] for factor, vector in terms)
     return tuple(functools.reduce(operator.iadd, parts) for parts in zip(*scaled, strict=True))
-
-
-def _first_state(system: AbstractSystem) -> _State:
-    def zeros() -> Vector:
-        return tuple(np.zeros(part.shape, np.float32) for part in system.load)
-
-    scalars = (np.array(x, np.float32) for x in ([1, 1], [1, 1], [0, 0], 0))
-    return _State(zeros(), (zeros(), zeros()), zeros(), (zeros(), zeros()), _Scalars(*scalars))
-
-
-def _step(system: AbstractSystem, state: _State, first: np.bool_) -> _State:
-    solution, last, basis, (older, old), scalars = state
-    lanczos, delta = _extend(system, last, basis, scalars.norms, first)
-    preconditioned = system.precondition(lanczos)
-    vectors = solution, older, old, basis, lanczos, preconditioned
-    solution, direction, scalars = _update(vectors, scalars, delta, first)
-    return _State(solution, (last[1], lanczos), preconditioned, (old, direction), scalars)
-
-
-def _extend(
-    system: AbstractSystem, last: tuple[Vector, Vector], basis: Vector, norms: Any, first: Any
-) -> tuple[Vector, Any]:
-    """The next Lanczos vector, and its entry on the diagonal."""
-    (older, old), (before, norm), image = last, norms, system.apply(basis)
-    delta = dot(image, basis) / norm**2
-    lanczos = _combine(
-        (1 / norm, image),
-        (-delta / norm, old),
-        (-norm / before, older),
-        (first.astype(np.float32), system.load),
-    )
-    return lanczos, delta
-
-
-def _update(
-    vectors: tuple[Vector, ...], scalars: _Scalars, delta: Any, first: Any
-) -> tuple[Vector, Vector, _Scalars]:
-    """The next solution and direction."""
-    solution, older, old, basis, lanczos, preconditioned = vectors
-    (_, norm), (c0, c1), (s0, s1), residual = scalars
-    after = np.sqrt(np.maximum(dot(preconditioned, lanczos), 1e-36))
-    a0 = c1 * delta - c0 * s1 * norm
-    a1 = np.hypot(a0, after)
-    a2, a3 = s1 * delta + c0 * c1 * norm, s0 * norm
-    cosine, sine = np.where(first, 1, a0 / a1), np.where(first, 0, after / a1)
-    direction = _combine((1 / (norm * a1), basis), (-a3 / a1, older), (-a2 / a1, old))
-    pairs = (np.stack(pair) for pair in ([norm, after], [c1, cosine], [s1, sine]))
-    scalars = _Scalars(*pairs, residual=np.where(first, after, -sine * residual))
-    return _combine((1, solution), (cosine * residual, direction)), direction, scalars
-
-
-def _measure(system: AbstractSystem, solution: Vector) -> tuple[Any, Any]:
-    return system.flows(solution, _combine((1, system.load), (-1, system.apply(solution))))

@@ -8,6 +8,7 @@ potential in a window.
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -64,13 +65,17 @@ def respond(pores: np.ndarray, sizes: np.ndarray, probes: Sequence[Probe]) -> Re
     for tile in _tiles(pores.shape):
         blocks = tuple(slice(part.start // 2, -(-part.stop // 2)) for part in tile)
         paths = _paths(pores[tile], sizes, sorted({probe.axis for probe in probes}))
-        jobs = {n: (paths[one.axis], one) for n, one in enumerate(probes) if one.axis in paths}
-        assemblies = list({(own, probe.flow) for own, probe in jobs.values()})
-        on_all_cores(lambda job: job[0].network(job[1]), assemblies)
-        found = on_all_cores(lambda job: job[0].respond(job[1]), list(jobs.values()))
-        for place, (value, gains) in zip(jobs, found, strict=True):
-            values[place] += value * pores[tile].size / pores.size
-            slopes[(*blocks, place)] = gains
+        asked = {n: probe for n, probe in enumerate(probes) if probe.axis in paths}
+        # The networks for flow are assembled while conduction is solved.
+        work = [own.channels for own in {paths[one.axis] for one in asked.values() if one.flow}]
+        for flow in (False, True):
+            some = {n: probe for n, probe in asked.items() if probe.flow == flow}
+            solves = [functools.partial(paths[one.axis].respond, one) for one in some.values()]
+            found = on_all_cores(operator.call, work + solves)[len(work) :]
+            for place, (value, gains) in zip(some, found, strict=True):
+                values[place] += value * pores[tile].size / pores.size
+                slopes[(*blocks, place)] = gains
+            work = []
     slopes /= np.where(values > 0, values * pores.size, 1).astype(np.float32)
     return Response(values, slopes)
 
@@ -84,7 +89,7 @@ def lubrication_error(pores: np.ndarray, sizes: np.ndarray, axis: int) -> float:
         lambda solve: solve(),
         [
             lambda: stokes.permeability(*turned(open_, sizes, axis), "face", ROUGHLY)[0],
-            lambda: _Paths(open_, sizes).network(True).along(axis, ROUGHLY).conductivity,
+            lambda: _Paths(open_, sizes).channels().along(axis, ROUGHLY).conductivity,
         ],
     )
     return exact / model
@@ -104,19 +109,18 @@ class _Paths:
 
     def __init__(self, open_: np.ndarray, sizes: np.ndarray) -> None:
         self.open, self._sizes, self._cells = open_, sizes, Numbering(open_)
-        self._network = Network(self._cells, sizes)
+        self._network, self._channels = Network(self._cells, sizes), None
 
-    def network(self, flow: bool) -> Network:
-        return self._channels if flow else self._network
-
-    @functools.cached_property
-    def _channels(self) -> Network:
-        mobility = LUBRICATION * stokes.mobility(self._network, self.open, self._sizes)
-        return Network(self._cells, self._sizes, mobility)
+    def channels(self) -> Network:
+        """The network in which each cell conducts as it would let fluid through."""
+        if self._channels is None:
+            mobility = LUBRICATION * stokes.mobility(self._network, self.open, self._sizes)
+            self._channels = Network(self._cells, self._sizes, mobility)
+        return self._channels
 
     def respond(self, probe: Probe) -> tuple[float, np.ndarray]:
         """The value, and what a voxel adds to it times the number of voxels."""
-        network = self.network(probe.flow)
+        network = self.channels() if probe.flow else self._network
         value, _, potential = network.along(probe.axis, ROUGHLY)
         # The links are in units of axis 0.
         scale = (self.open.shape[probe.axis] * self._sizes[probe.axis] / self._sizes[0]) ** 2

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 import pytest
 from brute import divide, figure_tally, pair_tally, random_labels, shifted
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import ndimage, sparse
 from skimage.measure import euler_number
 

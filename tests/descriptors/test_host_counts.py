@@ -32,13 +32,11 @@ def test_the_host_counts_what_a_device_counts(descriptor, shape, periodic, maske
     labels = random_labels(shape, 3, 0, block=2)
     indicators = np.equal.outer(np.arange(3), labels) & (True if mask is None else mask)
     on_device = jax.jit(lambda fields: descriptor.tally(fields, mask, periodic))(indicators)
-    labels = labels if mask is None else np.where(mask, labels, host_counts.UNKNOWN)
+    image = jrecon.Image(labels.astype("u1"), np.arange(3), None, mask)
     for voxels in (50, 250, 10**6):
-        for name in ("_PAIR_VOXELS", "_PATTERN_VOXELS"):
-            monkeypatch.setattr(host_counts, name, voxels)
-        hits = descriptor._counts_on_host(labels, 3, periodic)
-        trials = descriptor._trials_on_host(hits, mask, shape, periodic)
-        np.testing.assert_equal((hits, trials), tuple(map(np.asarray, on_device)))
+        monkeypatch.setattr(host_counts, "_PATTERN_VOXELS", voxels)
+        on_host = descriptor._tally_on_host(image, periodic)
+        np.testing.assert_equal(on_host, tuple(map(np.asarray, on_device)))
 
 
 def test_measuring_a_small_reference_for_the_default_compiles_nothing(caplog):

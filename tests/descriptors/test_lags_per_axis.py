@@ -6,8 +6,7 @@ from brute import pair_tally, random_labels
 from scipy.ndimage import gaussian_filter
 
 import jrecon
-from jrecon import InputError, Target, TwoPoint
-from jrecon import descriptors as d
+from jrecon import InputError, Target, TwoPoint, descriptors as d
 
 STRIP = random_labels((7, 30), 2, 0, block=3) == 1
 

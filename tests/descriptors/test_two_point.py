@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from brute import divide, pair_tally, random_labels
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import jrecon
 from jrecon.descriptors import counting, two_point, volume_fraction

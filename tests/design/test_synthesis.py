@@ -4,8 +4,7 @@ import jax
 import numpy as np
 import pytest
 from brute import random_labels
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 from brute import random_labels
 from compiler import UNOPTIMISED, USERS
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import jrecon
 from jrecon import Annealing, Target, TwoPoint

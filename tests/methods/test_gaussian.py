@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from brute import random_labels
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import stats
 from scipy.ndimage import gaussian_filter

@@ -4,7 +4,7 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from brute import random_labels
+from brute import coarsen, random_labels
 from scipy.ndimage import gaussian_filter
 
 import jrecon
@@ -120,7 +120,7 @@ def test_what_does_not_rescale_is_matched_on_the_finest_level_alone(disks):
 
 def test_coarsening_follows_equation_16():
     image = jnp.array([[0, 0, 1, 1, 0, 1, 2, 0], [0, 0, 1, 1, 0, 0, 0, 0]], jnp.uint8)
-    assert ternary.coarsen(image).tolist() == [[0, 1, 2, 2]]
+    assert coarsen(image).tolist() == [[0, 1, 2, 2]]
 
 
 @pytest.mark.slow
@@ -136,7 +136,7 @@ def test_stable_phase_coarsens_back_to_every_level(key, shape, periodic, block_s
     sampler = method.build(target, shape, periodic=periodic)
     problem, images = sampler.problem, every_level(sampler, key)
     for coarse, fine in itertools.pairwise(images):
-        np.testing.assert_array_equal(ternary.coarsen(jnp.asarray(fine)), coarse)
+        np.testing.assert_array_equal(coarsen(jnp.asarray(fine)), coarse)
     np.testing.assert_array_equal(np.bincount(images[-1].ravel()), problem.counts)
     assert np.abs(target.residuals(images[-1], periodic=periodic)[0]).max() < 0.003
 
@@ -152,7 +152,7 @@ def test_a_slice_predicts_the_gray_of_its_volume(data):
     volume = np.load(data / "berea_icl_200.npz")["im"].astype(np.uint8)
     coarse = jnp.asarray(volume)
     for step in (2, 4):
-        coarse = ternary.coarsen(coarse)
+        coarse = coarsen(coarse)
         slices = [jrecon.read(volume.take(i, i % 3)) for i in range(0, 200, 4)]
         gray = np.mean([_sliding_blocks(s, step, 3, False).fractions[2] for s in slices])
         assert gray == pytest.approx(float(np.mean(coarse == 2)), rel=0.06)

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import jrecon
 from jrecon import Annealing, Gaussian, Gradient, InputError, Target, TwoPoint

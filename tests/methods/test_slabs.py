@@ -5,17 +5,15 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from brute import random_labels
+from brute import coarsen, random_labels
 from compiler import users_jit
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import jrecon
 from jrecon import Annealing, InputError, Patterns, Target, TwoPoint, reconstruct
 from jrecon._base import threads
 from jrecon.methods import base
 from jrecon.methods.annealing import slabs
-from jrecon.methods.stable_phase.ternary import coarsen
 
 
 @pytest.fixture

@@ -3,8 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from brute import random_labels
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 

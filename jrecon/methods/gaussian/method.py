@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._base import sharding
+from ..._base.compiling import Kernel
 from ..._base.errors import check_choice
 from ...descriptors import TwoPoint
 from ...descriptors.base import AbstractDescriptor
@@ -62,10 +63,12 @@ class Gaussian(AbstractMethod):
         grid = problem.shape
         if not problem.periodic:
             grid = _larger_grid(np.add(grid, reach(problem.target)).tolist())
-        spectrum = SPECTRA[self.spectrum]
-        amplitudes = tuple(
-            _amplitude(spectrum(correlation.astype(np.float32), np.float32(fraction), grid), grid)
+        spectra = (
+            SPECTRA[self.spectrum](correlation.astype(np.float32), np.float32(fraction), grid)
             for correlation, fraction in model.fields
+        )
+        amplitudes = tuple(
+            _amplitude.once_on(math.prod(grid))(one, math.prod(grid)) for one in spectra
         )
         cuts = dataclasses.replace(cuts_of(problem, model.order), levels=model.levels.astype("f4"))
         if not self.exact_fraction:
@@ -82,7 +85,8 @@ def _larger_grid(least: list[int]) -> tuple[int, ...]:
 
 class GaussianSampler(AbstractStart):
     amplitudes: tuple[Array, ...]
-    """One per cut, or one that all cuts share."""
+    """One per cut, or one that all cuts share. The grid's first axis is their last, since the FFT
+    begins along that, and noise is drawn several times as fast in the order in which it is used."""
     cuts: Cuts
     grid: tuple[int, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -95,22 +99,15 @@ class GaussianSampler(AbstractStart):
         @functools.lru_cache(1)
         def field(number: int) -> Array:
             own = jax.random.fold_in(key, number)
-            return gaussian_field(own, self.amplitudes[number], self.grid)[*map(slice, self.shape)]
+            amplitude = jnp.moveaxis(self.amplitudes[number], -1, 0)
+            return gaussian_field(own, amplitude, self.grid)[*map(slice, self.shape)]
 
         return self.cuts(lambda cut: field(min(cut, len(self.amplitudes) - 1)))
 
 
-def _amplitude(spectrum: Any, grid: tuple[int, ...]) -> Array:
-    if isinstance(spectrum, np.ndarray):
-        return jax.device_put(_root(spectrum, math.prod(grid)))
-    return _root_in_place(spectrum, math.prod(grid))
-
-
-def _root(spectrum: Any, size: int) -> Any:
-    return ((spectrum * (size / 2)) ** 0.5).astype(np.float32)
-
-
-_root_in_place = jax.jit(_root, static_argnums=1, donate_argnums=0)
+@Kernel
+def _amplitude(spectrum: Array, size: int) -> Array:
+    return jnp.moveaxis(jnp.sqrt(spectrum * (size / 2)).astype(np.float32), 0, -1)
 
 
 def gaussian_field(key: Array, amplitude: Array, grid: tuple[int, ...]) -> Array:

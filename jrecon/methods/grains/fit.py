@@ -158,6 +158,5 @@ def _plane_cuts(seeds: jax.Array, sizes: np.ndarray, grain_shape: GrainShape) ->
 
 
 def _histograms(corners: np.ndarray, planes: np.ndarray) -> np.ndarray:
-    counts = [pattern_counts(plane.view(np.uint8), [1], corners, False) for plane in planes]
-    hits = np.array(counts, np.float32)[:, 0]
+    hits = pattern_counts(planes.view(np.int8), corners, False).astype(np.float32)
     return hits / hits.sum(-1, keepdims=True)

@@ -13,18 +13,6 @@ from ..annealing.constraints import AbstractConstraint
 GRAY = 2
 
 
-def parent(labels: Array, axis: int | tuple[int, ...]) -> Array:
-    """The common label along `axis`, or gray where there is none."""
-    least = labels.min(axis)
-    return jnp.where(least == labels.max(axis), least, GRAY)
-
-
-def coarsen(labels: Array) -> Array:
-    """Halve each side, all of which are even."""
-    blocks = labels.reshape([length for side in labels.shape for length in (side // 2, 2)])
-    return parent(blocks, tuple(range(1, blocks.ndim, 2)))
-
-
 def doubled(coarse: Array) -> Array:
     """Each byte as a block of two along every axis."""
     # Pairs along the last axis are made as words, which XLA vectorises.
@@ -74,4 +62,4 @@ class MixedBlocks(AbstractConstraint):
         return (corner + jnp.sum(within * strides[:, None], 0)).astype(jnp.int32)
 
     def allows(self, labels: Array) -> Array:
-        return parent(labels, -1) == GRAY
+        return (labels.min(-1) != labels.max(-1)) | (labels[..., 0] == GRAY)

@@ -18,19 +18,15 @@ from .expected import expected_goals
 from .measured import check_mapping, checked_goals
 
 
-def _as_pairs(match: Any) -> tuple[tuple[Any, Any], ...] | None:
-    """JAX sorts the keys of a mapping, and names and descriptors have no common order."""
-    if match is None or isinstance(match, tuple):
-        return match
-    check_mapping(match)
-    return tuple(match.items())
-
-
 class _MatchAsPairs(type(AbstractWrapper)):
-    """Equinox flattens the arguments of a module before any converter sees them."""
+    """Equinox flattens the arguments of a module before any converter sees them. That sorts the
+    keys of a mapping, and names and descriptors have no common order."""
 
     def __call__(cls, method: Any, pore: Any = None, match: Any = None) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return super().__call__(method, pore, _as_pairs(match))
+        if not isinstance(match, tuple | None):
+            check_mapping(match)
+            match = tuple(match.items())
+        return super().__call__(method, pore, match)
 
 
 class Steered(AbstractWrapper, metaclass=_MatchAsPairs):

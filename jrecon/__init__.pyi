@@ -1,0 +1,68 @@
+"""The public names, and where each is defined."""
+
+from . import (
+    descriptors as descriptors,
+    fields as fields,
+    methods as methods,
+    physics as physics,
+    schedules as schedules,
+    synthetic as synthetic,
+)
+from ._base.errors import InputError as InputError, JreconWarning as JreconWarning
+from ._base.image import Image as Image
+from ._files import read as read, write as write
+from ._files.curves import read_two_point as read_two_point
+from ._files.stored import load as load, save as save
+from ._report.comparison import Comparison as Comparison, compare as compare
+from ._run.grading import fill as fill, grade as grade
+from ._run.reconstruction import reconstruct as reconstruct, stream as stream
+from ._run.result import Result as Result
+from ._run.synthesis import Synthesis as Synthesis
+from ._run.training import train_features as train_features
+from ._targets.target import Target as Target
+from .descriptors import (
+    AbstractDescriptor as AbstractDescriptor,
+    AbstractIncrementalDescriptor as AbstractIncrementalDescriptor,
+    ChordLength as ChordLength,
+    LinealPath as LinealPath,
+    Minkowski as Minkowski,
+    Patterns as Patterns,
+    PoreSize as PoreSize,
+    RandomFeatures as RandomFeatures,
+    ThreePoint as ThreePoint,
+    TrainedFeatures as TrainedFeatures,
+    TwoPoint as TwoPoint,
+    TwoPointCluster as TwoPointCluster,
+    VolumeFraction as VolumeFraction,
+)
+from .methods import (
+    AbstractChain as AbstractChain,
+    AbstractHostStage as AbstractHostStage,
+    AbstractMethod as AbstractMethod,
+    AbstractProblem as AbstractProblem,
+    AbstractSampler as AbstractSampler,
+    Annealing as Annealing,
+    Auto as Auto,
+    Gaussian as Gaussian,
+    Gradient as Gradient,
+    Grains as Grains,
+    Hierarchical as Hierarchical,
+    Info as Info,
+    Lamellae as Lamellae,
+    Patches as Patches,
+    Pipeline as Pipeline,
+    Problem as Problem,
+    Sample as Sample,
+    StablePhase as StablePhase,
+    Steered as Steered,
+    Stopping as Stopping,
+    relaxed_gaussian as relaxed_gaussian,
+)
+from .physics import (
+    Conductivity as Conductivity,
+    EffectiveProperties as EffectiveProperties,
+    Properties as Properties,
+    Stiffness as Stiffness,
+    effective_properties as effective_properties,
+    properties as properties,
+)
