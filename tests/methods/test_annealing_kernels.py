@@ -19,7 +19,7 @@ from jrecon.methods.annealing import blocked, serial
 from jrecon.methods.annealing.candidates import Candidates, unlike_neighbours
 from jrecon.methods.annealing.coupling import coupled, decide
 from jrecon.methods.annealing.heat import Heat, Totals
-from jrecon.methods.annealing.proposals import Proposals
+from jrecon.methods.annealing.proposals import Proposals, _below, draw_flips, random_words
 
 apply_serially, apply_in_blocks = Kernel(serial.apply_serially), Kernel(blocked.apply_in_blocks)
 
@@ -114,7 +114,7 @@ def test_the_blocked_kernel_spends_little_on_a_proposal(disks, three_phases, pha
     image = jax.ShapeDtypeStruct((96**3,), "u1")
     residuals = tuple(term.wanted for term in energy.terms)
     proposals = Proposals(
-        np.zeros((512, voxels, 3), "u4"),
+        np.zeros((512, voxels), "i4"),
         np.ones(512, bool),
         np.zeros((512, 1), "u4"),
         None if voxels == 2 else np.zeros(512, "i4"),
@@ -159,3 +159,22 @@ def test_interface_candidates_follow_the_unlike_neighbours(room):
     sites, bounds = jax.device_get(every(image))
     np.testing.assert_array_equal(np.bincount(sites, None, image.size), copies)
     np.testing.assert_array_equal(image.ravel()[sites], np.repeat(range(3), np.diff(bounds)))
+
+
+@given(word=st.integers(0, 2**32 - 1), limit=st.integers(0, 2**31 - 1))
+def test_a_word_is_scaled_to_a_limit_exactly(word, limit):
+    assert _below(np.uint32([word]), np.int32([limit])) == word * limit >> 32
+
+
+def test_spread_proposals_miss_few_voxels_and_independent_ones_a_third():
+    @Kernel
+    def sites(seed, spread):
+        labels = jax.numpy.arange(3000, dtype="i4").astype("u1") & 1
+        pool = Candidates(labels, jax.numpy.ones(3000, "i1"), 2, (1,))
+        return draw_flips(*random_words(seed, 2, 3000, spread), pool, 3000).sites.ravel()
+
+    spread, independent = (
+        np.bincount(sites(np.uint32([1, 2]), one), minlength=3000) for one in (True, False)
+    )
+    assert np.mean(spread == 0) < 0.15 and spread.max() <= 2
+    assert np.mean(independent == 0) == pytest.approx(1 / np.e, abs=0.03)

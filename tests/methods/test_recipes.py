@@ -85,7 +85,7 @@ def test_the_default_is_what_a_user_can_write_out(disks, key):
         cooling = jrecon.schedules.geometric(0.01 ** (1 / steps))
         return Annealing(moves="balanced", max_steps=steps, schedule=cooling)
 
-    recipe = Hierarchical([annealing(40), annealing(20)], levels=2, start=Grains())
+    recipe = Hierarchical([annealing(32), annealing(15)], levels=2, start=Grains())
     default = reconstruct(disks, (40, 48), key=key)
     np.testing.assert_array_equal(
         reconstruct(default.target, (40, 48), method=recipe, key=key).samples, default.samples

@@ -23,7 +23,7 @@ class Ledger(NamedTuple):
     """The residual of one term, as the serial kernel keeps it."""
 
     counts: Array
-    slopes: Array
+    slopes: Any
     """Of a histogram: what one more count in each bin would cost, to first order."""
 
     @classmethod

@@ -23,7 +23,8 @@ from .slabs import Part
 _FIRST_HEAT = np.float32(0.01)
 """The first temperature over the typical change in energy. Hotter starts only cost time."""
 _ODDS = 1, 4, 8
-"""Of being drawn, for a voxel with one neighbour of another phase, with two, and with more."""
+"""Of being drawn, for a voxel with one neighbour of another phase, with two, and with more. A
+flip on a flat wall is seldom accepted."""
 
 
 class AnnealingState(NamedTuple):

@@ -36,9 +36,9 @@ class Annealing(AbstractMethod):
             "flip" redraws one voxel by Gibbs sampling; only the energy holds the fractions.
             "balanced" flips single voxels, and brings the fractions back at the end of each step.
             It lowers the energy several times sooner than swaps, but follows no exact law.
-        proposals: "interface" picks a voxel in proportion to its neighbours of another phase,
-            which converges sooner and leaves fewer specks. "uniform" picks any, and samples the
-            Boltzmann distribution exactly.
+        proposals: "interface" picks a voxel more often the more neighbours of another phase it
+            has, which converges sooner and leaves fewer specks. "uniform" picks any, and samples
+            the Boltzmann distribution exactly.
         temperature: the first temperature, in units of the energy. By default it is set from
             the changes in energy that moves make to each chain's start image.
         schedule: a function from the step number to the share of the first temperature. The

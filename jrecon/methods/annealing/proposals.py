@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .. import noise
 from .candidates import Candidates
@@ -97,5 +96,7 @@ def _unlike_pair(picks: Any, bounds: Any) -> tuple[Any, Any]:
 
 
 def _below(words: Any, limit: Any) -> Any:
-    """Each word, taken as a share of 2**32, times the `limit`."""
-    return lax.mulhi(*jnp.broadcast_arrays(words, limit.astype(np.uint32))).astype(np.int32)
+    """Each word, taken as a share of 2**32, times the `limit`. No product needs more bits."""
+    (high, low), (many, few) = ((x >> 16, x & 0xFFFF) for x in (words, limit.astype(np.uint32)))
+    middle = high * few + (low * few >> 16)
+    return (high * many + (middle >> 16) + ((low * many + (middle & 0xFFFF)) >> 16)).astype("i4")
