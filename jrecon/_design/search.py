@@ -110,6 +110,8 @@ class Library(eqx.Module):
     grid: tuple[int, ...] = eqx.field(static=True)
     patch: int = eqx.field(static=True)
     stride: int = eqx.field(static=True)
+    layers: int = eqx.field(static=True)
+    """Of the stride's grid along axis 0, that one search covers."""
 
     def __init__(
         self,
@@ -121,10 +123,12 @@ class Library(eqx.Module):
         ties: float,
         stride: int = 1,
         priced: bool = False,
+        most: float = math.inf,
     ) -> None:
         """`features` (*windows, k) and `allowed` have one array for each image.
 
-        If the features are only ever `priced`, and never wanted, they need no signatures.
+        If the features are only ever `priced`, and never wanted, they need no signatures. If the
+        grid has over `most` windows, and usable ones in every layer, a search takes some layers.
         """
         labels = joined(images, [image.labels for image in images])
         self.grid = tuple(fast_side(side // stride) for side in labels.shape[1:])
@@ -138,6 +142,9 @@ class Library(eqx.Module):
         every: Any = Windows(np.moveaxis(stacked, -1, 0), signatures, barred)  # pyright: ignore
         some = every.at([slice(None, None, stride)] * labels.ndim) if stride > 1 else None
         self.windows, self.on_grid = jax.device_put((every, some))
+        open_ = usable[(slice(None, None, stride),) * labels.ndim]
+        share = min(most / open_.size, 1) if open_.reshape(len(open_), -1).any(1).all() else 1
+        self.layers = math.ceil(share * len(open_))
         self.alpha, self.ties = jnp.asarray(np.float32(alpha)), jnp.asarray(np.float32(ties))
 
     @property
@@ -192,17 +199,15 @@ def _transform(fields: Array, grid: tuple[int, ...]) -> Array:
     return jnp.stack([modes.real, modes.imag])
 
 
-def mismatches(library: Library, labels: Array | np.ndarray) -> Array:
-    """For each window on the stride's grid, at how many known voxels it differs from `labels`."""
+def mismatches(library: Library, labels: Array | np.ndarray, first: Any = 0) -> Array:
+    """At how many known voxels `labels` differ from each window in the layers from the `first`."""
     phases = _cell_sums(one_hot(labels, library.spectra.shape[1] + 1), library.stride)
     kernel = _transform(phases[1:] - phases[:1], library.grid)
-    shape = [-(-side // library.stride) for side in library.shape]
+    shape = [library.layers, *(-(-side // library.stride) for side in library.shape[1:])]
+    spectra = lax.dynamic_slice_in_dim(library.spectra, first, shape[0] + kernel.shape[2] - 1, 2)
     real = imaginary = jnp.float32(0)
     for phase, layer in np.ndindex(kernel.shape[1:3]):
-        (a, b), (c, d) = (
-            library.spectra[:, phase, layer : layer + shape[0]],
-            kernel[:, phase, layer],
-        )
+        (a, b), (c, d) = spectra[:, phase, layer : layer + shape[0]], kernel[:, phase, layer]
         real, imaginary = real + a * c + b * d, imaginary + b * c - a * d
     matches = jnp.fft.irfftn(
         lax.complex(real, imaginary), library.grid, tuple(range(1, len(shape)))
@@ -217,12 +222,19 @@ def search(library: Library, query: Query) -> Array:
     Tickets are the windows' numbers, shuffled, so that the lowest is a random one.
     """
     shape, stride = library.shape, library.stride
-    places = jnp.ix_(*(jnp.arange(0, side, stride, dtype=jnp.int32) for side in shape))
-    differing = mismatches(library, query.labels)
-    cost = _cost(library, query, differing, places, library.on_grid or library.windows)
+    down, *across = (np.arange(0, side, stride, dtype=np.int32) for side in shape)
+    spare = len(down) - library.layers
+    first = (query.dice.sum() % (spare + 1)).astype(jnp.int32) if spare else 0
+    places = jnp.ix_(down[: library.layers] + first * stride, *across)
+    windows = jax.tree.map(
+        lambda array: lax.dynamic_slice_in_dim(array, first, library.layers, -len(shape)),
+        library.on_grid or library.windows,
+    )
+    cost = _cost(library, query, mismatches(library, query.labels, first), places, windows)
     if stride > 1:
         leads = jnp.unravel_index(lax.top_k(-cost.ravel(), min(_LEADS, cost.size))[1], cost.shape)
-        places, differing = _round_about(library, query.labels, jnp.stack(leads, -1) * stride)
+        corners = jnp.stack([leads[0] + first, *leads[1:]], -1) * stride
+        places, differing = _round_about(library, query.labels, corners)
         cost = _cost(library, query, differing, places, library.windows.at(places))
     best = cost.min()
     numbers = jnp.ravel_multi_index(places, shape, "clip").astype(jnp.uint32)

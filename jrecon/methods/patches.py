@@ -29,6 +29,8 @@ from .stages import in_turn
 from .stopping import Info, Stopping
 from .threshold import FREE, Cuts
 
+_COMPARISONS, _FEWEST_COMPARED = 2**29, 2**14
+"""Windows of the reference that all searches together look at, and that each does at least."""
 _WINDOWS_PER_STEP, _MOST_STEPS = 128, 32
 """A run can be stored after each step, which costs a copy of the sample."""
 
@@ -73,8 +75,9 @@ class Patches(AbstractMethod):
         usable = usable_windows(images, patch)
         features, mean = priced_features(images, usable, patch)
         stride = stride_for(usable, patch)
-        library = Library(images, patch, features, usable, 1, self.ties, stride, priced=True)
         corners = layout(fixed == FREE, patch, overlap, problem.periodic)
+        most = max(_COMPARISONS / len(corners), _FEWEST_COMPARED)
+        library = Library(images, patch, features, usable, 1, self.ties, stride, True, most)
         waves = waves_of(corners, patch, problem.shape)
         steps = min(-(-len(corners) // _WINDOWS_PER_STEP), len(waves), _MOST_STEPS)
         stage = Quilting(

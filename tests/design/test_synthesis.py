@@ -54,6 +54,20 @@ def test_a_search_with_a_stride_finds_any_window_that_fits(shape, stride):
         np.testing.assert_array_equal(found, corner)
 
 
+@pytest.mark.parametrize("stride", [1, 2])
+def test_a_search_of_some_layers_finds_a_window_whenever_it_lies_in_them(stride):
+    field = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((52, 40)), 1.5)
+    image, allowed, nothing = jrecon.read(field > 0), np.ones((40, 28), bool), np.zeros(0)
+    most = allowed.size / stride**2 / 4
+    library = search.Library([image], 13, [allowed[..., None]], [allowed], 1, 0, stride, True, most)
+    layers, labels = 10 // stride, image.labels[20:33, 6:19]
+    for first in range(3 * layers + 1):
+        query = search.Query(labels, nothing, nothing, nothing, nothing, np.uint32([first, 0]))
+        found = search.winner(library, query, search.search(library, query)).tolist()
+        assert first * stride - stride < found[0] < (first + layers) * stride
+        assert (found == [20, 6]) == (first <= 20 // stride < first + layers)
+
+
 def test_only_a_large_library_gets_a_stride():
     every, holed = np.ones((127,) * 3, bool), np.zeros((127,) * 3, bool)
     holed[1, 1, 1] = True
