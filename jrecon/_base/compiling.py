@@ -21,6 +21,7 @@ annealing loop, and up to twice as slow in passes over a whole image."""
 _OPTIMISED = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": False}
 """At level 1 the annealing loop compiles sooner, but runs six times as long with three phases."""
 _WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+"""Where a CPU has them, passes over an image take about half the time."""
 _IN_ONE_PIECE = {"xla_cpu_parallel_codegen_split_count": 1}
 """A kernel that is not split over the cores takes less work to compile, as others do beside it."""
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
