@@ -223,13 +223,13 @@ def search(library: Library, query: Query) -> Array:
     """
     shape, stride = library.shape, library.stride
     down, *across = (np.arange(0, side, stride, dtype=np.int32) for side in shape)
-    spare = len(down) - library.layers
-    first = (query.dice.sum() % (spare + 1)).astype(jnp.int32) if spare else 0
+    first, windows = 0, library.on_grid or library.windows
+    if spare := len(down) - library.layers:
+        first = (query.dice.sum() % (spare + 1)).astype(jnp.int32)
+        windows = jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, first, library.layers, -len(shape)), windows
+        )
     places = jnp.ix_(down[: library.layers] + first * stride, *across)
-    windows = jax.tree.map(
-        lambda array: lax.dynamic_slice_in_dim(array, first, library.layers, -len(shape)),
-        library.on_grid or library.windows,
-    )
     cost = _cost(library, query, mismatches(library, query.labels, first), places, windows)
     if stride > 1:
         leads = jnp.unravel_index(lax.top_k(-cost.ravel(), min(_LEADS, cost.size))[1], cost.shape)
