@@ -31,6 +31,11 @@ def pad_last(array: Any, length: int, value: float = 0) -> Any:
     return (np if isinstance(array, np.ndarray) else jnp).pad(array, widths, constant_values=value)
 
 
+def pad_to_multiple(array: Any, unit: int, value: float = 0) -> Any:
+    """Along the last axis."""
+    return pad_last(array, -(-array.shape[-1] // unit) * unit, value)
+
+
 def set_bits(words: Array) -> Array:
     """Their number along the last axis: `int32` where that cannot overflow, else a float.
 

@@ -199,7 +199,7 @@ def _transform(fields: Array, grid: tuple[int, ...]) -> Array:
     return jnp.stack([modes.real, modes.imag])
 
 
-def mismatches(library: Library, labels: Array | np.ndarray, first: Any = 0) -> Array:
+def mismatches(library: Library, labels: Array | np.ndarray, first: Any) -> Array:
     """At how many known voxels `labels` differ from each window in the layers from the `first`."""
     phases = _cell_sums(one_hot(labels, library.spectra.shape[1] + 1), library.stride)
     kernel = _transform(phases[1:] - phases[:1], library.grid)

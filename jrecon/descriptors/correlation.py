@@ -119,17 +119,16 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
         return Tally(sums(self.select(indicators)), trials)
 
     def _tally_on_host(self, image: Image, periodic: bool) -> tuple[Any, Any] | None:
-        def counts(marks: np.ndarray) -> np.ndarray:
-            if self.directions == "map":
-                return host_counts.pair_map(marks, self.max_lag, periodic)
-            return host_counts.pair_counts(
-                marks, self.lag_vectors(image.ndim)[0][..., 0, :], periodic
-            )
-
-        if self.directions == "radial" or (
-            self.directions == "map" and image.labels.size > _HOST_MAP
-        ):
+        mapped = self.directions == "map"
+        if self.directions == "radial" or (mapped and image.labels.size > _HOST_MAP):
             return None
+
+        def counts(marks: np.ndarray) -> np.ndarray:
+            if mapped:
+                return host_counts.pair_map(marks, self.max_lag, periodic)
+            offsets = self.lag_vectors(image.ndim)[0][..., 0, :]
+            return host_counts.pair_counts(marks, offsets, periodic)
+
         hits = counts(host_counts.marks_of(image, self.phases)) * self.used
         if image.mask is None:
             return hits, self.trials(image.shape, periodic)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._base.bits import pad_last
+from .._base.bits import pad_last, pad_to_multiple
 from .._base.errors import InputError, check_choice, check_integer, format_shape
 from .._base.image import Image
 from .._base.tracing import plain_number
@@ -147,11 +148,7 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
             if periodic
             else jnp.pad(fields, widths, constant_values=-1)
         )
-
-        @jax.checkpoint
-        def one(field: Array, offsets: Array) -> Array:
-            return counted(field, offsets, shape)
-
+        one = jax.checkpoint(functools.partial(counted, shape=shape))
         hits = lax.map(lambda field: lax.map(lambda offsets: one(field, offsets), placed), padded)
         hits = hits.reshape(len(fields), -1, len(self.strides), bins)
         return Tally(hits, lax.stop_gradient(hits[0]).astype(float).sum(-1, keepdims=True))
@@ -246,8 +243,7 @@ def _relaxed_histogram(field: Array, offsets: Array, shape: tuple[int, ...]) -> 
 
     voxels = [lax.dynamic_slice(field, list(at), shape) for at in offsets]
     length = min(voxels[0].size, _RUN if jax.default_backend() == "cpu" else 256 * _RUN)
-    whole = -(-voxels[0].size // length) * length
-    runs = [pad_last(voxel.ravel(), whole, -1).reshape(-1, length) for voxel in voxels]
+    runs = [pad_to_multiple(voxel.ravel(), length, -1).reshape(-1, length) for voxel in voxels]
     return lax.map(run, jnp.stack(runs, 1)).sum(0)
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 
 from .._base import sharding
-from .._base.bits import pad_last
+from .._base.bits import pad_to_multiple
 from .._base.one_kernel import as_one_kernel
 
 FREE = -1
@@ -47,7 +47,7 @@ def lowest(field: Array, count: Any, level: Any = None) -> Array:
     floats = jnp.issubdtype(field.dtype, jnp.floating)
     field = lax.stop_gradient(field.astype(jnp.float32)) if floats else field
     in_runs = jax.default_backend() == "cpu" and sharding.devices_for(len(field)) == 1
-    runs = pad_last(field.ravel(), -(-field.size // _RUN) * _RUN) if in_runs else None
+    runs = pad_to_multiple(field.ravel(), _RUN) if in_runs else None
 
     def is_below(cut: Array) -> Array:
         return _is_below(field, lax.iota(jnp.uint32, field.size).reshape(field.shape), cut)

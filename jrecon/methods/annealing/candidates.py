@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._base.bits import WORD, pack, pad_last, running_counts, select, take
+from ..._base.bits import WORD, pack, pad_to_multiple, running_counts, select, take
 
 
 class Candidates:
@@ -22,7 +22,7 @@ class Candidates:
         self._odds = jnp.asarray(odds * phases, jnp.int32)
 
         def marks(values: Array, wanted: range) -> Array:
-            rows = pad_last(values, WORD * self._rows).reshape(-1, WORD)
+            rows = pad_to_multiple(values, WORD).reshape(-1, WORD)
             return pack(rows == np.array(wanted, values.dtype)[:, None, None], -1)
 
         of_kind = marks(jnp.minimum(kinds, len(odds)), range(1, len(odds) + 1))

@@ -29,7 +29,7 @@ def random_words(seed: Any, outcomes: int, size: int, spread: bool) -> tuple[Any
     """For `size` proposals: two rows of words that pick voxels, and the chances of their outcomes.
 
     Independent picks miss some voxels and repeat others. If `spread`, picks go round in irrational
-    strides from a random start, which reaches a given energy in a fifth fewer proposals.
+    strides from a random start, which ends at a lower energy.
     """
     picks, chances = jnp.split(noise.rows_of_words(seed, 2 + outcomes, size), [2])
     if spread:

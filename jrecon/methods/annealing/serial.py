@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._base.bits import bump, entry, pack, pad_last, take, unpack
+from ..._base.bits import bump, entry, pack, pad_to_multiple, take, unpack
 from ..._base.one_kernel import as_one_kernel
 from .acceptance import Ledger, accept_or_reject
 from .energy import Footprint, TrackedEnergy
@@ -28,7 +28,7 @@ def apply_serially(
     bits = _bits(energy)
     each = 8 // bits
     # Beyond a periodic canvas, the label of the margin may not fit these bits. It is never read.
-    rows = pad_last(image & (2**bits - 1), -(-image.size // each) * each).reshape(-1, each)
+    rows = pad_to_multiple(image & (2**bits - 1), each).reshape(-1, each)
     proposals = proposals._replace(chances=allowances(proposals.chances))
     heat = heat._replace(probes=jnp.int32(0) if heat.probes is None else heat.probes)
     first = energy.footprint(entry(proposals.sites, jnp.maximum(heat.probes - 1, 0)))

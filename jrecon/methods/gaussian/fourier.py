@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._base import sharding
-from ..._base.bits import pad_last
+from ..._base.bits import pad_to_multiple
 
 
 def rfftn(field: Array) -> Array:
@@ -38,7 +38,7 @@ def irfftn(modes: Array, grid: tuple[int, ...]) -> Array:
 
 
 def _along_first_axis(transform: Callable[[Array], Array], slab: Array, devices: int) -> Array:
-    lines = pad_last(slab.reshape(len(slab), -1), -(-slab[0].size // devices) * devices)
+    lines = pad_to_multiple(slab.reshape(len(slab), -1), devices)
     if devices > 1:
         lines = lax.all_to_all(lines, sharding.AXIS, 1, 0, tiled=True)
     lines = transform(lines.T).T
