@@ -12,6 +12,7 @@ import numpy as np
 from .._base.image import Image
 from .._base.units import MILLIDARCY
 from ..physics.estimate import estimate
+from ..physics.minres import Ending
 from ..physics.percolation import spanning
 from ..physics.sections import section
 from ..physics.transport import Properties, properties
@@ -41,6 +42,21 @@ def quantities(found: Sequence[Properties]) -> dict[str, float]:
             f"{name}, axis {one.axis}": value for one, value in zip(found, values, strict=True)
         }
     return rows
+
+
+def lines(found: Sequence[Properties]) -> list[list[str]]:
+    """`quantities` as text. What was solved for has the digits that its error leaves."""
+    solves = {}
+    for one in found:
+        solves |= {(kind, str(one.axis)): one.conduction for kind in ("formation", "tortuosity")}
+        solves["permeability", str(one.axis)] = one.flow
+    rows = quantities(found) if found else {}
+    kinds = ((name.replace(",", "").split()[0], name[-1]) for name in rows)
+    return [[n, solved_digits(rows[n], solves.get(k))] for n, k in zip(rows, kinds, strict=True)]
+
+
+def solved_digits(value: float, solve: Ending | None) -> str:
+    return digits(value, value * solve.error if solve else 0)
 
 
 def spread(values: Sequence[float]) -> dict[str, float | None]:
@@ -122,6 +138,25 @@ def cells(table: dict[str, dict[str, Any]]) -> list[list[str]]:
         ["", *keys],
         *([name, *(text(row, key) for key in keys)] for name, row in table.items()),
     ]
+
+
+def digits(value: float, error: float) -> str:
+    """Up to four, and none that the error could change by more than one.
+
+    What is no larger than its error is shown as a bound on its size, such as <2e-09.
+    """
+    if not math.isfinite(value + error) or error == 0:
+        return f"{value:.4g}"
+    if abs(value) <= error:
+        return f"<{rounded_up(abs(value) + error)}"
+    count = math.floor(math.log10(abs(value))) - math.ceil(math.log10(error)) + 1
+    return f"{value:#.{min(max(count, 1), 4)}g}".replace(".e", "e").removesuffix(".")
+
+
+def rounded_up(bound: float) -> str:
+    """To one digit."""
+    place = 10.0 ** math.floor(math.log10(bound)) if 0 < bound < math.inf else 0
+    return f"{math.ceil(bound / place) * place if place else bound:.1g}"
 
 
 def aligned(rows: list[list[str]]) -> str:

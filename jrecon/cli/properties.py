@@ -37,6 +37,7 @@ class _Found:
     rows: dict[str, float] = dataclasses.field(default_factory=dict)
     """The numbers that are pooled over several images."""
     texts: list[str] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)
     report: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
@@ -61,6 +62,13 @@ class _Found:
 )
 @flags.giving
 @click.option(
+    "--boundary",
+    type=click.Choice(["periodic", "fixed"]),
+    default="periodic",
+    show_default=True,
+    help="For those: periodic, as samples are, or between fixed faces, for a scan.",
+)
+@click.option(
     "--interfaces", is_flag=True, help="Areas between phases, and triple-phase boundaries."
 )
 @click.option("--drainage", is_flag=True, help="With --pore: a curve of capillary pressure.")
@@ -70,11 +78,13 @@ class _Found:
     "--tolerance",
     type=float,
     default=0.01,
-    show_default=True,
-    help="The share of the flux or the stress that may be left out of balance.",
+    help="The most error of a result, as a share of it.  [default: 0.01; for tensors 0.001]",
 )
 @click.option(
-    "--max-iterations", type=click.IntRange(1), default=500, help="[default: 500; for tensors 2000]"
+    "--max-iterations",
+    type=click.IntRange(1),
+    default=500,
+    help="[default: 500; for tensors 20000]",
 )
 @options.reading
 @options.printing
@@ -87,8 +97,10 @@ def properties(
     The two faces normal to the axis are held at fixed potentials or pressures. The other sides
     are sealed and free-slip, and the pore walls are no-slip.
 
-    With --conductivity, or --young and --poisson: the tensors of the image taken as periodic, the
-    engineering constants and their bounds.
+    With --conductivity, or --young and --poisson: the tensors, the engineering constants, their
+    errors and their bounds. The image is taken as periodic, unless --boundary is fixed.
+
+    With --mask or --nodata, as for a round plug, all is reported within the mask.
 
     \b
     Examples:
@@ -96,6 +108,7 @@ def properties(
       jrecon properties electrode.tif --pore 0 --axis 2 --no-permeability --interfaces --json
       jrecon properties rock_*.tif --pore 0 --axis all
       jrecon properties part.tif --conductivity 0=0.6,255=7.7
+      jrecon properties plug.tif --conductivity 0=0.6,255=7.7 --boundary fixed --nodata 128
       jrecon properties part.tif --young 0=3GPa,255=70GPa --poisson 0=0.35,255=0.2
     """
     from .._files.reading import existing
@@ -118,7 +131,7 @@ def properties(
             found.append(
                 _examine(sample, lambda x, n=done: progress((n + x) / len(paths)), **settings)
             )
-            for note in filter(None, (one.note for one in found[-1].transport)):
+            for note in found[-1].notes:
                 say(f"Note: {path}: {note}" if paths[1:] else f"Note: {note}")
     if len(paths) == 1 and (isinstance(settings["axis"], int) or not settings["pore"]):
         _print_one(found[0], as_json)
@@ -135,6 +148,7 @@ def _examine(
     drainage: bool,
     tension: float,
     contact_angle: float,
+    boundary: str,
     **settings: Any,
 ) -> _Found:
     """All that was asked for is checked before any of it is solved."""
@@ -156,18 +170,18 @@ def _examine(
         each = physics.properties(image, pore=pores, progress=progress, **settings)
         found.transport = each if isinstance(each, list) else [each]
         found.rows |= transport.quantities(found.transport)
+        found.notes += [one.note for one in found.transport if one.note]
     if interfaces:
         meeting = physics.interfaces(image, axis=axis)
         found.rows |= (rows := composite.interface_quantities(meeting))
-        found.texts.append(transport.aligned([[name, f"{x:.4g}"] for name, x in rows.items()]))
+        found.texts.append(composite.interfaces_text(rows))
         found.report["interfaces"] = composite.interfaces_as_json(meeting)
     if any(constants):
-        if (
-            click.get_current_context().get_parameter_source("max_iterations")
-            != ParameterSource.DEFAULT
-        ):
-            given["max_iterations"] = settings["max_iterations"]
-        effective = physics.effective_properties(image, **given, tolerance=settings["tolerance"])
+        source = click.get_current_context().get_parameter_source
+        typed = (n for n in ("tolerance", "max_iterations") if source(n) != ParameterSource.DEFAULT)
+        given |= {name: settings[name] for name in typed}
+        effective = physics.effective_properties(image, **given, boundary=boundary)
+        found.notes += effective.notes
         found.rows |= composite.quantities(effective, constants.in_pascals)
         found.texts.append(composite.effective_text(effective, constants.in_pascals))
         found.report |= composite.as_json(effective)
@@ -196,8 +210,7 @@ def _print_several(paths: tuple[Path, ...], found: list[_Found], as_json: bool) 
         print_json({"results": results, "summary": summary})
         return
     for number, one in enumerate(found):
-        own = transport.quantities(one.transport) if one.transport else {}
-        lines = [[str(paths[number]), ""], *([name, f"{value:.4g}"] for name, value in own.items())]
+        lines = [[str(paths[number]), ""], *transport.lines(one.transport)]
         click.echo("\n\n".join([transport.aligned(lines), *one.texts]) + "\n")
     if found[1:] and summary:
         click.echo(transport.aligned(transport.cells(summary)))
@@ -221,21 +234,29 @@ def _as_json(found: "Properties") -> dict[str, Any]:
 
 
 def _as_rows(found: "Properties") -> dict[str, str]:
+    from .._report.transport import solved_digits as shown
+
     rows = {
         "axis": str(found.axis),
         "porosity": f"{found.porosity:.4f}",
         "connected porosity": f"{found.connected_porosity:.4f}",
-        "specific surface": f"{found.specific_surface:.4g} per {found.length_unit}",
+        "specific surface": f"{found.specific_surface:.4g} per {found.length_unit}, of voxel faces",
         "Euler number": str(found.euler_number),
-        "formation factor": f"{found.formation_factor:.4g}",
-        "tortuosity": f"{found.tortuosity:.4g}",
+        "formation factor": shown(found.formation_factor, found.conduction),
+        "tortuosity": shown(found.tortuosity, found.conduction),
     }
-    if found.permeability_md is not None:
-        rows["permeability"] = f"{found.permeability_m2:.4g} m^2 = {found.permeability_md:.4g} mD"
+    if found.permeability_m2 is not None and found.permeability_md is not None:
+        metres, darcies = (
+            shown(x, found.flow) for x in (found.permeability_m2, found.permeability_md)
+        )
+        rows["permeability"] = f"{metres} m^2 = {darcies} mD"
     elif found.permeability is not None:
-        rows["permeability"] = f"{found.permeability:.4g} voxel^2; for mD, give --voxel-size"
+        voxels = shown(found.permeability, found.flow)
+        rows["permeability"] = f"{voxels} voxel^2; for mD, give --voxel-size"
     for name, solve in (("conduction", found.conduction), ("flow", found.flow)):
         if solve is not None:
             ending = "converged" if solve.converged else "NOT converged"
-            rows[f"{name} solve"] = f"{ending} after {solve.iterations} iterations"
+            rows[f"{name} solve"] = (
+                f"{ending} after {solve.iterations} iterations, relative error {solve.error:.1g}"
+            )
     return rows

@@ -5,19 +5,29 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, check_axis, check_integer, format_shape
-from .._base.image import Image, checked_spacing, pore_labels, whole_image
+from .._base.image import Image, checked_spacing, pore_labels
 from .._base.memory import host_memory, require_memory
 from .._base.threads import cores, on_all_cores
 from .percolation import open_to_inlet
+from .specimen import specimen, where
+from .widths import fitting_radii
 
 WATER_AND_AIR = 0.072
 _BYTES_PER_VOXEL = 80
+_OFF_CENTRE = 0.25
+"""In voxels: how far beyond a ball's place the centre of a voxel that holds it lies, on average."""
+_SPHERICAL = (
+    "Menisci are taken as spherical. In a flat crack they are curved one way only, and the true "
+    "pressure is half of this."
+)
+_CIRCULAR = "Menisci are taken as circular, the 2D form of spherical ones, and curved one way only."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,12 +39,14 @@ class Drainage:
         pressure: in pascals; None without a voxel size.
         saturation: the share of the pores that the wetting fluid still fills.
         length_unit: "m" or "voxel".
+        note: what the pressures assume about the shape of the menisci.
     """
 
     radius: np.ndarray
     pressure: np.ndarray | None
     saturation: np.ndarray
     length_unit: str
+    note: str = _SPHERICAL
 
 
 def drainage(
@@ -49,18 +61,19 @@ def drainage(
 ) -> Drainage:
     """How far a fluid that does not wet gets in from one face, at each pressure.
 
-    It fills what a ball of each radius can sweep from that face. No wetting fluid is trapped.
+    It fills what a ball of each radius can sweep from that face. So menisci are spherical, and in a
+    flat crack the pressure is twice the true one. No wetting fluid is trapped.
 
     Args:
-        image: a segmented 2D or 3D image or array.
+        image: a segmented 2D or 3D image or array. What a mask leaves out is solid.
         pore: the pixel value of the pores, or a list of values.
         axis: the fluid enters at its first face.
         spacing: voxel size in metres, one or per axis. It overrides the image's.
         tension: between the fluids, in N/m. The default is that of water and air.
         contact_angle: in degrees, through the wetting fluid: from 0 to below 90.
-        steps: the most radii. They fall evenly in their logarithm.
+        steps: the most radii. They fall about evenly in their logarithm.
     """
-    image = whole_image(image, "Drainage")
+    image = specimen(image)
     check_axis(axis, image.ndim)
     check_integer("steps", steps, 2)
     if not (0 < tension < math.inf and 0 <= contact_angle < 90):
@@ -68,31 +81,47 @@ def drainage(
             "tension is above 0, and contact_angle from 0 to below 90 degrees; for mercury at 140, "
             f"give 40. Got {tension!r} and {contact_angle!r}."
         )
-    pores = np.isin(image.labels, pore_labels(image.values, pore))
+    pores = where(image, pore_labels(image.values, pore))
     stated = checked_spacing(spacing, image.ndim) or image.spacing
     unit = min(stated or [1.0])
     sizes, needed = np.array(stated or [1.0] * image.ndim) / unit, _BYTES_PER_VOXEL * pores.size
     require_memory(needed, host_memory(), f"Drainage of {format_shape(pores.shape)}", "Crop it.")
 
-    def distances(outside: np.ndarray) -> np.ndarray:
-        return np.asarray(scipy.ndimage.distance_transform_edt(outside, sizes), np.float32)
-
-    def wet(depth: float) -> float:
-        centres = open_to_inlet(depths >= depth, axis)
+    def wet(radius: float) -> float:
+        centres = open_to_inlet(fitting >= radius, axis)
         if not centres.any():
             return 1.0
-        return 1 - np.count_nonzero(pores & (distances(~centres) < depth)) / np.count_nonzero(pores)
+        distances: Any = scipy.ndimage.distance_transform_edt(~centres, sizes)
+        swept = pores & (distances < radius - _OFF_CENTRE)
+        return 1 - np.count_nonzero(swept) / np.count_nonzero(pores)
 
-    depths = distances(pores)
-    # A wall is half a voxel short of the solid's centre. The widest ball is too wide to get in.
-    widest = depths.take(0, axis).max() + 0.5
-    tried = np.unique(depths[depths > 0])
-    places = np.searchsorted(tried, np.geomspace(0.5, max(widest - 1, 0.5), steps - 1) + 0.499)
-    tried = np.append(max(widest, 1.5), np.unique(tried.take(places, mode="clip"))[::-1])
+    fitting = fitting_radii(pores, sizes)
+    tried = _radii(fitting, max(float(fitting.take(0, axis).max()), 0.5), steps)
     side_by_side = needed * cores() < host_memory()
     saturation = on_all_cores(wet, tried.tolist()) if side_by_side else list(map(wet, tried))
-    radius = (tried.astype(float) - 0.5) * unit
+    radius = tried.astype(float) * unit
     pressure = (image.ndim - 1) * tension * math.cos(math.radians(contact_angle)) / radius
-    # Balls of voxels do not quite nest, and what has drained stays so.
-    saturation = np.minimum.accumulate(saturation)
-    return Drainage(radius, pressure if stated else None, saturation, "m" if stated else "voxel")
+    return Drainage(
+        radius,
+        pressure if stated else None,
+        # Balls of voxels do not quite nest, and what has drained stays so.
+        np.minimum.accumulate(saturation),
+        "m" if stated else "voxel",
+        _SPHERICAL if image.ndim == 3 else _CIRCULAR,
+    )
+
+
+def _radii(fitting: np.ndarray, widest: float, steps: int) -> np.ndarray:
+    """Falling: one that is too wide to get in, the `widest` that does, and one from each step.
+
+    That is the radius which most of the step's channels have, so that a slit drains at its own.
+    """
+    narrower = (fitting > 0) & (fitting < widest)
+    crests = fitting == scipy.ndimage.maximum_filter(fitting, 3)
+    radii, kinds = np.unique(fitting[narrower], return_inverse=True)
+    channels = np.bincount(kinds, crests[narrower], len(radii))
+    step = np.floor((steps - 2) * np.log(2 * radii) / max(math.log(2 * widest), 1e-9))
+    chosen = [radii[step == n][channels[step == n].argmax()] for n in np.unique(step)[: steps - 2]]
+    # At the last step every pore that is open drains.
+    chosen[:1] = radii[: len(chosen[:1])]
+    return np.array([widest + 0.5, widest, *chosen[::-1]], np.float32)

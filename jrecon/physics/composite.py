@@ -11,18 +11,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError
-from .._base.image import Image, checked_spacing, select_values, whole_image
-from . import bounds, constants, homogenisation
+from .._base.image import Image, checked_spacing, select_values
+from . import bounds, homogenisation, uncertain
 from .homogenisation import MAX_ITERATIONS, TOLERANCE, check_moduli, check_poisson
+from .specimen import shape_note, specimen
 
 PerPhase = Mapping[Any, float] | Sequence[float]
+
+_SLACK = 10.0
+"""No gradient is taken here, so the fields need not be as accurate as the tensor."""
+_UNLIKE = 1.5
+"""Opposite faces do not match if they differ this many times more than any two next layers."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EffectiveProperties:
     """What `jrecon.effective_properties` found, in the units of the phases' constants.
 
-    What was not asked for is None. Axes are in array order, and 2D is in plane strain.
+    What was not asked for is None. Axes are in array order, and 2D is in plane strain. Within a
+    mask, only what is measured along an axis has a meaning: `young`, and the diagonal of
+    `conductivity`.
 
     Attributes:
         conductivity: the tensor, shape (ndim, ndim).
@@ -34,6 +42,10 @@ class EffectiveProperties:
         bounds: on "conductivity", "bulk_modulus" and "shear_modulus": `reuss` and `voigt` for any
             structure, and Hashin and Shtrikman's `lower` and `upper` for an isotropic one.
         converged: whether every solve did. A tensor is NaN if not.
+        errors: for each of the above by name, the most that each entry is off the solution on this
+            grid, in its own unit.
+        boundary: "periodic" or "fixed".
+        notes: what may make the numbers mislead, such as opposite faces that do not match.
     """
 
     conductivity: np.ndarray | None = None
@@ -45,6 +57,9 @@ class EffectiveProperties:
     shear_modulus: float | None = None
     bounds: dict[str, Any] = dataclasses.field(default_factory=dict)
     converged: bool = True
+    errors: dict[str, Any] = dataclasses.field(default_factory=dict)
+    boundary: str = "periodic"
+    notes: tuple[str, ...] = ()
 
 
 def effective_properties(
@@ -56,47 +71,100 @@ def effective_properties(
     spacing: float | Sequence[float] | None = None,
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
+    boundary: str = "periodic",
 ) -> EffectiveProperties:
-    """The conductivity and the stiffness of a 2D or 3D composite, taken as periodic.
+    """The conductivity and the stiffness of a 2D or 3D composite, at any contrast.
 
     Args:
-        image: a segmented image or array.
+        image: a segmented image or array. What a mask leaves out is empty, and values are
+            relative to a uniform specimen of the mask's shape.
         conductivity: of each phase, by its pixel value as in `{0: 0.6, 255: 7.7}`, or in order.
         young: Young's modulus of each phase, likewise. An empty one has 0.
         poisson: Poisson's ratio of each phase, likewise, or one for all.
         spacing: the voxel size, one or per axis. It overrides the image's.
         tolerance, max_iterations: as for `physics.conductivity`.
+        boundary: "periodic", as generated samples are; or "fixed", for a scan: as for
+            `physics.conductivity` and `physics.stiffness`.
 
     >>> found = effective_properties(np.repeat([[0], [255]], 4, 1), conductivity={0: 1, 255: 3})
     >>> round(found.conductivity[0, 0].item(), 3), found.bounds["conductivity"].reuss
     (1.5, 1.5)
     """
-    image = whole_image(image, "Homogenisation")
+    image = specimen(image)
     if conductivity is None and young is None:
         raise InputError("Give the phases' conductivity, or their young and poisson.")
     conducting, elastic = checked_constants(image.values, conductivity, young, poisson)
-    sizes = checked_spacing(spacing, image.ndim) or image.spacing
-    options = {"spacing": sizes, "tolerance": tolerance, "max_iterations": max_iterations}
-    found: dict[str, Any] = {}
-    limits, fractions = {}, image.fractions
+    control = homogenisation.checked_accuracy(tolerance, max_iterations)._replace(slack=_SLACK)
+    grid = checked_spacing(spacing, image.ndim) or image.spacing, boundary
+    parts, limits, labels = [], {}, image.labels
+    inside = 1 if image.mask is None else image.mask
+
+    def conduction(values: np.ndarray) -> uncertain.Uncertain:
+        return uncertain.of_conductor(
+            homogenisation.conductor(inside * values[labels], *grid), control
+        )
+
+    def elasticity(moduli: np.ndarray, ratios: np.ndarray) -> uncertain.Uncertain:
+        material = homogenisation.solid(inside * moduli[labels], ratios[labels], *grid)
+        return uncertain.of_solid(material, control)
+
     if conducting is not None:
-        field = conducting.astype(np.float32)[image.labels]
-        found["conductivity"] = np.array(homogenisation.conductivity(field, **options), float)
-        limits["conductivity"] = bounds.of_conductivity(fractions, conducting, image.ndim)
+        found = conduction(conducting)
+        if image.mask is not None:
+            found = _within(found, conduction(np.ones_like(conducting)), "conductivity")
+        parts.append(found)
+        limits["conductivity"] = bounds.of_conductivity(image.fractions, conducting, image.ndim)
     if elastic is not None:
-        fields = (one.astype(np.float32)[image.labels] for one in elastic)
-        found["stiffness"] = matrix = np.array(homogenisation.stiffness(*fields, **options), float)
+        found = elasticity(*elastic)
+        if image.mask is not None:
+            found = _within(found, elasticity(np.ones_like(elastic[0]), 0 * elastic[1]), "young")
+        parts.append(found)
         names = "bulk_modulus", "shear_modulus"
-        limits |= zip(names, bounds.of_moduli(fractions, *elastic, image.ndim), strict=True)
-        if np.isfinite(matrix).all():
-            found |= zip(names, constants.isotropic_moduli(matrix), strict=True)
-            found["young"], found["shear"] = (
-                constants.young_moduli(matrix),
-                constants.shear_moduli(matrix),
-            )
-            found["poisson"] = constants.poisson_ratios(matrix)
-    converged = all(np.isfinite(one).all() for one in found.values())
-    return EffectiveProperties(**found, bounds=limits, converged=converged)
+        limits |= zip(names, bounds.of_moduli(image.fractions, *elastic, image.ndim), strict=True)
+    values, errors = (
+        {name: np.asarray(x) if np.ndim(x) else float(x) for one in some for name, x in one.items()}
+        for some in zip(*parts, strict=True)
+    )
+    notes = shape_note(image.mask, list(range(image.ndim))), _seam_note(image, boundary)
+    return EffectiveProperties(
+        **values,  # pyright: ignore[reportArgumentType]
+        bounds=limits,
+        converged=all(np.isfinite(one).all() for one in values.values()),
+        errors=errors,
+        boundary=boundary,
+        notes=tuple(filter(None, notes)),
+    )
+
+
+def _within(
+    found: uncertain.Uncertain, blank: uncertain.Uncertain, name: str
+) -> uncertain.Uncertain:
+    """The values along the axes, over those of a `blank` of unit modulus in the same mask."""
+    unknown = np.full(2 + (len(found.values.get("stiffness", ())) == 6), np.nan)
+    own, own_error, unit, unit_error = (part.get(name, unknown) for part in (*found, *blank))
+    form = np.diag if own.ndim == 2 else np.asarray
+    own, own_error, unit, unit_error = map(form, (own, own_error, unit, unit_error))
+    # Where the mask itself does not hold together, nothing in it does.
+    unit = np.where(unit == 0, np.inf, unit)
+    error = (own_error + own / unit * unit_error) / unit
+    return uncertain.Uncertain({name: form(own / unit)}, {name: form(error)})
+
+
+def _seam_note(image: Image, boundary: str) -> str | None:
+    """For a periodic solve on an image that does not wrap round."""
+    seams = []
+    for axis in range(image.ndim if boundary == "periodic" else 0):
+        layers = np.moveaxis(image.labels, axis, 0)
+        unlike = (layers != np.roll(layers, 1, 0)).reshape(len(layers), -1).sum(1)
+        if unlike[0] > _UNLIKE * unlike[1:].max(initial=0) + 2:
+            seams.append(str(axis))
+    if not seams:
+        return None
+    return (
+        f"Opposite faces do not match along axis {' and '.join(seams)}, but the image is taken as "
+        "periodic, so paths that cross them are cut and values may be far too low. For a scan, use "
+        '--boundary fixed, or boundary="fixed" in Python.'
+    )
 
 
 def checked_constants(

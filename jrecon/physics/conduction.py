@@ -1,36 +1,35 @@
 """Steady conduction by finite volumes: fixed potentials on the end faces, and sealed sides."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from .graphs import NONE, Laplacian, Numbering, compressed, face_steps, summed
+from .graphs import Laplacian, Numbering, compressed
 from .minres import AbstractSystem, Control, Ending, Vector, dot, solve
 from .multigrid import Levels, Multigrid
 
 
 @dataclasses.dataclass
 class _Conduction(AbstractSystem):
-    """The unknown is the potential less a linear drop, which keeps rounding errors small."""
-
     multigrid: Multigrid
-    load: Vector
-    layer: Any
-    linear_power: Any
-    """What the linear drop alone would dissipate."""
-    layers: int
+    load: np.ndarray
+    grounded_power: float
+    """What would be spent if every cell were at zero."""
+    layer: np.ndarray
 
     def apply(self, vector: Vector) -> Vector:
-        return (self.multigrid.operators[0](vector[0]),)
+        return [self.multigrid.apply(vector[0])]
 
     def precondition(self, vector: Vector) -> Vector:
-        return (self.multigrid(vector[0]),)
+        return [self.multigrid(vector[0])]
 
-    def flows(self, solution: Vector, residual: Vector) -> tuple[Any, Any]:
-        # At unit drop the current equals the power, whose error is of second order.
-        power = self.linear_power - dot(self.load, solution) - dot(residual, solution)
-        return power, summed(residual[0], self.layer, self.layers)
+    def balance(self, solution: Vector) -> tuple[Vector, float]:
+        # At unit drop the current equals the power. This is minus that.
+        residual = [self.load - self.multigrid.apply(solution[0])]
+        return residual, dot([self.load], solution) + dot(residual, solution) - self.grounded_power
 
 
 class Conducted(NamedTuple):
@@ -47,42 +46,39 @@ class Network:
         self, cells: Numbering, sizes: np.ndarray, conductivity: np.ndarray | None = None
     ) -> None:
         """Voxels have these `sizes`, and each cell its `conductivity`, or else 1."""
-        self.cells, ndim = cells, len(sizes)
+        self.cells, self._conductivity = cells, conductivity
         self._scales = ((sizes[0] / sizes) ** 2).astype(np.float32)
-        neighbours = cells.around(cells.numbers, NONE, face_steps(ndim))
-        weights = np.repeat(self._scales, 2)[:, None]
-        self._conductivity = (
-            np.ones(cells.count, np.float32) if conductivity is None else conductivity
-        )
+        neighbours, weights = cells.neighbours(), np.repeat(self._scales, 2)[:, None]
         if conductivity is not None:
-            others = conductivity[neighbours]
-            weights = weights * (2 * conductivity * others / (conductivity + others))
-        self._weights = weights * (neighbours != NONE)
-        self._ahead = neighbours[1::2].copy()
-        links = compressed(neighbours, weights, cells.count)
-        self.levels = Levels(Laplacian(self._weights.sum(0), links, cells.places))
+            own, others = conductivity[cells.reds :], conductivity[neighbours]
+            weights = weights * (2 * own * others / (own + others))
+        self._links = compressed(neighbours, weights, cells.reds)
+        self.levels = Levels(Laplacian(np.zeros(cells.count, "f4"), self._links, cells.places))
 
     def along(self, axis: int, control: Control, leak: float = 0) -> Conducted:
         """All cells must reach both ends. A conductance `leak` ties each to the linear drop."""
-        layer, layers = self.cells.places[axis], self.cells.numbers.shape[axis]
-        back, forth = self._weights[2 * axis : 2 * axis + 2]
-        inlet, outlet = (
-            self._scales[axis] * self._conductivity * (layer == end) for end in (0, layers - 1)
-        )
-        load = (forth + outlet - back - inlet) / layers
-        power = (forth.sum(dtype=float) + (inlet + outlet).sum(dtype=float) / 2) / layers**2
+        layer, layers = self.cells.places[axis], self.cells.shape[axis]
+        linear = (np.arange(layers) + 0.5) / layers
         # An end face is half a voxel away, and so conducts twice as well as a neighbour.
-        multigrid = self.levels.multigrid(2 * (inlet + outlet) + np.float32(leak))
-        system = _Conduction(multigrid, (load,), layer, np.float32(power), layers)
-        current, convergence, (rest,) = solve(system, control)
-        area = self.cells.numbers.size / layers * float(self._scales[axis])
-        potential = (layer.astype(np.float32) + 0.5) / layers + rest
-        return Conducted(current * layers / area, convergence, potential)
+        inlet, outlet = 2 * float(self._scales[axis]) * (np.arange(layers) == [[0], [layers - 1]])
+        own = 1.0 if self._conductivity is None else self._conductivity.astype(float)
+        ground, load = (inlet + outlet)[layer] * own, outlet[layer] * own
+        potential, power = linear[layer], load.sum()
+        if leak:
+            ground, load = ground + leak, load + leak * potential
+            power += leak * np.sum(potential**2)
+        system = _Conduction(self.levels.multigrid(ground), load, power, layer)
+        del ground
+        current, convergence = solve(system, [potential], control)
+        area = math.prod(self.cells.shape) / layers * float(self._scales[axis])
+        return Conducted(float(current * layers / area), convergence, potential)
 
     def power(self, potential: np.ndarray) -> np.ndarray:
-        """What each cell spends in the links to its next neighbours."""
-        pairs = zip(self._ahead, self._weights[1::2], strict=True)
-        return np.sum([weights * (potential.take(at) - potential) ** 2 for at, weights in pairs], 0)
+        """What each cell spends in its links. Each link counts for its black end."""
+        links, reds, potential = self._links, self.cells.reds, potential.astype(np.float32)
+        drops = np.repeat(potential[reds:], np.diff(links.indptr)) - potential.take(links.indices)
+        spent = scipy.sparse.csr_array((links.data * drops**2, links.indices, links.indptr))
+        return np.concatenate([np.zeros(reds, np.float32), spent.sum(1)])
 
 
 def formation_factor(

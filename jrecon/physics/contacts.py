@@ -8,11 +8,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from .._base.errors import check_axis
-from .._base.image import Image, checked_spacing, whole_image
+from .._base.image import Image, checked_spacing
 from .percolation import spanning
+from .specimen import specimen
+
+_BLUR = 1.2
+"""In voxels. The direction of a wall is read from its phase, blurred by this."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,12 +32,14 @@ class Interfaces:
         connected_boundaries: of those at which each of the three is joined, through faces, to both
             ends of the axis. They are the active ones of an electrode.
         length_unit: "m" or "voxel".
+        smooth_areas: an estimate of the smooth surfaces that the faces in `areas` stand for.
     """
 
     areas: dict[tuple, float]
     boundaries: dict[tuple, float]
     connected_boundaries: dict[tuple, float]
     length_unit: str
+    smooth_areas: dict[tuple, float] = dataclasses.field(default_factory=dict)
 
 
 def interfaces(
@@ -41,27 +48,24 @@ def interfaces(
     """The interface area of each pair of phases, and the triple-phase boundary of each three.
 
     Args:
-        image: a segmented 2D or 3D image or array.
+        image: a segmented 2D or 3D image or array. Of a masked one, what is within the mask counts.
         axis: whose two ends a phase must reach to count as connected.
         spacing: voxel size in metres, one or per axis. It overrides the image's.
     """
-    image = whole_image(image, "Measuring interfaces")
+    image = specimen(image)
     check_axis(axis, image.ndim)
     stated = checked_spacing(spacing, image.ndim) or image.spacing
     sizes, labels, phases = stated or (1.0,) * image.ndim, image.labels, len(image.values)
     names: list[Any] = [tuple(v) if isinstance(v, list) else v for v in image.values.tolist()]
-    faces = np.zeros((phases, phases))
-    for normal, size in enumerate(sizes):
-        lines = np.moveaxis(labels, normal, 0)
-        unlike = lines[1:] != lines[:-1]
-        pairs = lines[1:][unlike].astype(int) * phases + lines[:-1][unlike]
-        faces += np.bincount(pairs, None, phases**2).reshape(phases, -1) / (
-            size * max(unlike.size, 1)
-        )
-    areas = {
-        (names[a], names[b]): float(faces[a, b] + faces[b, a])
-        for a, b in itertools.combinations(range(phases), 2)
-    }
+    if image.mask is not None:
+        labels = np.where(image.mask, labels, np.uint8(phases))
+    areas, smooth = (
+        {
+            (names[a], names[b]): float(table[a, b] + table[b, a])
+            for a, b in itertools.combinations(range(phases), 2)
+        }
+        for table in (_faces(labels, phases, sizes), _smooth_faces(labels, phases, sizes))
+    )
     joined = np.zeros(labels.shape, bool)
     for phase in range(phases if phases > 2 else 0):
         joined |= spanning(labels == phase, [axis])[0]
@@ -72,7 +76,48 @@ def interfaces(
         }
         for where in (np.ones_like(joined), joined)
     )
-    return Interfaces(areas, every, connected, "m" if stated else "voxel")
+    return Interfaces(areas, every, connected, "m" if stated else "voxel", smooth)
+
+
+def _faces(labels: np.ndarray, phases: int, sizes: Sequence[float]) -> np.ndarray:
+    """The density of faces that have one phase ahead and another behind. Higher labels are none."""
+    found = np.zeros((phases + 1, phases + 1))
+    for normal, size in enumerate(sizes):
+        lines = np.moveaxis(labels, normal, 0)
+        unlike = lines[1:] != lines[:-1]
+        pairs = lines[1:][unlike].astype(int) * (phases + 1) + lines[:-1][unlike]
+        places = np.count_nonzero(np.maximum(lines[1:], lines[:-1]) < phases)
+        found += np.bincount(pairs, None, found.size).reshape(found.shape) / (size * max(places, 1))
+    return found
+
+
+def _smooth_faces(labels: np.ndarray, phases: int, sizes: Sequence[float]) -> np.ndarray:
+    """A face counts by the cosine between its normal and the wall's, half as each phase sees it.
+
+    A piece of wall casts a shadow of that cosine on each plane of faces. Their squares add to 1.
+    """
+    found, steps = np.zeros((phases, phases)), np.eye(labels.ndim, dtype=int)
+    inside = labels < phases
+    weights = 1 if inside.all() else np.maximum(_blurred(inside), 1e-6)
+    for phase in range(phases):
+        own = labels == phase
+        field = np.pad(_blurred(own) / weights, 1, "edge")
+        strides = np.array(field.strides) // field.itemsize
+        for normal, size in enumerate(sizes):
+            behind = np.array(np.nonzero(np.diff(own, axis=normal)))
+            first, second = labels[*behind], labels[*(behind + steps[normal][:, None])]
+            at, flat = strides @ (behind + 1), field.ravel()
+            ends = np.stack([at, at + strides[normal]])
+            slopes = [(flat[ends + by] - flat[ends - by]).mean(0) / 2 for by in strides]
+            slopes = np.array(slopes) / np.array(sizes)[:, None] * size
+            cosines = (abs(slopes[normal]) + 1e-9) / (np.linalg.norm(slopes, axis=0) + 1e-9)
+            others = np.where(first == phase, second, first)
+            found[phase] += np.bincount(others, cosines, phases + 1)[:phases] / (2 * size)
+    return found / np.count_nonzero(inside)
+
+
+def _blurred(marked: np.ndarray) -> np.ndarray:
+    return scipy.ndimage.gaussian_filter(marked, _BLUR, output=np.float32, mode="nearest")
 
 
 def _edges(
@@ -84,8 +129,11 @@ def _edges(
         planes = np.moveaxis(np.where(counted, labels, np.uint8(phases)), pair, (0, 1))
         a, b, c, d = (planes[at] for at in itertools.product((slice(-1), slice(1, None)), repeat=2))
         mixed = (a != b).view(np.uint8) + (b != d) + (d != c) + (c != a) > 2
+        inside = np.moveaxis(labels < phases, pair, (0, 1))
+        edges = inside[1:, 1:] & inside[1:, :-1] & inside[:-1, 1:] & inside[:-1, :-1]
+        mixed &= edges
         kinds, counts = np.unique([one[mixed] for one in (a, b, c, d)], axis=1, return_counts=True)
         for kind, count in zip(kinds.T.tolist(), counts.tolist(), strict=True):
             for three in itertools.combinations(sorted(set(kind) - {phases}), 3):
-                found[three] += count / (a.size * sizes[pair[0]] * sizes[pair[1]])
+                found[three] += count / (edges.sum() * sizes[pair[0]] * sizes[pair[1]])
     return found

@@ -2,10 +2,14 @@
 
 A rock is mostly solid, so unknowns are numbered compactly, and each sample has matrices of another
 size. Compiling for those would take longer than the solve, so SciPy multiplies them on the host.
+
+The grid is coloured like a chessboard, and red points are numbered before black ones. Neighbours
+always differ in colour, so the links from black to red are the whole of a symmetric matrix.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,11 +17,6 @@ import numpy as np
 import scipy
 
 NONE = -1
-
-
-def summed(vector: np.ndarray, bins: np.ndarray, size: int) -> np.ndarray:
-    """The sum of the entries in each of `size` bins."""
-    return np.bincount(bins, vector, size).astype(vector.dtype)
 
 
 def compressed(columns: np.ndarray, weights: np.ndarray, width: int) -> scipy.sparse.csr_array:
@@ -31,42 +30,81 @@ def compressed(columns: np.ndarray, weights: np.ndarray, width: int) -> scipy.sp
     return scipy.sparse.csr_array((*entries, starts), (columns.shape[1], width))
 
 
-def _rows(matrix: scipy.sparse.csr_array) -> np.ndarray:
-    return np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
-
-
 class Laplacian(NamedTuple):
-    """A symmetric matrix: its diagonal, less a weight for each pair of neighbours."""
+    """A network of conductances. Its diagonal is their sum, and so is never found by cancelling."""
 
-    diagonal: np.ndarray
+    ground: np.ndarray
+    """What ties each unknown to a fixed value, such as a wall or an end face."""
     links: scipy.sparse.csr_array
+    """A row for each black unknown, and a column for each red one."""
     places: np.ndarray
     """Grid coordinates, shape (ndim, unknowns)."""
 
-    def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each pair of neighbours once: the lower number, the higher, and the weight."""
-        rows = _rows(self.links)
-        once = np.flatnonzero(self.links.indices > rows)
-        return rows.take(once), self.links.indices.take(once), self.links.data.take(once)
+
+def linked(links: scipy.sparse.csr_array, vector: np.ndarray) -> np.ndarray:
+    """For each unknown, the sum over its neighbours of their value times the link to them."""
+    reds = links.shape[1]  # pyright: ignore[reportOptionalSubscript]
+    return np.concatenate([links.T @ vector[reds:], links @ vector[:reds]])
 
 
 class Numbering:
     """Numbers the marked points of a grid, and looks up values at their neighbours."""
 
-    def __init__(self, marked: np.ndarray, first: int = 0) -> None:
-        self.places = np.array(np.nonzero(marked), np.int32)
-        self.count = self.places.shape[1]
-        self.numbers = np.full(marked.shape, NONE, np.int32)
-        self.numbers[marked] = np.arange(first, first + self.count, dtype=np.int32)
+    def __init__(self, marked: np.ndarray) -> None:
+        self.shape = marked.shape
+        odd = (np.arange(side) % 2 == 1 for side in marked.shape)
+        black = functools.reduce(np.logical_xor.outer, odd)
+        flat = [np.flatnonzero(marked & colour) for colour in (~black, black)]
+        self.reds, left = len(flat[0]), np.concatenate(flat, dtype=_index_type(marked.size))
+        self.count = len(left)
+        self.places = np.empty((marked.ndim, self.count), np.int32)
+        for axis in reversed(range(marked.ndim)):
+            rest = left // marked.shape[axis]
+            self.places[axis], left = left - rest * marked.shape[axis], rest
 
-    def around(self, values: np.ndarray, beyond: int, steps: Sequence[np.ndarray]) -> np.ndarray:
-        """`values` at each step from each point, and `beyond` outside their grid."""
-        framed = np.pad(values, 1, constant_values=beyond)
-        strides = np.cumprod((1, *framed.shape[:0:-1]))[::-1]
-        flat, found = strides @ self.places, np.empty((len(steps), self.count), values.dtype)
+    def numbers(self) -> np.ndarray:
+        """The grid, with the number of each marked point and `NONE` elsewhere."""
+        numbers = np.full(self.shape, NONE, np.int32)
+        numbers.ravel()[self._flat(self.shape, 0)] = np.arange(self.count, dtype=np.int32)
+        return numbers
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        """`values` at each point."""
+        return values.ravel().take(self._flat(values.shape, 0))
+
+    def around(
+        self, values: np.ndarray, beyond: int, steps: Sequence[np.ndarray], first: int = 0
+    ) -> np.ndarray:
+        """`values` at each step from each point from the `first` on; `beyond` off their grid."""
+        found = np.empty((len(steps), self.count - first), values.dtype)
+        flat = self._flat(values.shape, first)
         for step, row in zip(steps, found, strict=True):
-            framed.ravel()[(step + 1) @ strides :].take(flat, out=row, mode="clip")
+            values.ravel().take(flat + step @ _strides(values.shape), out=row, mode="clip")
+            for along, move, side in zip(self.places[:, first:], step, values.shape, strict=True):
+                if move < 0:
+                    row[along < -move] = beyond
+                elif move or side < max(self.shape):
+                    row[along >= side - move] = beyond
         return found
+
+    def neighbours(self) -> np.ndarray:
+        """Of the black points, at each of `face_steps`."""
+        return self.around(self.numbers(), NONE, face_steps(len(self.shape)), self.reds)
+
+    def _flat(self, shape: tuple[int, ...], first: int) -> np.ndarray:
+        flat = self.places[0, first:].astype(np.intp)
+        for along, side in zip(self.places[1:, first:], shape[1:], strict=True):
+            flat *= side
+            flat += along
+        return flat
+
+
+def _index_type(size: int) -> type:
+    return np.int32 if size < 2**31 else np.int64
+
+
+def _strides(shape: tuple[int, ...]) -> np.ndarray:
+    return np.cumprod((1, *shape[:0:-1]))[::-1]
 
 
 def face_steps(ndim: int) -> list[np.ndarray]:

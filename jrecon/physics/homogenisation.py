@@ -1,11 +1,10 @@
-"""The effective conductivity and stiffness of a periodic image, as pure JAX functions."""
+"""The effective conductivity and stiffness of an image, as pure JAX functions."""
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +12,27 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._base.errors import InputError, check_integer, format_shape, warn
+from .._base.errors import InputError, check_choice, check_integer, format_shape, warn
 from .._base.image import checked_spacing
 from .._base.memory import device_memory, require_memory
 from .._base.tracing import is_traced, usual_promotion
-from .media import Conductor, Solid
-from .periodic import Accuracy, effective
+from .descent import Accuracy
+from .grids import GRIDS, AbstractGrid
+from .media import AbstractMedium, Conductor, Solid
+from .periodic import effective
 
-TOLERANCE, MAX_ITERATIONS = 1e-3, 2000
+TOLERANCE, MAX_ITERATIONS = 1e-3, 20_000
 BYTES_PER_VOXEL = {"conductivity": 120, "stiffness": 520}
+"""In single precision. Double takes twice as many."""
+_FAINTEST = 1e-34
+"""A share of the strongest modulus that is added to all but voids, so that none rounds to zero."""
+
+
+class Material(NamedTuple):
+    """A medium whose moduli are over their `scale`, so that any unit fits single precision."""
+
+    medium: AbstractMedium
+    scale: Array
 
 
 @usual_promotion
@@ -31,28 +42,32 @@ def conductivity(
     spacing: float | Sequence[float] | None = None,
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
+    boundary: str = "periodic",
 ) -> Array:
-    """The effective conductivity of a periodic image: shape (ndim, ndim), in array order.
+    """The effective conductivity of an image: shape (ndim, ndim), in array order.
 
     It serves heat, charge and diffusion alike, and works under `jit`, `vmap` and `grad`. A solve
     that does not converge gives NaN, and outside a trace a warning too. Values that no material
     has are refused, or give NaN if they are traced.
 
+    At a high contrast it turns to double precision by itself. Under `jit` or `vmap` it cannot, and
+    gives NaN where single is not enough. There, pass doubles within `with jax.enable_x64():`.
+
     Args:
         field: the conductivity of each voxel, in 2D or 3D. It may be zero.
         spacing: the voxel size, one or per axis. Only its ratios count.
-        tolerance: the flux that may be left out of balance, over the mean flux. The tensor's error
-            is of the order of its square, times the contrast.
+        tolerance: the most error of an entry on the diagonal, as a share of it. Any other entry
+            is within that share of the geometric mean of the two in its row and column.
         max_iterations: of the solve along each axis.
+        boundary: "periodic", or "fixed" for fixed potentials on the two faces normal to each axis
+            in turn, with the other sides sealed. The tensor is then diagonal.
 
     >>> layers = np.repeat([[1.0], [4.0]], 3, axis=1)
     >>> conductivity(layers).diagonal().round(3).tolist()  # doctest: +ELLIPSIS
     [1.6..., 2.5]
     """
-    values, sizes = _checked("conductivity", field, spacing)
-    check_moduli("A conductivity", values)
-    control = _control(tolerance, max_iterations)
-    return _reported(_conductivity(values, sizes, control), "conduction", control)
+    control = checked_accuracy(tolerance, max_iterations)
+    return tensor(conductor(field, spacing, boundary), control)
 
 
 @usual_promotion
@@ -63,8 +78,9 @@ def stiffness(
     spacing: float | Sequence[float] | None = None,
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
+    boundary: str = "periodic",
 ) -> Array:
-    """The effective stiffness of a periodic image, as a Voigt matrix; in 2D, of plane strain.
+    """The effective stiffness of an image, as a Voigt matrix; in 2D, of plane strain.
 
     Its rows are the pairs of array axes 00, 11, 22, 12, 02, 01, or in 2D 00, 11, 01. Shear strains
     are the engineering ones. All else is as for `conductivity`.
@@ -73,18 +89,46 @@ def stiffness(
         young: Young's modulus of each voxel. It may be zero.
         poisson: Poisson's ratio of each voxel, or of all: above -1 and below 0.5.
         spacing, tolerance, max_iterations: as for `conductivity`.
+        boundary: "periodic", or "fixed" for flat plates that move two opposite faces apart, with
+            the other faces on rollers. A shear moves the faces of its two axes along themselves.
     """
+    control = checked_accuracy(tolerance, max_iterations)
+    return tensor(solid(young, poisson, spacing, boundary), control)
+
+
+@usual_promotion
+def conductor(field: ArrayLike, spacing: Any, boundary: str) -> Material:
+    grid = _grid("conductivity", np.shape(field), spacing, boundary)
+    return _conductor(grid, _moduli("A conductivity", field))
+
+
+@usual_promotion
+def solid(young: ArrayLike, poisson: ArrayLike, spacing: Any, boundary: str) -> Material:
     try:
         shape = np.broadcast_shapes(np.shape(young), np.shape(poisson))
     except ValueError:
         shapes = " and ".join(format_shape(np.shape(one)) for one in (young, poisson))
         raise InputError(f"young and poisson must have one shape; got {shapes}.") from None
-    moduli, sizes = _checked("stiffness", jnp.broadcast_to(_floats(young), shape), spacing)
-    ratios = _floats(poisson).astype(moduli.dtype)
-    check_moduli("Young's modulus", moduli)
-    check_poisson(ratios)
-    control = _control(tolerance, max_iterations)
-    return _reported(_stiffness(moduli, ratios, sizes, control), "elastic", control)
+    grid, moduli = _grid("stiffness", shape, spacing, boundary), _moduli("Young's modulus", young)
+    check_poisson(ratios := _floats(poisson).astype(moduli.dtype))
+    return _solid(grid, moduli, ratios)
+
+
+@usual_promotion
+def tensor(material: Material, control: Accuracy) -> Array:
+    found = material.scale * effective(material.medium, control)
+    if not is_traced(found) and np.isnan(found).any():
+        warn_unconverged(material, control)
+    return found
+
+
+def warn_unconverged(material: Material, control: Accuracy) -> None:
+    name = "conduction" if isinstance(material.medium, Conductor) else "elastic"
+    warn(
+        f"The {name} solve did not converge to {control.tolerance:g} in {control.max_iterations} "
+        "iterations, so its result is NaN. Raise max_iterations or the tolerance; beyond a "
+        "contrast of 1e20, bring the extreme phases nearer, or give the weakest 0."
+    )
 
 
 def check_moduli(name: str, values: Any) -> None:
@@ -109,20 +153,33 @@ def _floats(values: ArrayLike) -> Array:
     return array.astype(jnp.promote_types(array.dtype, jnp.float32))
 
 
-def _checked(what: str, field: ArrayLike, spacing: Any) -> tuple[Array, tuple[float, ...]]:
-    shape = np.shape(field)
+def _moduli(name: str, given: ArrayLike) -> Array:
+    if isinstance(given, np.ndarray) and given.dtype == float and not jax.enable_x64.value:
+        check_moduli(name, given)
+        single = np.finfo(np.float32)
+        if np.any((given > 0) & (given < 1e3 * single.tiny)) or np.any(given > single.max / 1e3):
+            raise InputError(
+                f"{name} must fit single precision; got {given[given > 0].min():g} to "
+                f"{given.max():g}. Use another unit, or `with jax.enable_x64():`."
+            )
+    check_moduli(name, values := _floats(given))
+    return values
+
+
+def _grid(what: str, shape: tuple[int, ...], spacing: Any, boundary: str) -> AbstractGrid:
+    check_choice("boundary", boundary, GRIDS)
     if len(shape) not in (2, 3) or 0 in shape:
         raise InputError(
             f"The {what} is of a 2D or 3D array of values, one for each voxel; got shape {shape}. "
             "From labels, make it as in np.array([1.0, 10.0])[labels]."
         )
-    needed = BYTES_PER_VOXEL[what] * math.prod(shape)
+    needed = BYTES_PER_VOXEL[what] * math.prod(shape) + 32 * (boundary == "fixed") * max(shape) ** 2
     require_memory(needed, device_memory(), f"The {what} of {format_shape(shape)}", "Crop it.")
     sizes = checked_spacing(1 if spacing is None else spacing, len(shape)) or ()
-    return _floats(field), tuple(size / min(sizes) for size in sizes)
+    return GRIDS[boundary](shape, tuple(size / min(sizes) for size in sizes))
 
 
-def _control(tolerance: Any, max_iterations: Any) -> Accuracy:
+def checked_accuracy(tolerance: Any, max_iterations: Any) -> Accuracy:
     if not is_traced(max_iterations):
         check_integer("max_iterations", max_iterations, 1)
     if not is_traced(tolerance) and not 0 < tolerance < 1:
@@ -130,31 +187,22 @@ def _control(tolerance: Any, max_iterations: Any) -> Accuracy:
     return Accuracy(tolerance, max_iterations)
 
 
-def _reported(tensor: Array, name: str, control: Accuracy) -> Array:
-    if not is_traced(tensor) and np.isnan(tensor).any():
-        warn(
-            f"The {name} solve did not converge to {control.tolerance:g} in "
-            f"{control.max_iterations} iterations, so its result is NaN. Raise max_iterations or "
-            "the tolerance."
-        )
-    return tensor
-
-
-def _scale(moduli: Array, allowed: Any = True) -> Array:
-    """The largest, so that any unit fits single precision; NaN if any is not a material's."""
+def _scaled(moduli: Array, allowed: Any = True) -> tuple[Array, Array]:
+    """Over the largest, and that; NaN if any is not a material's."""
     top = lax.stop_gradient(moduli).max()
-    return jnp.where((moduli.min() >= 0) & allowed, jnp.where(top > 0, top, 1), jnp.nan)
+    scale = jnp.where((moduli.min() >= 0) & allowed, jnp.where(top > 0, top, 1), jnp.nan)
+    return moduli / scale + _FAINTEST * (moduli > 0), scale
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit
 @usual_promotion
-def _conductivity(field: Array, sizes: tuple[float, ...], control: Accuracy) -> Array:
-    scale = _scale(field)
-    return scale * effective(Conductor(field / scale, sizes), control)
+def _conductor(grid: AbstractGrid, field: Array) -> Material:
+    field, scale = _scaled(field)
+    return Material(Conductor(grid, field), scale)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jax.jit
 @usual_promotion
-def _stiffness(young: Array, poisson: Array, sizes: tuple[float, ...], control: Accuracy) -> Array:
-    scale = _scale(young, (poisson.min() > -1) & (poisson.max() < 0.5))
-    return scale * effective(Solid(young / scale, poisson, sizes), control)
+def _solid(grid: AbstractGrid, young: Array, poisson: Array) -> Material:
+    young, scale = _scaled(young, (poisson.min() > -1) & (poisson.max() < 0.5))
+    return Material(Solid(grid, jnp.broadcast_to(young, grid.shape), poisson), scale)

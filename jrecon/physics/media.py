@@ -4,13 +4,89 @@ Voxels conduct through their faces, and shear at their edges (after Schneider, O
 2016). Both are exact for laminates.
 """
 
+import abc
+import functools
 import itertools
+import math
+from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .periodic import AbstractMedium, Fields, in_series
+from .._base.tracing import usual_promotion
+from .grids import AbstractGrid
+
+Fields = tuple[Array, ...]
+
+
+class AbstractMedium(eqx.Module):
+    """Its energy density is the sum over its terms of modulus times strain squared."""
+
+    grid: AbstractGrid
+    moduli: Fields
+    """Of each term, and at most about 1."""
+
+    @property
+    @abc.abstractmethod
+    def faces(self) -> list[tuple[int, ...]]:
+        """Where each term lies on the grid."""
+
+    @property
+    @abc.abstractmethod
+    def loads(self) -> np.ndarray:
+        """For each unit load, the mean strain of each term. Load i is a unit of term i."""
+
+    @property
+    @abc.abstractmethod
+    def softest(self) -> Array:
+        """The least stiffness anywhere, over that of the medium of `uniform_solve`."""
+
+    @abc.abstractmethod
+    def strains(self, unknowns: Fields) -> Fields:
+        """Of each term. They are linear in the unknowns."""
+
+    @abc.abstractmethod
+    def forces(self, stresses: Fields) -> Fields:
+        """The transpose of `strains`."""
+
+    @abc.abstractmethod
+    def uniform_solve(self, forces: Fields) -> Fields:
+        """For a like medium that is uniform, and has a modulus of about 1."""
+
+    @property
+    def dtype(self) -> Any:
+        return self.moduli[0].dtype
+
+    @property
+    def parities(self) -> np.ndarray:
+        """For each load and axis, whether the load changes its sign in a mirror normal to that."""
+        axes = np.arange(len(self.grid.shape))
+        return np.array([np.isin(axes, faces) for faces in self.faces[: len(self.loads)]])
+
+    @property
+    def weakest(self) -> Array:
+        """The least modulus that is not zero."""
+        own = self.moduli[: len(self.loads)]
+        return functools.reduce(jnp.minimum, [jnp.where(one > 0, one, 1).min() for one in own])
+
+    def with_parity(self, odd: Array) -> "AbstractMedium":
+        return eqx.tree_at(lambda medium: medium.grid, self, self.grid.with_parity(odd))
+
+    def loaded(self, unknowns: Fields, means: Array) -> Fields:
+        """The whole strains, under these mean ones."""
+        terms = zip(self.strains(unknowns), means, self.faces, strict=True)
+        return tuple(own + mean * self.grid.ones(faces, self.dtype) for own, mean, faces in terms)
+
+    def stresses(self, strains: Fields) -> Fields:
+        return tuple(map(jnp.multiply, self.moduli, strains))
+
+    def dot(self, first: Fields, second: Fields) -> Array:
+        """Per voxel."""
+        total = sum(map(jnp.sum, map(jnp.multiply, first, second)))
+        return jnp.asarray(total) / math.prod(self.grid.shape)
 
 
 def shear_pairs(ndim: int) -> list[tuple[int, int]]:
@@ -18,73 +94,122 @@ def shear_pairs(ndim: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(ndim), 2))[::-1]
 
 
+def _shares(first: Array, second: Array) -> tuple[Array, Array]:
+    """Of the strain across two parts in series. Two empty ones share it evenly."""
+    empty = first + second == 0
+    first, second = jnp.where(empty, 1, first), jnp.where(empty, 1, second)
+    return second / (first + second), first / (first + second)
+
+
+@jax.custom_jvp
+def in_series(first: Array, second: Array) -> Array:
+    """The harmonic mean, with a gradient that is finite at any contrast and in a void."""
+    return 2 * first * _shares(first, second)[0]
+
+
+@in_series.defjvp
+@usual_promotion
+def _in_series_jvp(values: Any, changes: Any) -> tuple[Array, Array]:
+    first, second = _shares(*values)
+    return in_series(*values), 2 * (first**2 * changes[0] + second**2 * changes[1])
+
+
 class Conductor(AbstractMedium):
     """The potential is at the centres of voxels."""
 
-    def __init__(self, field: Array, sizes: tuple[float, ...]) -> None:
-        self.moduli = tuple(in_series(field, jnp.roll(field, -1, a)) for a in range(field.ndim))
-        self.sizes = sizes
+    def __init__(self, grid: AbstractGrid, field: Array) -> None:
+        self.grid = grid
+        self.moduli = tuple(in_series(*grid.sides(field, axis)) for axis in range(field.ndim))
+
+    @property
+    def faces(self) -> list[tuple[int, ...]]:
+        return [(axis,) for axis in range(len(self.moduli))]
 
     @property
     def loads(self) -> np.ndarray:
-        return np.eye(len(self.sizes))
+        return np.eye(len(self.moduli))
+
+    @property
+    def softest(self) -> Array:
+        return functools.reduce(jnp.minimum, map(jnp.min, self.moduli))
 
     def strains(self, unknowns: Fields) -> Fields:
-        return tuple(self.ahead(unknowns[0], axis) for axis in range(len(self.sizes)))
+        return tuple(self.grid.ahead(unknowns[0], axis) for axis in range(len(self.moduli)))
 
     def forces(self, stresses: Fields) -> Fields:
-        return (-jnp.asarray(sum(self.behind(flux, axis) for axis, flux in enumerate(stresses))),)
+        return (-jnp.asarray(sum(map(self.grid.behind, stresses, itertools.count()))),)
 
     def uniform_solve(self, forces: Fields) -> Fields:
-        return (jnp.fft.irfftn(jnp.fft.rfftn(forces[0]) * self.symbols()[1], forces[0].shape),)
+        modes = self.grid.modes(forces[0], ()) * self.grid.symbols(self.dtype)[1]
+        return (self.grid.field(modes, ()),)
 
 
-def _at_edges(shear: Array, pair: tuple[int, int]) -> Array:
+def _at_edges(grid: AbstractGrid, shear: Array, pair: tuple[int, int]) -> Array:
     """Four voxels are two pairs in series, side by side, whichever way round is the softer.
 
     The harmonic mean of all four would lose every edge that touches a pore, at twice the error.
     """
-    a, b, c, d = (jnp.roll(shear, shift, pair) for shift in itertools.product((0, -1), repeat=2))
-    return jnp.minimum(in_series(a, b) + in_series(c, d), in_series(a, c) + in_series(b, d)) / 2
+    a, b, c, d = (one for side in grid.sides(shear, pair[0]) for one in grid.sides(side, pair[1]))
+    one, other = in_series(a, b) + in_series(c, d), in_series(a, c) + in_series(b, d)
+    # The gradient of `minimum` tests for equality, and is lost if the compiler rounds twice.
+    share = (1 + jnp.sign(other - one)) / 2
+    return (share * one + (1 - share) * other) / 2
 
 
 class Solid(AbstractMedium):
-    """Each displacement is on the face ahead of a voxel. The terms are Voigt's and the dilation."""
+    """Each displacement is on the faces normal to it. The terms are Voigt's and the dilation."""
 
-    def __init__(self, young: Array, poisson: Array, sizes: tuple[float, ...]) -> None:
-        shear = young / (2 + 2 * poisson)
-        edges = [_at_edges(shear, pair) for pair in shear_pairs(young.ndim)]
+    def __init__(self, grid: AbstractGrid, young: Array, poisson: Array) -> None:
+        shear, self.grid = young / (2 + 2 * poisson), grid
+        edges = [_at_edges(grid, shear, pair) for pair in shear_pairs(young.ndim)]
         self.moduli = (*[2 * shear] * young.ndim, *edges, 2 * shear * poisson / (1 - 2 * poisson))
-        self.sizes = sizes
+
+    @property
+    def faces(self) -> list[tuple[int, ...]]:
+        return [*[()] * self._ndim, *shear_pairs(self._ndim), ()]
 
     @property
     def loads(self) -> np.ndarray:
         count = len(self.moduli) - 1
-        return np.column_stack([np.eye(count), np.arange(count) < len(self.sizes)])
+        return np.column_stack([np.eye(count), np.arange(count) < self._ndim])
+
+    @property
+    def softest(self) -> Array:
+        twice, lame, own = self.moduli[0], self.moduli[-1], 2 / self._shear_compliance
+        bulk = (twice + self._ndim * lame) / (own + self._ndim * (1 - own))
+        return jnp.minimum(twice / own, bulk).min()
 
     def strains(self, unknowns: Fields) -> Fields:
-        normal = [self.behind(moved, axis) for axis, moved in enumerate(unknowns)]
+        normal = [self.grid.behind(moved, axis) for axis, moved in enumerate(unknowns)]
         shears = [
-            self.ahead(unknowns[a], b) + self.ahead(unknowns[b], a)
-            for a, b in shear_pairs(len(unknowns))
+            self.grid.ahead(unknowns[a], b) + self.grid.ahead(unknowns[b], a)
+            for a, b in shear_pairs(self._ndim)
         ]
         return (*normal, *shears, jnp.asarray(sum(normal)))
 
     def forces(self, stresses: Fields) -> Fields:
-        ndim = len(self.sizes)
-        forces = [-self.ahead(stresses[axis] + stresses[-1], axis) for axis in range(ndim)]
+        ndim = self._ndim
+        forces = [-self.grid.ahead(stresses[axis] + stresses[-1], axis) for axis in range(ndim)]
         for (a, b), stress in zip(shear_pairs(ndim), stresses[ndim:-1], strict=True):
-            forces[a] -= self.behind(stress, b)
-            forces[b] -= self.behind(stress, a)
+            forces[a] -= self.grid.behind(stress, b)
+            forces[b] -= self.grid.behind(stress, a)
         return tuple(forces)
 
     def uniform_solve(self, forces: Fields) -> Fields:
-        """Its Poisson's ratio is that of the mean moduli, and 2 mu + lambda is 1."""
-        twice, lame = (lax.stop_gradient(self.moduli[n].mean()) for n in (0, -1))
-        softer = jnp.where(twice > 0, 2 * (twice + lame) / twice, 2)
-        (steps, inverse), modes = self.symbols(), [jnp.fft.rfftn(force) for force in forces]
+        (steps, inverse), softer = self.grid.symbols(self.dtype), self._shear_compliance
+        modes = [self.grid.modes(force, (axis,)) for axis, force in enumerate(forces)]
         along = inverse * sum(step.conj() * mode for step, mode in zip(steps, modes, strict=True))
         return tuple(
-            jnp.fft.irfftn(inverse * (softer * mode + (1 - softer) * step * along), forces[0].shape)
-            for step, mode in zip(steps, modes, strict=True)
+            self.grid.field(inverse * (softer * mode + (1 - softer) * step * along), (axis,))
+            for axis, (step, mode) in enumerate(zip(steps, modes, strict=True))
         )
+
+    @property
+    def _shear_compliance(self) -> Array:
+        """Of the uniform medium. It has the mean moduli's Poisson ratio, and 2 mu + lambda = 1."""
+        twice, lame = (lax.stop_gradient(self.moduli[n].mean()) for n in (0, -1))
+        return jnp.where(twice > 0, 2 * (twice + lame) / twice, 2)
+
+    @property
+    def _ndim(self) -> int:
+        return len(self.grid.shape)

@@ -1,7 +1,8 @@
 """An approximate inverse of a Laplacian: one W-cycle of aggregation multigrid.
 
 An aggregate is a connected piece of a 2 x 2 (x 2) block. Pores on the two sides of a thin wall
-therefore never merge, which is what slows geometric multigrid down on a rock.
+therefore never merge, which is what slows geometric multigrid down on a rock. An aggregate has the
+colour of its block, so every level is smoothed by red-black Gauss-Seidel sweeps.
 """
 
 from typing import Any, NamedTuple
@@ -9,115 +10,157 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from .graphs import NONE, Laplacian, summed
+from .graphs import NONE, Laplacian, linked
 
-_DAMPING = 0.85
-"""Of the Jacobi sweeps before and after each coarse correction."""
 _DIRECT = 500
 """Unknowns, up to which a matrix is inverted."""
 _ANCHOR = 0.2
 """The share of its diagonal that walls must give, for an unknown to count as held by them."""
 _MOST_LOOSE = 0.05
 """Coarsening ends once no more than this share of the unknowns is not so held."""
-_OVER_CORRECTION = 1.8
+_OVER_CORRECTION = 1.9
 """Piecewise constant corrections are about twice too stiff, and so are scaled up."""
 
 
-class Operator(NamedTuple):
-    """A Laplacian as a function of a vector."""
-
-    diagonal: Any
+class _Level(NamedTuple):
+    diagonal: np.ndarray
     links: Any
+    to_aggregates: Any
+    """The `links`, with the aggregate of each red unknown in its place."""
 
-    def __call__(self, vector: Any) -> Any:
-        return self.diagonal * vector - self.links @ vector
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        reds, image = self.links.shape[1], self.diagonal * vector
+        image[:reds] -= vector[reds:] @ self.links
+        image[reds:] -= self.links @ vector[:reds]
+        return image
 
 
 class Multigrid(NamedTuple):
     """Symmetric and positive definite, as MINRES needs its preconditioner to be."""
 
-    operators: list[Operator]
+    levels: list[_Level]
     """Finest first."""
-    parents: list[Any]
-    """The aggregate of each unknown. One that has none points just past the last."""
-    inverse: Any
-    """Of the coarsest matrix, which is not among `operators`; or, if flat, of its diagonal."""
+    inverse: np.ndarray
+    """Of the coarsest matrix, which is not among `levels`; or, if flat, of its diagonal."""
+    diagonal: np.ndarray
+    """Of the finest matrix, in double precision."""
 
-    def __call__(self, load: Any, level: int = 0) -> Any:
-        if level == len(self.operators) and self.inverse.ndim == 1:
-            return self.inverse * load
-        if level == len(self.operators):
-            return (self.inverse * load).sum(1)
-        operator, parent = self.operators[level], self.parents[level]
-        guess = _DAMPING * load / operator.diagonal
-        left = (1 - _DAMPING) * load + operator.links @ guess
-        size = len([*self.parents, self.inverse][level + 1])
-        coarse = self._twice(summed(left, parent, size + 1)[:size], level + 1)
-        guess += np.append(_OVER_CORRECTION * coarse, np.float32(0)).take(parent)
-        relaxed = (load + operator.links @ guess) / operator.diagonal
-        return (1 - _DAMPING) * guess + _DAMPING * relaxed
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        """The matrix itself, in the precision of the vector."""
+        finest = self.levels[0]
+        if vector.dtype == self.diagonal.dtype:
+            finest = finest._replace(diagonal=self.diagonal, links=_in_double(finest.links))
+        return finest.apply(vector)
 
-    def _twice(self, load: Any, level: int) -> Any:
+    def __call__(self, load: np.ndarray, level: int = 0) -> np.ndarray:
+        if level == len(self.levels):
+            return self.inverse * load if self.inverse.ndim == 1 else (self.inverse * load).sum(1)
+        diagonal, links, to_aggregates = self.levels[level]
+        red, black = slice(links.shape[1]), slice(links.shape[1], None)
+        guess = np.empty_like(load)
+        np.divide(load[red], diagonal[red], out=guess[red])
+        drive = links @ guess[red]
+        drive += load[black]
+        np.divide(drive, diagonal[black], out=guess[black])
+        # After those two sweeps only the red unknowns are out of balance, by what the black give.
+        coarse = self._twice(guess[black] @ to_aggregates, level + 1)
+        drive += to_aggregates @ (_OVER_CORRECTION * coarse)
+        np.divide(drive, diagonal[black], out=guess[black])
+        drive = guess[black] @ links
+        drive += load[red]
+        np.divide(drive, diagonal[red], out=guess[red])
+        return guess
+
+    def _twice(self, load: np.ndarray, level: int) -> np.ndarray:
         guess = self(load, level)
-        if level == len(self.operators):
+        if level == len(self.levels):
             return guess
-        return guess + self(load - self.operators[level](guess), level)
+        return guess + self(load - self.levels[level].apply(guess), level)
 
 
 class Levels:
-    """A matrix, coarsened once for all that differ from it on the diagonal alone."""
+    """A matrix, coarsened once for all that differ from it in their ground alone."""
 
     def __init__(self, matrix: Laplacian) -> None:
-        self._diagonals, self._links, self._parents = [], [], []
-        while not self._links or not (len(matrix.diagonal) <= _DIRECT or _is_anchored(matrix)):
-            self._diagonals.append(matrix.diagonal)
-            self._links.append(matrix.links.astype(np.float32, copy=False))
-            parent, matrix = _coarsen(matrix)
-            self._parents.append(np.where(parent == NONE, len(matrix.diagonal), parent).astype(int))
-        self._coarsest = matrix
+        self._levels, self._parents = [], []
+        diagonal = _diagonal(matrix)
+        while not self._levels or not (len(diagonal) <= _DIRECT or _is_anchored(matrix, diagonal)):
+            links, (parent, coarse) = matrix.links, _coarsen(matrix)
+            entries = links.data, parent.take(links.indices), links.indptr
+            to_aggregates = scipy.sparse.csr_array(entries, (len(links.indptr) - 1, len(coarse[0])))
+            self._levels.append(_Level(diagonal, links, to_aggregates))
+            self._parents.append(parent)
+            matrix, diagonal = coarse, _diagonal(coarse)
+        self._coarsest = _Level(diagonal, matrix.links, None)
 
-    def multigrid(self, added: np.ndarray | None = None) -> Multigrid:
-        """For the matrix with `added` on its diagonal."""
-        diagonals, count = [], len(self._coarsest.diagonal)
-        sizes = [len(parent) for parent in self._parents] + [count]
-        extra = np.zeros(sizes[0]) if added is None else added
-        for own, parent, size in zip(self._diagonals, self._parents, sizes[1:], strict=True):
-            diagonals.append((own + extra).astype(np.float32))
-            extra = np.bincount(parent, extra, size + 1)[:size]
-        diagonal = self._coarsest.diagonal + extra
-        inverse = 1 / diagonal
-        if count <= _DIRECT:
-            inverse = np.linalg.inv(np.diag(diagonal) - self._coarsest.links.toarray())
-        operators = list(map(Operator, diagonals, self._links))
-        return Multigrid(operators, self._parents, inverse.astype(np.float32))
+    def multigrid(self, ground: np.ndarray | None = None) -> Multigrid:
+        """For the matrix with this much more `ground`."""
+        diagonals = [level.diagonal for level in (*self._levels, self._coarsest)]
+        for number in range(len(diagonals) if ground is not None else 0):
+            if number:
+                ground = _summed(ground, self._parents[number - 1], len(diagonals[number]))
+            diagonals[number] = diagonals[number] + ground
+        inverse = 1 / diagonals[-1]
+        if len(inverse) <= _DIRECT:
+            inverse = np.linalg.inv(
+                np.diag(diagonals[-1]) - linked(self._coarsest.links, np.eye(len(inverse)))
+            )
+        pairs = zip(self._levels, diagonals, strict=False)
+        levels = [level._replace(diagonal=own.astype(np.float32)) for level, own in pairs]
+        return Multigrid(levels, inverse.astype(np.float32), diagonals[0])
 
 
-def _is_anchored(matrix: Laplacian) -> bool:
+def _in_double(links: Any) -> Any:
+    """It shares the indices."""
+    entries = links.data.astype(float), links.indices, links.indptr
+    return scipy.sparse.csr_array(entries, links.shape)
+
+
+def _diagonal(matrix: Laplacian) -> np.ndarray:
+    return matrix.ground + linked(_in_double(matrix.links), np.ones(len(matrix.ground)))
+
+
+def _summed(values: Any, parent: np.ndarray, count: int) -> np.ndarray:
+    """Over each of `count` aggregates."""
+    return np.bincount(parent + 1, values, count + 1)[1:]
+
+
+def _is_anchored(matrix: Laplacian, diagonal: np.ndarray) -> bool:
     """Whether walls hold nearly every unknown, so that its diagonal is a fair inverse."""
-    linked = matrix.links @ np.ones(len(matrix.diagonal), matrix.links.dtype)
-    return bool(np.mean(linked >= (1 - _ANCHOR) * matrix.diagonal) < _MOST_LOOSE)
+    return bool(np.mean(matrix.ground <= _ANCHOR * diagonal) < _MOST_LOOSE)
 
 
 def _coarsen(matrix: Laplacian) -> tuple[np.ndarray, Laplacian]:
-    """The aggregate of each unknown, and the Galerkin matrix of the aggregates."""
-    count = len(matrix.diagonal)
-    edges, places = matrix.edges(), matrix.places >> 1
-    block = np.ravel_multi_index(tuple(places), places.max(1) + 1).astype(np.int32)
-    inner = block.take(edges[0]) == block.take(edges[1])
-    within, between = ([x.take(at) for x in edges] for at in map(np.flatnonzero, (inner, ~inner)))
-    joins = scipy.sparse.csr_array((within[2].astype(float), tuple(within[:2])), (count, count))
-    pieces, piece = scipy.sparse.csgraph.connected_components(joins, directed=False)
+    """The aggregate of each unknown or `NONE`, and the Galerkin matrix of the aggregates."""
+    links, places = matrix.links, matrix.places >> 1
+    count, lengths = len(matrix.ground), np.diff(links.indptr)
+    reds = count - len(lengths)
+    black = (np.bitwise_xor.reduce(places) & 1).astype(bool)
+    # Of two neighbours, those in one block are those whose blocks have one colour.
+    between = np.repeat(black[reds:], lengths) != black.take(links.indices)
+    pieces, piece = _pieces(links, ~between)
+    between = np.flatnonzero(between)
+    ends = np.repeat(piece[reds:], lengths).take(between), piece.take(links.indices.take(between))
+    member = np.empty(pieces, np.intp)
+    member[piece] = np.arange(count)
     # An unknown with no neighbours is left to the smoother, so that coarsening always ends.
     kept = np.zeros(pieces, bool)
-    kept[piece[np.diff(matrix.links.indptr) > 0]] = True
-    parent = np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, NONE)[piece]
-    size, bins = int(kept.sum()), parent + 1
-    diagonal = np.bincount(bins, matrix.diagonal, size + 1)[1:]
-    diagonal -= 2 * np.bincount(parent.take(within[0]), within[2], size)
-    pairs = parent.take(between[0]), parent.take(between[1])
-    links = scipy.sparse.csr_array((between[2].astype(float), pairs), (size, size))
-    member = np.zeros(size + 1, np.int32)
-    member[bins] = np.arange(count, dtype=np.int32)
-    return parent, Laplacian(
-        diagonal, scipy.sparse.csr_array(links + links.T), places.take(member[1:], 1)
-    )
+    kept[piece[linked(links, np.ones(count, np.float32)) > 0]] = True
+    colours = [np.flatnonzero(kept & (black[member] == colour)) for colour in (False, True)]
+    order, number = np.concatenate(colours), np.full(pieces, NONE, np.int32)
+    number[order] = np.arange(len(order))
+    ends, parent = [number.take(end) for end in ends], number.take(piece)
+    pairs = np.maximum(*ends) - len(colours[0]), np.minimum(*ends)
+    coarse = scipy.sparse.csr_array((links.data.take(between), pairs), [*map(len, colours[::-1])])
+    ground = _summed(matrix.ground, parent, len(order))
+    return parent, Laplacian(ground, coarse, places.take(member[order], 1))
+
+
+def _pieces(links: Any, joining: np.ndarray) -> tuple[int, np.ndarray]:
+    """The number of pieces that some of the links join the unknowns into, and that of each."""
+    (blacks, reds), passed = links.shape, np.zeros(len(joining) + 1, np.int32)
+    np.cumsum(joining, out=passed[1:])
+    starts = np.concatenate([np.zeros(reds, np.int32), passed.take(links.indptr)])
+    entries = np.ones(passed[-1]), links.indices[joining], starts
+    graph = scipy.sparse.csr_array(entries, (blacks + reds,) * 2)
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)

@@ -127,7 +127,6 @@ class _Paths:
         power = self._mean(network.power(potential))
         if probe.flow:
             return value, np.float32(_WIDENING * scale) * power.astype(np.float32)
-        potential = potential.astype(float)
         spread = (self._mean(potential**2) - self._mean(potential) ** 2) / _WINDOW_VARIANCE
         gains = power + _BREAKTHROUGH * np.maximum(spread - power, 0)
         return value, np.float32(scale) * gains.astype(np.float32)

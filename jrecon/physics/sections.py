@@ -82,7 +82,8 @@ def _excess_conduction(
     polarised = porosity * (_CONTRAST - 1) / (_CONTRAST + 1)
     round_pores, filling = (1 + polarised) / (1 - polarised), _CONTRAST**porosity
     field = np.where(valid, np.where(pores, _CONTRAST, 1), filling).astype(np.float32)
-    network = Network(Numbering(np.ones_like(pores)), np.ones(2), field.ravel())
+    cells = Numbering(np.ones_like(pores))
+    network = Network(cells, np.ones(2), cells.at(field))
     whole = np.array([network.along(a, ROUGHLY, leak=chord**-2).conductivity for a in (0, 1)])
     found = np.maximum(filling + (whole - filling) / valid.mean(), 1)
     return (np.log(found / round_pores) / (porosity * (1 - porosity))).tolist()

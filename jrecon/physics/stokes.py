@@ -5,13 +5,14 @@ of velocity. The other sides are mirrors: sealed, and free-slip.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.threads import on_all_cores
 from .conduction import Network
-from .graphs import NONE, Laplacian, Numbering, compressed, face_steps, summed
-from .minres import AbstractSystem, Control, Ending, Vector, dot, solve
+from .graphs import NONE, Laplacian, Numbering, compressed, face_steps
+from .minres import AbstractSystem, Control, Ending, Vector, dot, in_blocks, solve
 from .multigrid import Levels, Multigrid
 
 _MOBILITY_CYCLES = 3
@@ -22,78 +23,66 @@ WALLS = {"face": 2, "centre": 1}
 """Where a flat wall lies in the first solid voxel, and one over its distance from the fluid."""
 
 
-@dataclasses.dataclass
-class _Stokes(AbstractSystem):
-    """Vectors are (velocity, pressure less a linear drop)."""
+class _Component(NamedTuple):
+    """Of the velocity. Its unknowns are the open faces normal to one axis."""
 
     friction: Multigrid
-    darcy: Multigrid
     gradient: Any
-    convergence: Any
-    """Minus the divergence: the transpose of `gradient`."""
-    load: Vector
+    """From the pressures of the cells. Its transpose is minus the divergence."""
+    inlet: np.ndarray
+    """The numbers of its faces that are at the inlet."""
+
+
+@dataclasses.dataclass
+class _Stokes(AbstractSystem):
+    """A vector has a block for each component of the velocity, and then the pressure."""
+
+    components: list[_Component]
+    darcy: Multigrid
     layer: np.ndarray
-    layers: int
 
     def apply(self, vector: Vector) -> Vector:
-        velocity, pressure = vector
-        force = self.friction.operators[0](velocity) + self.gradient @ pressure
-        return force, self.convergence @ velocity
+        def block(n: int) -> np.ndarray:
+            if n == len(self.components):
+                pairs = zip(vector, self.components, strict=False)
+                first, *others = (velocity @ one.gradient for velocity, one in pairs)
+                for other in others:
+                    first += other
+                return first
+            force = self.components[n].friction.apply(vector[n])
+            force += self.components[n].gradient @ vector[-1]
+            return force
+
+        return in_blocks(block, vector)
 
     def precondition(self, vector: Vector) -> Vector:
-        # Within a pore the Schur complement is near the identity, and across many it is Darcy's
-        # law. Their inverses add, as in Cahouet and Chabard's preconditioner.
-        return self.friction(vector[0]), vector[1] + self.darcy(vector[1])
+        def block(n: int) -> np.ndarray:
+            if n < len(self.components):
+                return self.components[n].friction(vector[n])
+            # Within a pore the Schur complement is near the identity, and across many it is
+            # Darcy's law. Their inverses add, as in Cahouet and Chabard's preconditioner.
+            pressure = self.darcy(vector[n])
+            pressure += vector[n]
+            return pressure
 
-    def flows(self, solution: Vector, residual: Vector) -> tuple[np.ndarray, np.ndarray]:
-        # The value of the Lagrangian, whose error is of second order.
-        flux = dot(self.load, solution) + dot(residual, solution)
-        return flux, summed(residual[1], self.layer, self.layers)
+        return in_blocks(block, vector)
+
+    def balance(self, solution: Vector) -> tuple[Vector, float]:
+        residual, inlet = self.apply(solution), self.components[0].inlet
+        for block in residual:
+            block *= -1
+        residual[0][inlet] += 1
+        # The value of the Lagrangian.
+        return residual, solution[0][inlet].sum() + dot(residual, solution)
 
 
 def permeability(
     pores: np.ndarray, sizes: np.ndarray, walls: str, control: Control
 ) -> tuple[float, Ending]:
     """Along axis 0, in squared units of `sizes`, for pores that all reach both ends."""
-    relative, layers = sizes / sizes[0], len(pores)
-    cells, steps = Numbering(pores), np.eye(pores.ndim, dtype=int)
-    matrices, sides, faces, first = [], [], [], 0
-    for axis, step in enumerate(steps):
-        grid, matrix = _component(pores, axis, relative, WALLS[walls], first)
-        matrices.append(matrix)
-        sides.append(grid.around(cells.numbers, NONE, [-step, 0 * step]))
-        faces.append(cells.around(grid.numbers, NONE, [0 * step, step]))
-        first += grid.count
-    count, sides, faces = first, np.concatenate(sides, 1), np.concatenate(faces)
-    axis_of = np.repeat(np.arange(pores.ndim), [len(matrix[0]) for matrix in matrices])
-    share = np.where((sides == NONE).any(0), np.float32(0.5), np.float32(1))
-    diagonal, neighbours, weights, places = (
-        np.concatenate(parts, -1) for parts in zip(*matrices, strict=True)
-    )
-    del matrices
-    links = compressed(neighbours, weights, count)
-    friction = Levels(Laplacian(diagonal, links, places)).multigrid()
-
-    slopes = (1 / relative).astype(np.float32)
-    speeds = _respond(friction, share) / share
-    conductance = np.append(np.maximum(speeds, 1e-3) * slopes[axis_of] ** 2, 0)[faces]
-    neighbours = cells.around(cells.numbers, NONE, face_steps(pores.ndim))
-    darcy = Laplacian(
-        conductance.sum(0), compressed(neighbours, conductance, cells.count), cells.places
-    )
-
-    signs = np.array([[-1], [1]], np.float32)
-    force = np.where(axis_of == 0, share, 0) / np.float32(layers)
-    system = _Stokes(
-        friction=friction,
-        darcy=Levels(darcy).multigrid(),
-        gradient=compressed(sides, signs * slopes[axis_of], cells.count),
-        convergence=compressed(faces, np.outer(slopes, -signs).reshape(-1, 1), count),
-        load=(force.astype(np.float32), np.zeros(cells.count, np.float32)),
-        layer=cells.places[0],
-        layers=layers,
-    )
-    flux, convergence, _ = solve(system, control)
+    system, layers = _assembled(pores, sizes / sizes[0], WALLS[walls]), len(pores)
+    solution = [np.zeros(len(one.friction.diagonal)) for one in system.components]
+    flux, convergence = solve(system, [*solution, 1 - (system.layer + 0.5) / layers], control)
     return flux * layers / pores[0].size * float(sizes[0]) ** 2, convergence
 
 
@@ -102,37 +91,73 @@ def mobility(network: Network, pores: np.ndarray, sizes: np.ndarray) -> np.ndarr
     cells = network.cells
     walls = cells.around(~pores, False, face_steps(pores.ndim))
     drag = WALLS["face"] * np.repeat((sizes[0] / sizes) ** 2, 2).astype(np.float32) @ walls
-    speeds = _respond(network.levels.multigrid(drag), np.ones(cells.count, np.float32))
+    speeds = _respond(network.levels.multigrid(drag), np.ones(cells.count, "f4"), _MOBILITY_CYCLES)
     return np.maximum(speeds, _SLOWEST) * np.float32(sizes[0] ** 2)
 
 
-def _component(
-    pores: np.ndarray, axis: int, sizes: np.ndarray, shear: float, first: int
-) -> tuple[Numbering, tuple[np.ndarray, ...]]:
-    """The open faces normal to `axis`, numbered from `first`, and the viscous matrix on them."""
+def _assembled(pores: np.ndarray, sizes: np.ndarray, shear: float) -> _Stokes:
+    cells = Numbering(pores)
+    numbers, steps = cells.numbers(), np.eye(pores.ndim, dtype=int)
+    # For Darcy's law between the cells: of the black ones at each of `face_steps`, and to the ends.
+    conductance = np.empty((pores.ndim, 2, cells.count - cells.reds), np.float32)
+    to_ends = np.zeros(cells.count, np.float32)
+
+    def component(axis: int) -> _Component:
+        faces, matrix = _friction(pores, axis, sizes, shear)
+        friction = Levels(matrix).multigrid()
+        del matrix
+        sides = faces.around(numbers, NONE, [-steps[axis], 0 * steps[axis]])
+        ends = np.flatnonzero((sides == NONE).any(0))
+        share = np.ones(faces.count, np.float32)
+        share[ends] = 0.5
+        speeds = np.maximum(_respond(friction, share, 1) / share, 1e-3) / np.float32(
+            sizes[axis] ** 2
+        )
+        own = cells.around(faces.numbers(), NONE, [0 * steps[axis], steps[axis]], cells.reds)
+        conductance[axis] = np.append(speeds, np.float32(0))[own]
+        np.add.at(to_ends, sides[:, ends].max(0), speeds[ends])
+        gradient = compressed(sides, np.array([[-1], [1]]) / sizes[axis], cells.count)
+        return _Component(friction, gradient, np.flatnonzero(sides[0] == NONE))
+
+    components = on_all_cores(component, range(pores.ndim))
+    neighbours = cells.around(numbers, NONE, face_steps(pores.ndim), cells.reds)
+    links = compressed(neighbours, conductance.reshape(neighbours.shape), cells.reds)
+    darcy = Levels(Laplacian(to_ends, links, cells.places)).multigrid()
+    return _Stokes(components, darcy, cells.places[0].copy())
+
+
+def _friction(
+    pores: np.ndarray, axis: int, sizes: np.ndarray, shear: float
+) -> tuple[Numbering, Laplacian]:
+    """The open faces normal to `axis`, and the viscous matrix on them."""
     widths = [(int(other == axis),) * 2 for other in range(pores.ndim)]
-    framed = np.moveaxis(np.pad(pores, widths, "edge").astype(np.int8), axis, 0)
+    framed = np.moveaxis(np.pad(pores, widths, "edge").view(np.int8), axis, 0)
     wet = framed[1:] + framed[:-1]
     if axis > 0:
         wet[[0, -1]] = 1
-    wet = np.moveaxis(wet, 0, axis)
-    grid, steps = Numbering(wet == 2, first), face_steps(pores.ndim)
-    # A face between two solid voxels lies behind the wall. Any other is a voxel away and has its
-    # own velocity, or zero. Nothing drags from beyond the sample.
-    drag = np.array([shear, 1, 1, 0], np.float32)[grid.around(wet, 3, steps)]
-    weights = np.repeat(np.repeat(sizes**-2, 2).astype(np.float32)[:, None], grid.count, 1)
+    wet = np.ascontiguousarray(np.moveaxis(wet, 0, axis))
+    faces, steps = Numbering(wet == 2), face_steps(pores.ndim)
+    weights = np.repeat(sizes**-2, 2).astype(np.float32)[:, None]
     if axis == 0:
-        weights[2:, grid.places[0] % len(pores) == 0] /= 2
-    neighbours = grid.around(grid.numbers, NONE, steps)
-    return grid, ((drag * weights).sum(0), neighbours, weights, grid.places)
+        # A face at an end has half a voxel of fluid, and so half the sides.
+        at_end = faces.places[0] % len(pores) == 0
+        weights = np.where(at_end & (np.arange(len(steps)) > 1)[:, None], weights / 2, weights)
+    weights = np.broadcast_to(weights, (len(steps), faces.count))
+    # A face between two solid voxels lies behind the wall. Any other that is not open is a voxel
+    # away and at rest. Nothing drags from beyond the sample.
+    drag, ground = np.array([shear, 1, 0], np.float32), np.zeros(faces.count, np.float32)
+    for beside, weight in zip(faces.around(wet, 2, steps), weights, strict=True):
+        ground += drag.take(beside) * weight
+    links = compressed(faces.neighbours(), weights[:, faces.reds :], faces.reds)
+    return faces, Laplacian(ground, links, faces.places)
 
 
-def _respond(friction: Multigrid, force: np.ndarray) -> np.ndarray:
+def _respond(friction: Multigrid, force: np.ndarray, cycles: int) -> np.ndarray:
     """Roughly the velocity of each face under a unit force, by steepest descent."""
     velocity, left = np.zeros_like(force), force
-    for _ in range(_MOBILITY_CYCLES):
+    for _ in range(cycles):
         direction = friction(left)
-        change = friction.operators[0](direction)
+        change = friction.apply(direction)
         length = (left * direction).sum() / np.maximum((change * direction).sum(), 1e-30)
         velocity, left = velocity + length * direction, left - length * change
     return velocity

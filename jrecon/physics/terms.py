@@ -12,11 +12,14 @@ import numpy as np
 from jax import Array
 
 from .._base.errors import InputError
-from .._base.tracing import numpy_for
+from .._base.image import Image
+from .._base.labels import one_hot
+from .._base.tracing import numpy_for, untraced, usual_promotion
 from ..descriptors.base import AbstractDescriptor, Tally
 from ..descriptors.panels import Curve, Panel
 from . import bounds, constants, homogenisation
-from .homogenisation import BYTES_PER_VOXEL, check_moduli, check_poisson
+from .descent import Accuracy
+from .homogenisation import BYTES_PER_VOXEL, MAX_ITERATIONS, Material, check_moduli, check_poisson
 
 _TOLERANCE = 0.01
 """Of the solves for a descriptor. Matching needs no more."""
@@ -53,7 +56,13 @@ class AbstractProperty(AbstractDescriptor):
         return True
 
     @abc.abstractmethod
-    def _tensor(self, moduli: Array, indicators: Array, spacing: Any = None) -> Array: ...
+    def _material(self, moduli: Array, indicators: Array, spacing: Any) -> Material: ...
+
+    def _tensor(self, moduli: Array, indicators: Array, spacing: Any = None) -> Array:
+        """Voxels that are nearly empty do not make a structure that is cut through any less so."""
+        weakest = min(filter(None, self.moduli), default=1) / (max(self.moduli) or 1)
+        control = Accuracy(_TOLERANCE, MAX_ITERATIONS, weakest)
+        return homogenisation.tensor(self._material(moduli, indicators, spacing), control)
 
     @abc.abstractmethod
     def _along_axes(self, tensor: Any) -> Any:
@@ -72,6 +81,12 @@ class AbstractProperty(AbstractDescriptor):
         size = float(indicators[0].size)
         tensor = self._tensor(jnp.maximum(roots, 0) ** _MIXING, indicators)
         return Tally(size * tensor, jnp.asarray(size, float))
+
+    def _tally_on_host(self, image: Image, periodic: bool) -> tuple[Any, Any] | None:
+        """Outside a trace, the solve can turn to double precision."""
+        with untraced():
+            indicators = one_hot(jnp.asarray(image.labels), len(self.moduli))
+            return tuple(usual_promotion(self.tally)(indicators, image.mask, periodic))  # pyright: ignore
 
     def check(self, shape: tuple[int, ...], phases: int) -> None:
         if len(self.moduli) != phases:
@@ -128,8 +143,8 @@ class Conductivity(AbstractProperty):
                 f"in every direction; got {np.round(value, 6).tolist()}."
             )
 
-    def _tensor(self, moduli: Array, indicators: Array, spacing: Any = None) -> Array:
-        return homogenisation.conductivity(moduli, spacing=spacing, tolerance=_TOLERANCE)
+    def _material(self, moduli: Array, indicators: Array, spacing: Any) -> Material:
+        return homogenisation.conductor(moduli, spacing, "periodic")
 
     def _along_axes(self, tensor: Any) -> Any:
         return tensor.diagonal()
@@ -171,9 +186,9 @@ class Stiffness(AbstractProperty):
                 f"{stiff.diagonal().round(4).tolist()}; got {value.diagonal().tolist()}."
             )
 
-    def _tensor(self, moduli: Array, indicators: Array, spacing: Any = None) -> Array:
+    def _material(self, moduli: Array, indicators: Array, spacing: Any) -> Material:
         ratios = _mixed(self.poisson, indicators) if self.poisson[1:] else self.poisson[0]
-        return homogenisation.stiffness(moduli, ratios, spacing=spacing, tolerance=_TOLERANCE)
+        return homogenisation.solid(moduli, ratios, spacing, "periodic")
 
     def _along_axes(self, tensor: Any) -> Any:
         return constants.young_moduli(tensor)

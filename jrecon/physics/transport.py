@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, check_axis, check_choice, check_integer, format_shape, warn
-from .._base.image import Image, checked_spacing, pore_labels, require_phases, whole_image
+from .._base.image import Image, checked_spacing, pore_labels, require_phases
 from .._base.memory import host_memory, require_memory
 from .._base.threads import fetched, on_all_cores
 from .._base.units import MILLIDARCY
@@ -22,27 +22,33 @@ from . import conduction, stokes
 from .graphs import turned
 from .minres import Control, Ending
 from .percolation import blocked_note, spanning
+from .specimen import cell_constant, shape_note, specimen, where
 
-_BYTES_PER_PORE_VOXEL = {False: 400, True: 1400}
+_BYTES_PER_PORE_VOXEL = 200, 450
+"""For conduction, and for flow."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Properties:
     """What `jrecon.properties` found. Without a voxel size, lengths are in voxels.
 
+    Of a masked image, all shares and volumes are those within the mask.
+
     Attributes:
         axis: the direction of transport.
         porosity: the share of the voxels that are pore.
         connected_porosity: the share that are pore and joined, through faces, to both ends.
         specific_surface: the area of the voxel faces between pore and solid, per bulk volume.
+            `physics.interfaces` also estimates that of the smooth wall.
         euler_number: of the pore space, with voxels joined through faces.
         formation_factor: the conductivity of the fluid over that of the sample; infinite if the
             pores do not percolate.
         tortuosity: the tortuosity factor, which is porosity times formation factor.
         permeability: in `length_unit` squared; None if it was not asked for.
         length_unit: "m" or "voxel".
-        conduction, flow: how each solve ended; None if it was not run.
-        note: why the sample does not conduct, if so.
+        conduction, flow: how each solve ended: whether it `converged`, its `iterations`, and the
+            `error` of its result, as a share. None if it was not run.
+        note: why the sample does not conduct, or what its mask leaves unsure, if so.
     """
 
     axis: int
@@ -87,7 +93,8 @@ def properties(
     """Porosity, surface, Euler number, formation factor and permeability of a 2D or 3D image.
 
     The two faces normal to `axis` are held at fixed potentials or pressures. The other sides are
-    sealed, and free-slip for flow. Pore walls insulate, and are no-slip.
+    sealed, and free-slip for flow. Pore walls insulate, and are no-slip. A masked image is taken
+    as a plug in a tight sleeve, and all is reported within it.
 
     It returns `Properties`. Several axes give a list of them, and several samples a list of what
     each gives.
@@ -103,7 +110,7 @@ def properties(
             to second order. "centre", in the first solid voxel, widens every channel by a voxel,
             and is for comparing with solvers that do so.
         tolerance: stop once the flux is the same through every cross-section, and the residual
-            is small, both to this share.
+            is small, both to this share. The results' errors are then far below it.
         max_iterations: of each solve. One that needs more is reported as not converged.
         progress: called now and then with an estimate of the share done.
 
@@ -118,14 +125,15 @@ def properties(
         raise InputError(f"tolerance is a share between 0 and 1; got {tolerance!r}.")
     report, several, found = progress or (lambda share: None), _several(image), []
     for done, one in enumerate([image] if several is None else several):
-        sample = whole_image(one, "Transport")
-        pores, axes = _checked_pores(sample, pore), checked_axes(axis, sample.ndim)
+        require_phases(sample := specimen(one))
+        pores = where(sample, pore_labels(sample.values, pore))
+        axes = checked_axes(axis, sample.ndim)
         count = len(several) if isinstance(several, list) else done + 1
         control = Control(
             tolerance, max_iterations, lambda x, n=done, of=count: report((n + x) / of)
         )
         sizes = checked_spacing(spacing, sample.ndim) or sample.spacing
-        each = _solved(pores, axes, sizes, walls if permeability else None, control)
+        each = _solved(pores, sample.mask, axes, sizes, walls if permeability else None, control)
         found.append(each if isinstance(axis, str) or np.ndim(axis) else each[0])
     return found[0] if several is None else found
 
@@ -152,73 +160,82 @@ def checked_axes(axis: Any, ndim: int) -> list[int]:
     return [int(one) % ndim for one in axes]
 
 
-def _checked_pores(image: Image, pore: ArrayLike) -> np.ndarray:
-    require_phases(image)
-    return np.isin(np.arange(len(image.values)), pore_labels(image.values, pore))[image.labels]
-
-
 def _solved(
     pores: np.ndarray,
+    mask: np.ndarray | None,
     axes: list[int],
     spacing: tuple[float, ...] | None,
     walls: str | None,
     control: Control,
 ) -> list[Properties]:
     """Without `walls`, no flow is solved for."""
-    porosity, sizes = float(np.mean(pores)), np.array(spacing or np.ones(pores.ndim))
-    needed = int(pores.size * (30 + porosity * _BYTES_PER_PORE_VOXEL[bool(walls)]))
+    count, sizes = int(np.count_nonzero(pores)), np.array(spacing or np.ones(pores.ndim))
+    conducting, flowing = (30 * pores.size + count * each for each in _BYTES_PER_PORE_VOXEL)
     advice = "Crop the image, or leave out the permeability." if walls else "Crop the image."
-    require_memory(needed, host_memory(), f"The solve on shape {format_shape(pores.shape)}", advice)
+    what = f"The solve on shape {format_shape(pores.shape)}"
+    require_memory(flowing if walls else conducting, host_memory(), what, advice)
     connected = dict(zip(axes, spanning(pores, axes), strict=True))
     open_ = [axis for axis, some in connected.items() if some.any()]
-    jobs = [(flow, axis) for flow in ([True, False] if walls else [False]) for axis in open_]
-    shares = dict.fromkeys(jobs[: len(open_)], 0.0)
+    shares = dict.fromkeys(open_, 0.0)
 
-    def solve(job: tuple[bool, int]) -> tuple[float, Ending]:
+    def solve(flow: bool, axis: int) -> tuple[float, Ending]:
         def progress(share: float) -> None:
-            if job in shares:
-                shares[job] = share
+            if flow == bool(walls):
+                shares[axis] = max(share, shares[axis])
                 control.progress(sum(shares.values()) / len(shares))
 
-        (flow, axis), own = job, control._replace(progress=progress)
-        along = turned(connected[axis], sizes, axis)
-        if flow and walls:
-            return stokes.permeability(*along, walls, own)
-        return conduction.formation_factor(*along, own)
+        along, own = turned(connected[axis], sizes, axis), control._replace(progress=progress)
+        if not (flow and walls):
+            return conduction.formation_factor(*along, own)
+        # A sleeve is a wall too where it touches the box.
+        sleeved = np.pad(along[0], [(0, 0)] + [(int(mask is not None),) * 2] * (pores.ndim - 1))
+        darcy, ending = stokes.permeability(sleeved, along[1], walls, own)
+        return darcy * sleeved.size / pores.size, ending
 
-    work = [*(functools.partial(solve, job) for job in jobs), lambda: fetched(minkowski(pores))[-1]]
-    side_by_side = needed * max(len(open_), 1) < host_memory()
-    *ends, euler = on_all_cores(operator.call, work) if side_by_side else [one() for one in work]
-    solves: dict[tuple[bool, int], Any] = dict(zip(jobs, ends, strict=True))
-    for (flow, _), (_, ending) in solves.items():
-        _check_convergence("flow" if flow else "conduction", ending, control.tolerance)
-    faces = [np.count_nonzero(np.diff(pores, axis=normal)) for normal in range(pores.ndim)]
-    found = []
+    work: list[Any] = [functools.partial(solve, False, axis) for axis in open_]
+    work.append(lambda: (fetched(minkowski(pores))[-1], _faces(pores, mask)))
+    side_by_side = conducting * len(open_) < host_memory()
+    *ends, (euler, faces) = (on_all_cores if side_by_side else map)(operator.call, work)
+    conducted = dict(zip(open_, ends, strict=True))
+    # One solve for flow keeps several cores busy.
+    flowed = {axis: solve(True, axis) for axis in open_ if walls}
+    volume, found = pores.size if mask is None else np.count_nonzero(mask), []
     for axis in axes:
-        factor, conducted = solves.get((False, axis), (math.inf, None))
-        darcy, flowed = solves.get((True, axis), (0.0 if walls else None, None))
+        factor, current = conducted.get(axis, (math.inf, None))
+        darcy, flow = flowed.get(axis, (0.0, None))
+        _check_convergence("conduction", current, control.tolerance)
+        _check_convergence("flow", flow, control.tolerance)
+        cell = cell_constant(mask, sizes, axis) if axis in open_ else 1
         found.append(
             Properties(
                 axis,
-                porosity,
-                float(np.mean(connected[axis])),
-                float(np.sum(faces / sizes)) / pores.size,
+                float(count / volume),
+                float(np.count_nonzero(connected[axis]) / volume),
+                float(np.sum(faces / sizes) / volume),
                 round(float(euler)),
-                factor,
-                porosity * factor,
-                darcy,
+                factor * cell,
+                float(factor * cell * count / volume),
+                darcy / cell if walls else None,
                 "m" if spacing else "voxel",
-                conducted,
-                flowed,
-                None if axis in open_ else blocked_note(pores, axis),
+                current,
+                flow,
+                shape_note(mask, [axis]) if axis in open_ else blocked_note(pores, axis),
             )
         )
     return found
 
 
-def _check_convergence(name: str, ending: Ending, tolerance: float) -> None:
-    if not ending.converged:
+def _faces(pores: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+    """Between pore and solid, normal to each axis. The edge of a mask is no such wall."""
+    kinds = pores.view(np.int8) if mask is None else pores.view(np.int8) + np.int8(3) * ~mask
+    steps = (np.diff(kinds, axis=normal) for normal in range(pores.ndim))
+    return np.array([np.count_nonzero(abs(step) == 1) for step in steps])
+
+
+def _check_convergence(name: str, ending: Ending | None, tolerance: float) -> None:
+    if ending and not ending.converged:
         warn(
-            f"The {name} solve did not converge: after {ending.iterations} iterations its error "
-            f"is {ending.error:.2g}, not {tolerance:g}. Raise max_iterations or the tolerance."
+            f"The {name} solve did not converge to {tolerance:g} in {ending.iterations} "
+            f"iterations, and its result may be off by {ending.error:.2g} of itself or more. Raise "
+            "max_iterations or the tolerance."
         )

@@ -1,6 +1,9 @@
 """`--pore` and `--match` on the command line."""
 
+import functools
 import json
+import operator
+import re
 from pathlib import Path
 
 import numpy as np
@@ -91,3 +94,46 @@ def test_a_slice_is_set_beside_volumes_by_its_estimate(disks):
     assert row["estimated"] and row["reference"] > 1 / disks.mean()
     assert row["mean"] == pytest.approx(1 / volume.mean(), rel=1e-3)
     assert found.transport["connected share, axis 0"]["reference"] is None
+
+
+def test_a_filler_in_a_polymer_is_printed_with_its_digits(run):
+    np.save("layers", np.indices((12, 14))[0] // 6)
+    line = "properties layers.npy --conductivity 0=1e-12,1=100"
+    assert re.search(r"\n0 +2\.00+e-12 +<", run(line).stdout)
+    found = json.loads(run(f"{line} --json").stdout)
+    assert found["converged"] and 0 < found["errors"]["conductivity"][0][0] < 2e-15
+
+
+def test_a_scan_gets_a_note_unless_its_faces_are_fixed(run):
+    rows, columns = np.indices((7, 6))
+    np.save("strip", 1 * (abs(columns - 0.6 * rows - 0.5) < 1.2))
+    np.save("strip", np.kron(np.load("strip.npy"), np.ones((2, 2), int)))
+    line = "properties strip.npy --conductivity 0=0,1=1"
+    assert "--boundary fixed" in run(line).stderr
+    made = run(f"{line} --boundary fixed --pore 1 --json")
+    found = json.loads(made.stdout)
+    assert found["conductivity"][0][0] == pytest.approx(1 / found["formation_factor"], 1e-3)
+    assert found["boundary"] == "fixed" and "Note" not in made.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("line", "path", "right"),
+    [
+        ("square_inclusion.npy --conductivity 0=1e-14,1=1e4", ("conductivity", 0, 0), 1.722e-14),
+        ("square_inclusion.npy --conductivity 0=1,1=1e6", ("conductivity", 0, 0), 1.722),
+        ("layers_3d.npy --young 0=1MPa,1=200GPa --poisson 0=0.49,1=0.3", ("shear", 2), 0.671e6),
+        (
+            "slanted_strip.npy --conductivity 0=0,1=1 --boundary fixed",
+            ("conductivity", 0, 0),
+            0.119,
+        ),
+        ("round_plug.npy --pore 1 --nodata 2", ("formation_factor",), 4),
+    ],
+)
+def test_known_values(run, data, monkeypatch, line, path, right):
+    monkeypatch.chdir(data / "faults")
+    found = functools.reduce(
+        operator.getitem, path, json.loads(run(f"properties {line} --json").stdout)
+    )
+    assert found == pytest.approx(right, rel=2e-3, abs=0)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from brute import random_labels
 
-from jrecon import InputError, physics
+from jrecon import Image, InputError, physics
+from jrecon.physics.widths import fitting_radii
 
 
 @pytest.mark.parametrize("shape", [(7, 9), (4, 5, 6)])
@@ -48,3 +49,53 @@ def test_a_wide_pore_drains_only_at_the_pressure_of_its_throat():
     assert backwards.pressure is None and backwards.saturation[backwards.radius > 3].min() < 0.5
     with pytest.raises(InputError, match="contact_angle"):
         physics.drainage(pores, pore=1, contact_angle=140)
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (1, 3, 1), (2, 1, 0.5), (1, 2)])
+@pytest.mark.parametrize("width", [1, 2, 4, 9, 10])
+def test_a_slit_drains_at_the_ball_that_fits(sizes, width):
+    slit = np.ones((5, width, 4)[: len(sizes)], int)
+    slit = np.pad(slit, [(0, 0), (3, 2), (0, 0)][: len(sizes)])
+    curve = physics.drainage(slit, pore=1, spacing=sizes)
+    assert curve.saturation[:2].tolist() == [1, 0] and curve.radius[1] == width * sizes[1] / 2
+    assert "spherical" in curve.note
+
+
+def test_slits_side_by_side_each_drain_at_their_own_width():
+    row = np.concatenate([[0, *[1] * width] for width in (40, 26, 6)] + [[0]])
+    curve = physics.drainage(np.tile(row, (6, 1)), pore=1)
+    assert curve.radius[1:][np.diff(curve.saturation) < 0].tolist() == [20, 13, 3]
+
+
+@pytest.mark.parametrize("shape", [(7, 9), (4, 5, 6)])
+def test_fitting_balls_are_those_of_a_plain_search(shape):
+    pores, sizes = random_labels(shape, 6, 0) > 0, np.array([2, 1, 1.5][: len(shape)])
+    halves = np.indices(2 * np.array(shape) - 1).reshape(len(shape), -1).T / 2
+    gaps = np.maximum(abs(halves[:, None] - np.argwhere(~pores)) - 0.5, 0) * sizes
+    radii = np.linalg.norm(gaps, axis=-1).min(1)
+    wanted = [radii[abs(halves - voxel).max(1) < 0.6].max() for voxel in np.ndindex(shape)]
+    np.testing.assert_allclose(fitting_radii(pores, sizes).ravel(), wanted, 1e-6)
+
+
+@pytest.mark.parametrize("sizes", [(1, 1), (1, 1, 1), (2, 1, 1)])
+@pytest.mark.parametrize("radius", [6, 15])
+def test_the_smooth_area_of_a_ball_and_of_its_halves(sizes, radius):
+    places = np.moveaxis(np.indices([40 // size for size in sizes]), 0, -1) * sizes - 19.3
+    ball = np.linalg.norm(places, axis=-1) < radius
+    area = 2 ** (ball.ndim - 1) * np.pi * radius ** (ball.ndim - 1) / 40**ball.ndim
+    found = physics.interfaces(ball, spacing=sizes)
+    assert found.smooth_areas[False, True] == pytest.approx(area, 0.025)
+    assert found.areas[False, True] > 1.2 * area
+    halves = physics.interfaces(ball * (1 + (places[..., 1] > 0)), spacing=sizes).smooth_areas
+    assert halves[0, 1] + halves[0, 2] == pytest.approx(area, 0.04)
+
+
+def test_the_edge_of_a_mask_is_no_interface():
+    labels = random_labels((9, 8, 7), 3, 0)
+    mask = np.pad(np.ones(labels.shape, bool), 2)
+    mask[0, 0, 0] = True
+    masked = Image.from_array(np.pad(labels, 2), mask=mask)
+    found, boxed = physics.interfaces(masked), physics.interfaces(labels)
+    assert found.areas == pytest.approx(boxed.areas)
+    assert found.boundaries == pytest.approx(boxed.boundaries)
+    assert found.smooth_areas == pytest.approx(boxed.smooth_areas, 0.1)

@@ -115,9 +115,9 @@ def test_the_bounds_and_constants_are_the_textbooks():
     assert found.young[1] == pytest.approx(14.3, 1e-3) and found.poisson[1, 2] == pytest.approx(
         0.3, 1e-3
     )
-    assert constants.isotropic_moduli(constants.isotropic_stiffness(5, 2, 2)) == pytest.approx(
-        (5, 2), 1e-5
-    )
+    matrix = constants.isotropic_stiffness(5, 2, 2)
+    plane = constants.engineering(matrix, np.linalg.inv(matrix))
+    assert (plane["bulk_modulus"], plane["shear_modulus"]) == pytest.approx((5, 2))
 
 
 def test_what_is_cut_through_carries_nothing():

@@ -159,3 +159,63 @@ def test_known_values(data):
 def test_bad_input(disks, options, message):
     with pytest.raises(InputError, match=message):
         properties(disks, **{"pore": 0, **options})
+
+
+def winding(side):
+    """One channel, a voxel wide, that runs to and fro between the ends."""
+    pores = np.zeros((side, side), bool)
+    pores[1::2] = pores[0::4, 0] = pores[2::4, -1] = True
+    return pores
+
+
+def hard_pores(kind, seed):
+    random = np.random.default_rng(seed)
+    if kind == "winding":
+        return winding(random.integers(5, 12) * 2 + 1)
+    pores = np.ones((14, 18) if seed % 2 else (6, 7, 6), bool)
+    place = tuple(random.integers(1, 5, pores.ndim))
+    if kind == "pinhole":
+        pores[place[0]] = False
+    pores[place] ^= True
+    return pores
+
+
+@pytest.mark.parametrize("kind", ["winding", "pinhole", "lone grain"])
+@settings(max_examples=4)
+@given(seed=st.integers(0, 999), depth=st.sampled_from([0.3, 1, 7]))
+def test_nearly_blocked_and_very_open_samples_are_within_their_errors(kind, seed, depth):
+    pores = hard_pores(kind, seed)
+    sizes = (depth, 1, 1)[: pores.ndim]
+    found = properties(pores, pore=True, spacing=sizes)
+    assert found.converged and max(found.conduction.error, found.flow.error) < 0.01
+    exact = direct_formation_factor(pores, sizes), direct_permeability(pores, sizes)
+    assert found.formation_factor == pytest.approx(exact[0], found.conduction.error + 1e-6)
+    assert found.permeability == pytest.approx(exact[1], found.flow.error + 1e-5)
+
+
+def test_a_channel_too_long_for_single_precision():
+    pores = winding(401)
+    found = properties(pores, pore=True, permeability=False)
+    assert found.converged and found.formation_factor == pytest.approx(pores.sum(), 1e-4)
+
+
+def test_a_round_plug_is_reported_within_its_mask():
+    rows, columns = np.indices((24, 26))
+    labels = np.where(np.hypot(rows - 11.5, columns - 11.5) < 10, rows % 4 // 2 * (columns % 2), 2)
+    plug = jrecon.read(np.stack([labels] * 6), nodata=2)
+    found, porosity = properties(plug, pore=1), plug.fractions[1]
+    assert found.porosity == found.connected_porosity == pytest.approx(porosity)
+    assert found.formation_factor == pytest.approx(1 / porosity) and found.note is None
+    boxed = properties(np.stack([labels] * 6), pore=1)
+    assert found.permeability == pytest.approx(boxed.permeability / plug.mask.mean(), 1e-3)
+    walls = sum(np.count_nonzero(abs(np.diff(labels**2, axis=axis)) == 1) for axis in (0, 1))
+    assert found.specific_surface == pytest.approx(walls / np.count_nonzero(labels < 2))
+
+
+def test_a_mask_that_narrows_is_allowed_for_and_noted():
+    mask = np.ones((20, 20), bool)
+    mask[8:12, 6:] = False
+    labels = np.ones(mask.shape, int)
+    labels[0, -1] = 0
+    found = properties(jrecon.Image.from_array(labels, mask=mask), pore=1, permeability=False)
+    assert found.formation_factor == pytest.approx(1, 0.01) and "cross-section" in found.note

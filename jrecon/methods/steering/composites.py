@@ -1,6 +1,5 @@
 """The conductivity or Young's modulus of a composite as a goal: its checks, and its response."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -77,12 +76,14 @@ def respond(
     return values, contrast * np.stack(slopes, -1) / values
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
 @usual_promotion
 def _energies(
     labels: Any, material: AbstractProperty, sizes: tuple[float, ...], axes: tuple[int, ...]
 ) -> tuple[Any, Any]:
-    """The values, and for each its slope by the logarithm of each voxel's modulus."""
+    """The values, and for each its slope by the logarithm of each voxel's modulus.
+
+    It is not traced, so that the solves can turn to double precision.
+    """
     indicators = one_hot(labels, len(material.moduli))
     moduli = jnp.asarray(material.moduli, jnp.float32)[labels]
 
@@ -91,6 +92,4 @@ def _energies(
         return material._along_axes(tensor)[np.array(axes)]
 
     values, pull_back = jax.vjp(measured, jnp.ones_like(moduli))
-    return values, jax.lax.map(
-        lambda unit: pull_back(unit)[0], jnp.eye(len(axes), dtype=moduli.dtype)
-    )
+    return values, [pull_back(unit)[0] for unit in np.eye(len(axes), dtype=moduli.dtype)]

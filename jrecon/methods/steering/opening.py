@@ -42,8 +42,8 @@ def _cheapest_path(pores: np.ndarray, allowed: np.ndarray, axis: int) -> np.ndar
         if np.array_equal(before, grown):
             return path
     cells = Numbering(near)
-    neighbours = cells.around(cells.numbers, NONE, face_steps(pores.ndim))
-    costs = np.where(pores[near], _THROUGH_PORE, 1)
+    neighbours = cells.around(cells.numbers(), NONE, face_steps(pores.ndim))
+    costs = np.where(cells.at(pores), _THROUGH_PORE, 1)
     inlet, outlet = (
         np.flatnonzero(cells.places[axis] == end) for end in (0, pores.shape[axis] - 1)
     )
