@@ -18,6 +18,7 @@ SCRIPTS = {
     "berea": "transport",
     "calibration": "calibration",
     "scoreboard": "scoreboard",
+    "fractions": "intervals",
     "matching": "matching",
     "shapes": "shapes",
     "design": "design",

@@ -17,7 +17,7 @@ from common import begin, finish, peak_memory, reference, table, timed
 from jrecon import physics
 
 TOLERANCE = 0.01
-"""TauFactor's default, and that of `jrecon properties`."""
+"""TauFactor's default."""
 
 
 def work(name, path, moduli):

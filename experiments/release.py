@@ -29,6 +29,13 @@ WORK = {
     "gaussian": [f"{MAKE} 128x128x128 --method gaussian"],
     "gradient": [f"{MAKE} 256x256 --method gradient"],
     "properties": ["properties rock.npy --pore 1 --json"],
+    "permeability": ["properties scan.npy --pore 1 --json"],
+    "composite": [
+        "properties rock.npy --conductivity 0=1,1=100 --json",
+        "properties rock.npy --conductivity 0=100,1=1 --json",
+        "properties rock.npy --conductivity 0=0,1=1 --json",
+        "properties rock.npy --crop 0:80,0:80,0:80 --young 0=10,1=1 --poisson 0.3 --json",
+    ],
     "hierarchical": [f"{MAKE} 8192x8192 --method hierarchical"],
     "stable-phase": [f"{MAKE} 256x256x256 --method stable-phase"],
     "patches": ["reconstruct rock.npy -o out.tif --json --shape 208x208x208 --method patches"],
@@ -36,11 +43,14 @@ WORK = {
 }
 
 
-def write_inputs(folder):
+def write_inputs(folder, lines):
     jrecon.write(folder / "slice.png", berea())
     scan = {"file": "berea_icl_200.npz", "synthetic": "sandstone", "shape": (150,) * 3}
     rock = reference(scan)
     np.save(folder / "rock.npy", (rock.labels == rock.fractions.argmin())[:150, :150, :150])
+    if any("scan.npy" in line for line in lines):
+        whole = reference(scan | {"file": "berea_mosser.zip"})
+        np.save(folder / "scan.npy", whole.labels == whole.fractions.argmin())
 
 
 def quality(printed, folder):
@@ -66,10 +76,10 @@ def quality(printed, folder):
 @functools.cache
 def run(lines, python):
     with tempfile.TemporaryDirectory() as name:
-        write_inputs(folder := Path(name))
+        write_inputs(folder := Path(name), lines)
         settings = {"python": python, "folder": folder, "cache": folder / "cache"}
         runs = [command(*line.split(), **settings) for line in lines]
-        return [(seconds, quality(printed, folder)) for seconds, _, printed in runs]
+        return [(seconds, quality(printed, folder), peak) for seconds, peak, printed in runs]
 
 
 def main():
@@ -87,10 +97,10 @@ def main():
         for line, then, now in zip(lines, *both, strict=True):
             seconds = f"{then[0]:.1f}", f"{now[0]:.1f}", f"{now[0] / then[0]:.2f}"
             shown = line.replace(MAKE, "--shape")
-            rows.append([f"`{shown}`", *seconds, then[1], now[1]])
+            rows.append([f"`{shown}`", *seconds, then[1], now[1], f"{then[2]:.1f}, {now[2]:.1f}"])
             print(*rows[-1], flush=True)
     header = ["Command", "Release (s)", "Now (s)", "Now / release", "Release reaches", "Now"]
-    text = table("Whole commands beside the release", header, rows)
+    text = table("Whole commands beside the release", [*header, "Peak GB of each"], rows)
     options.output.mkdir(parents=True, exist_ok=True)
     (options.output / "release.md").write_text(text, encoding="utf-8")
     print(text)

@@ -4,16 +4,21 @@ For each scan the estimate that steers is fitted again, without that scan and al
 from it. With `pore = false` in the config, the pore is not named and nothing steers.
 """
 
+import functools
+import itertools
+import multiprocessing
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import calibration
 import jax
 import numpy as np
-from common import begin, finish, gallery, table, timed
+from common import begin, finish, gallery, table
 from materials import cached, title, typical_slices, volume
 
 import jrecon
+from jrecon._base.threads import cores
 from jrecon._targets.measurement import default_max_lag
 from jrecon.physics import estimate
 from jrecon.physics.percolation import connected_shares
@@ -22,29 +27,32 @@ from jrecon.physics.response import PROBES, lubrication_error, middle, respond
 STACK = 16
 
 
-def euler_density(pores):
-    return 1e6 * float(jrecon.descriptors.minkowski(pores)[-1]) / pores.size
-
-
-def scan_values(spec, shape):
-    """Permeability is that of the lubrication model, corrected by Stokes's on a central block.
-
-    The scatter is over three blocks of the samples' shape, or half the scan's, on its diagonal.
-    """
-    pores, sizes = volume(spec) == 0, np.ones(3)
-    values = respond(pores, sizes, PROBES).values.reshape(2, 3)
-    values[1] *= lubrication_error(middle(pores, 150**3), sizes, 0)
-    sides = np.minimum(shape, np.array(pores.shape) // 2)
-    corners = np.linspace(0, pores.shape - sides, 3).astype(int)
-    blocks = [respond(pores[tuple(map(slice, c, c + sides))], sizes, PROBES) for c in corners]
-    means = np.array([one.values.reshape(2, 3).mean(1) for one in blocks])
-    return {
-        "porosity": pores.mean(),
-        "values": values,
-        "scatter": means.std(0, ddof=1) / means.mean(0),
+def geometry(labels, voxels):
+    """The median throat is the radius at which half the pores of so many `voxels` drain."""
+    pores = labels == 0
+    curve = jrecon.physics.drainage(middle(pores, voxels), pore=True, steps=10)
+    found = {
         "connected": connected_shares(pores).mean(),
-        "euler": euler_density(pores),
+        "euler": 1e6 * float(jrecon.descriptors.minkowski(pores)[-1]) / pores.size,
+        "throat": np.exp(np.interp(0.5, curve.saturation[::-1], np.log(curve.radius[::-1]))),
+        "phases": {},
     }
+    if labels.max() > 1:
+        meeting = jrecon.physics.interfaces(labels)
+        each = (respond(labels == n, np.ones(3), PROBES[:3]) for n in range(labels.max() + 1))
+        found["phases"] = {
+            f"conductivity of phase {n}": x.values.mean() for n, x in enumerate(each)
+        }
+        found["phases"]["triple-phase boundary"] = sum(meeting.boundaries.values())
+        found["phases"]["connected boundary"] = sum(meeting.connected_boundaries.values())
+    return found
+
+
+def scan_values(spec, shape, folder):
+    """Permeability is that of the lubrication model, corrected by Stokes's on a central block."""
+    labels, values = volume(spec), np.array(cached(folder, calibration.transport, spec))
+    values[1] *= lubrication_error(middle(labels == 0, 150**3), np.ones(3), 0)
+    return {"porosity": np.mean(labels == 0), "values": values} | geometry(labels, np.prod(shape))
 
 
 def reference_of(labels, given, run, runs, shape):
@@ -67,16 +75,8 @@ def one_run(labels, given, run, runs, config, scan):
     reference = reference_of(labels, given, run, runs, config["shape"])
     pore = 0 if config.get("pore", True) else None
     with warnings.catch_warnings(action="ignore", category=jrecon.JreconWarning):
-        seconds, result = timed(
-            lambda: jrecon.reconstruct(
-                reference, config["shape"], key=jax.random.key(run), pore=pore
-            )
-        )
-    sample, (conductivity, permeability), axis = (
-        result.samples[0],
-        np.array(scan["values"]),
-        run % 3,
-    )
+        result = jrecon.reconstruct(reference, config["shape"], key=jax.random.key(run), pore=pore)
+    sample, axis, (conductivity, permeability) = result.samples[0], run % 3, scan["values"]
     found = jrecon.properties(sample, pore=0, axis="all", permeability=False, tolerance=0.1)
     own = np.array([1 / one.formation_factor for one in found])
     darcy = jrecon.properties(sample, pore=0, axis=axis, tolerance=0.1).permeability
@@ -87,10 +87,15 @@ def one_run(labels, given, run, runs, config, scan):
         "factor": conductivity / np.maximum(own, 1e-9),
         "permeability": np.array([darcy / permeability[axis]]),
         "archie": np.atleast_1d(conductivity / result.target.fractions[0] ** 2),
-        "connected": np.mean([one.connected_porosity / one.porosity for one in found]),
-        "euler": euler_density(sample == 0),
-        "seconds": seconds,
-    }
+        "covered": [
+            result.intervals[0][name][0] <= true <= result.intervals[0][name][1]
+            for name, true in [
+                ("formation_factor", 1 / np.mean(conductivity)),
+                ("permeability", permeability.mean()),
+            ]
+            if name in result.intervals[0]
+        ],
+    } | geometry(sample, sample.size)
 
 
 def percent(ratios):
@@ -98,18 +103,21 @@ def percent(ratios):
 
 
 def row_of(name, scan, runs):
-    conductivity, permeability = np.array(scan["values"])
+    conductivity, permeability = scan["values"]
+    means = {
+        kind: np.mean([run[kind] for run in runs]) for kind in ("connected", "euler", "throat")
+    }
     return [
         name,
         f"{scan['porosity']:.2f}",
-        f"{1 / conductivity.mean():.3g} ± {scan['scatter'][0]:.0%}",
+        f"{1 / conductivity.mean():.3g}",
         ", ".join(percent(run["factor"]) for run in runs),
         percent(runs[0]["archie"]),
-        f"{permeability.mean():.3g} ± {scan['scatter'][1]:.0%}",
+        f"{permeability.mean():.3g}",
         ", ".join(percent(run["permeability"]) for run in runs),
-        f"{scan['connected']:.1%}, {np.mean([run['connected'] for run in runs]):.1%}",
-        f"{scan['euler']:.0f}, {np.mean([run['euler'] for run in runs]):.0f}",
-        f"{np.mean([run['seconds'] for run in runs]):.0f}",
+        f"{scan['connected']:.0%}, {means['connected']:.0%}",
+        f"{scan['euler']:.0f}, {means['euler']:.0f}",
+        f"{scan['throat']:.1f}, {percent([means['throat'] / scan['throat']])}",
     ]
 
 
@@ -118,34 +126,70 @@ def summary(name, runs):
         abs(np.concatenate([run[kind] for run in runs]) - 1)
         for kind in ("factor", "archie", "permeability")
     )
-    return [name, len(runs), *(f"{np.median(e):.0%}, {e.max():.0%}" for e in errors)]
+    covered = (
+        f"{sum(x)} of {len(x)}"
+        for x in zip(*filter(None, (r["covered"] for r in runs)), strict=True)
+    )
+    return [
+        name,
+        len(runs),
+        *(f"{np.median(e):.0%}, {e.max():.0%}" for e in errors),
+        ", ".join(covered),
+    ]
+
+
+def scored(config, folder, cases, entry):
+    """The name of a volume, its own values, those of its samples, and a cut through each."""
+    spec = {"side": config["side"]} | entry
+    given, count = spec.pop("given", "slice"), spec.pop("runs", config["runs"])
+    scan, labels = scan_values(spec, config["shape"], folder), volume(spec)
+    with mock.patch.object(estimate, "CALIBRATION", calibration.fitted(cases, spec["source"])):
+        made = [one_run(labels, given, run, count, config, scan) for run in range(count)]
+    (sample, *_), runs = zip(*made, strict=True)
+    name, window = (
+        title(spec) + ("" if given == "slice" else f" ({given})"),
+        map(slice, config["shape"][1:]),
+    )
+    print(*row_of(name, scan, runs), sep=" | ", flush=True)
+    return name, scan, runs, {name: labels[len(labels) // 2][*window], f"{name}: sample": sample[0]}
 
 
 def main():
     config, stem = begin(__file__, __doc__)
     cases = calibration.standard_cases(stem.parent, quick=config["shape"][0] < 32)
-    rows, groups, pictures = [], {}, []
-    for entry in config["volumes"]:
-        spec = {"side": config["side"]} | entry
-        given, count = spec.pop("given", "slice"), spec.pop("runs", config["runs"])
-        scan, labels = cached(stem.parent, scan_values, spec, config["shape"]), volume(spec)
-        with mock.patch.object(estimate, "CALIBRATION", calibration.fitted(cases, spec["source"])):
-            made = [one_run(labels, given, run, count, config, scan) for run in range(count)]
-        samples, runs = zip(*made, strict=True)
-        name = title(spec) + ("" if given == "slice" else f" ({given})")
+    work, workers = (
+        functools.partial(scored, config, stem.parent, cases),
+        min(cores(), len(config["volumes"])),
+    )
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        found = list((pool.map if workers > 1 else map)(work, config["volumes"]))
+    rows, groups, phases = [], {}, []
+    for name, scan, runs, _ in found:
         rows.append(row_of(name, scan, runs))
-        print(*rows[-1], sep=" | ", flush=True)
-        if given == "slice":
+        if "(" not in name:
             kind = "derived" if "," in name else "scans"
-            kind = "below 10% porosity" if scan["porosity"] < 0.1 else kind
+            kind = "tightened" if "porosity" in name else kind
             groups.setdefault(f"One slice, {kind}", []).extend(runs)
-        window = tuple(map(slice, config["shape"][1:]))
-        pictures += [(name, labels[len(labels) // 2][window]), (f"{name}: sample", samples[0][0])]
-    header = ["Volume", "Porosity", "Scan's F", "Samples' F", "Archie's", "Scan's k (voxel^2)"]
-    header += ["Samples' k", "Connected: scan, samples", "Euler number per 10^6: scan, samples"]
+        phases += [
+            [name, what, f"{own:.3g}", percent(run["phases"][what] / own for run in runs)]
+            for what, own in scan["phases"].items()
+            if own > 0
+        ]
+    header = [
+        "Volume",
+        "Porosity",
+        "Scan's F",
+        "Samples' F",
+        "Archie's F",
+        "Scan's k",
+        "Samples' k",
+    ]
+    text = table("Each volume", [*header, "Connected", "Euler number", "Median throat"], rows)
+    text += "\n" + table("Each phase", ["Volume", "", "Scan", "Samples"], phases)
     totals = [summary(name, runs) for name, runs in groups.items()]
-    text = table("Each volume", [*header, "Seconds"], rows) + "\n"
-    text += table("Errors: median, worst", ["", "Runs", "F", "Archie's F", "k"], totals)
+    header = ["", "Runs", "F", "Archie's F", "k", "Within the intervals: F, k"]
+    text += "\n" + table("Errors: median, worst", header, totals)
+    pictures = list(itertools.chain(*(one[-1].items() for one in found)))
     shown = [dict(pictures[first : first + 6]) for first in range(0, len(pictures), 6)]
     finish(stem, text, {"samples": gallery(shown)})
 

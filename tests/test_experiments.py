@@ -43,6 +43,7 @@ def test_each_script_ends_in_tables(name, tmp_path, monkeypatch, capsys):
         "scaling",
         "volumes",
         "homogenisation",
+        "fractions",
     )
 
 
@@ -53,7 +54,7 @@ def test_a_release_is_timed_beside_this_code(tmp_path, monkeypatch):
     main.__globals__["WORK"] = {"small": [main.__globals__["MAKE"] + " 24x30 --method gaussian"]}
     monkeypatch.setattr(sys, "argv", ["release.py", sys.executable, "--output", str(tmp_path)])
     main()
-    *_, then, now, ratio, _, _, _ = (
+    *_, then, now, ratio, _, _, _, _ = (
         (tmp_path / "release.md").read_text().splitlines()[-1].split("|")
     )
     assert float(ratio) == pytest.approx(float(now) / float(then), rel=0.1)

@@ -41,7 +41,8 @@ class Comparison:
         energies: the energy histories of the first few samples, where known.
         transport: with `pore`, each measure of connectivity and transport: the `reference`'s value,
             whether that is `estimated` from a slice, and the samples' `mean`, standard `deviation`,
-            `lowest` and `highest`. What is infinite or unknown is None.
+            `lowest` and `highest`. From a slice, `interval` is the 90% range of the real material's
+            value. What is infinite or unknown is None.
     """
 
     target: Target

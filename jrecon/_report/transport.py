@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base.image import Image
 from .._base.units import MILLIDARCY
-from ..physics.estimate import estimate
+from ..descriptors import representativity
+from ..physics.evidence import evidence_of
 from ..physics.minres import Ending
 from ..physics.percolation import spanning
-from ..physics.sections import section
 from ..physics.transport import Properties, properties
 
 SHADES = ("isolated pore", "connected pore", "solid")
@@ -86,15 +86,19 @@ class Survey:
         return {n.replace("number", "number per million voxels"): x for n, x in rows.items()}
 
     def table(self, samples: Sequence[dict[str, float]], ndim: int) -> dict[str, dict[str, Any]]:
-        """For each quantity: the `reference`, whether that is `estimated`, and the spread."""
+        """For each quantity: the `reference`, whether that is `estimated`, the spread, and for an
+        estimate its 90% `interval`."""
         image = self.reference
         solved = image.ndim == ndim and (image.mask is None or image.mask.all())
-        known = self.of_sample(image) if solved else self._from_slice(list(samples[0]), ndim)
+        known, ranges = (
+            (self.of_sample(image), {}) if solved else self._from_slice(samples[0], ndim)
+        )
         return {
             name: {
                 "reference": known[name] if math.isfinite(known.get(name, math.inf)) else None,
                 "estimated": not solved and name in known and name != "porosity",
                 **spread([sample[name] for sample in samples]),
+                "interval": ranges.get(name),
             }
             for name in samples[0]
         }
@@ -105,18 +109,25 @@ class Survey:
         joined = np.logical_or.reduce(spanning(pores, range(image.ndim)))
         return Image(np.where(pores, joined.view(np.uint8), np.uint8(2)), np.arange(len(SHADES)))
 
-    def _from_slice(self, names: list[str], ndim: int) -> dict[str, float]:
+    def _from_slice(
+        self, names: Iterable[str], ndim: int
+    ) -> tuple[dict[str, float], dict[str, Any]]:
+        """The values under some of these names, and their intervals."""
         image = self.reference
-        porosity = float(image.fractions[list(self.pores)].sum())
-        found = estimate([section(self._pores(image), image.mask)]) if image.ndim < ndim else None
-        if found is None:
-            return {"porosity": porosity}
-        factor, darcy = 1 / float(found.conductivity[0]), float(found.permeability[0])
-        values = {"formation factor": factor, "tortuosity": porosity * factor}
-        values["permeability (voxel^2)"] = darcy
-        values["permeability (mD)"] = darcy * (image.spacing or [1])[0] ** 2 / MILLIDARCY
-        kinds = {name: name.partition(",")[0] for name in names}
-        return {"porosity": porosity} | {n: values[k] for n, k in kinds.items() if k in values}
+        scatter = representativity.of_labels([image], self.pores)
+        kinds = {"porosity": [scatter.fraction, *scatter.interval]}
+        if image.ndim < ndim and (evidence := evidence_of([image], self.pores, False, 1)):
+            found, ranges = evidence.estimate(), evidence.intervals()
+            factors = np.array([1 / found.conductivity[0], *ranges["formation_factor"]])
+            darcies = np.array([found.permeability[0], *ranges["permeability"]])
+            kinds["formation factor"] = factors.tolist()
+            kinds["tortuosity"] = (scatter.fraction * factors).tolist()
+            kinds["permeability (voxel^2)"] = darcies.tolist()
+            kinds["permeability (mD)"] = (
+                darcies * (image.spacing or [1])[0] ** 2 / MILLIDARCY
+            ).tolist()
+        own = {name: kinds[kind] for name in names if (kind := name.partition(",")[0]) in kinds}
+        return {n: x[0] for n, x in own.items()}, {n: x[1:] for n, x in own.items()}
 
     def _pores(self, image: Image) -> np.ndarray:
         return np.isin(image.labels, self.pores)
@@ -125,14 +136,15 @@ class Survey:
 def cells(table: dict[str, dict[str, Any]]) -> list[list[str]]:
     """A header, and a row of text for each quantity."""
     first = next(iter(table.values()))
-    keys = [key for key in first if key != "estimated"]
+    keys = [key for key in first if key not in ("estimated", "interval")]
 
     def text(row: dict[str, Any], key: str) -> str:
         if row[key] is None:
             return "inf" if key in ("mean", "lowest", "highest") else ""
-        return f"{row[key]:.4g}" + (
-            " (estimate)" if key == "reference" and row["estimated"] else ""
-        )
+        if key != "reference" or not row["interval"]:
+            return f"{row[key]:.4g}"
+        (low, high), kind = row["interval"], " (estimate)" * row["estimated"]
+        return f"{row[key]:.3g}{kind}, 90%: {low:.3g} to {high:.3g}"
 
     return [
         ["", *keys],

@@ -99,12 +99,16 @@ def reconstruct(
     job.forget()
     columns = {name: [others[index][name] for index in range(count)] for name in others[0]}
     energy, proposals, level = (stack_histories(columns.pop(name)) for name in _HISTORIES)
-    reasons, outcomes = zip(*(json.loads(str(x)) for x in columns.pop("ending")), strict=True)
+    endings = (json.loads(str(x)) for x in columns.pop("ending"))
+    reasons, outcomes, ranges = zip(*endings, strict=True)
+    intervals = tuple({name: tuple(ends) for name, ends in own.items()} for own in ranges)
     steering = tuple(tuple(Outcome(*one) for one in each) for each in outcomes)
     connected = np.stack(columns.pop("connected")) if "connected" in columns else None
     tables = {name.removeprefix("tables."): np.stack(rows) for name, rows in columns.items()}
     run = energy, proposals, level, job.levels, reasons, request.problem.target
-    return Result(samples, *run, tuple(range(count)), connected, steering, tables or None)
+    return Result(
+        samples, *run, tuple(range(count)), connected, steering, tables or None, intervals
+    )
 
 
 def stream(
@@ -149,7 +153,7 @@ def _arrays_of(one: Result) -> dict[str, np.ndarray]:
     """All but the grid of one sample, as arrays that processes can exchange."""
     arrays = {name: getattr(one, name) for name in (*_HISTORIES, "connected")}
     arrays |= {f"tables.{name}": table for name, table in (one.tables or {}).items()}
-    ending = np.array(json.dumps([*one.stop_reason, *one.steering]))
+    ending = np.array(json.dumps([*one.stop_reason, *one.steering, *one.intervals]))
     return {name: x[0] for name, x in arrays.items() if x is not None} | {"ending": ending}
 
 

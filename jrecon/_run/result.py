@@ -45,6 +45,10 @@ class Result:
             and whether that `met` it.
         tables: if the method makes a `Sample` with tables, each by name, with a first axis over
             the samples.
+        intervals: per sample of a volume from slices whose `pore` is named, the 90% range
+            `(low, high)` of the real material's "formation_factor" and "permeability". The latter
+            is in square metres or, without a voxel size, square voxels. It is empty where there is
+            no estimate, or where values were given to `match`.
     """
 
     samples: np.ndarray
@@ -58,6 +62,7 @@ class Result:
     connected: np.ndarray | None = None
     steering: tuple[tuple[Outcome, ...], ...] = ()
     tables: Mapping[str, np.ndarray] | None = None
+    intervals: tuple[Mapping[str, tuple[float, float]], ...] = ()
 
     @property
     def visited(self) -> float:

@@ -9,10 +9,10 @@ import scipy
 
 from .._base.errors import InputError, check_choice, check_non_negative, format_shape, warn
 from .._base.image import Image
-from ..descriptors import TwoPoint, lags
+from ..descriptors import TwoPoint, lags, representativity
 from ..descriptors.interpolation import decay_length
 from ..descriptors.phases import rarer_phases
-from .measurement import correlation_lengths, pooled_fractions
+from .measurement import pooled_fractions
 from .pooling import differ, tile_statistics
 
 _AXES = "zyx"
@@ -23,25 +23,18 @@ _TOLERABLE_SCATTER = 0.15
 
 
 def check_representative(images: Sequence[Image]) -> None:
-    """Warn if a phase's fraction would scatter widely between images of this size.
-
-    Its variance is p (1 - p) times the integral range over the size (Matheron). The range is
-    taken as that of an exponential correlation with the measured length.
-    """
-    fractions = pooled_fractions(images)
-    rare = np.array(rarer_phases(fractions))
-    lengths = correlation_lengths(images, 1 / math.e)
-    ranges = {2: 2 * math.pi, 3: 8 * math.pi}[images[0].ndim] * lengths.prod(-1)
-    size = sum(int(image.counts.sum()) for image in images)
-    scatter = np.sqrt((1 / fractions[rare] - 1) * ranges / size)
-    worst = scatter.argmax()
-    if scatter[worst] > _TOLERABLE_SCATTER:
+    """Warn if a phase's fraction would scatter widely between images of this size."""
+    each = {
+        p: representativity.of_labels(images, [p]) for p in rarer_phases(pooled_fractions(images))
+    }
+    shares = {p: one.deviation / one.fraction for p, one in each.items() if one.fraction}
+    worst = max(shares, key=lambda phase: shares[phase], default=0)
+    if (share := shares.get(worst, 0)) > _TOLERABLE_SCATTER:
         warn(
-            "The reference is too small to represent its material: with a correlation length of "
-            f"{lengths[worst].mean():.1f} voxels, the fraction of value "
-            f"{images[0].values[rare[worst]].tolist()} is uncertain by {scatter[worst]:.0%} of "
-            f"itself. Give {math.ceil((scatter[worst] / _TOLERABLE_SCATTER) ** 2)} times as much, "
-            "as a larger image or as several."
+            "The reference is too small to represent its material: the fraction of value "
+            f"{images[0].values[worst].tolist()} is uncertain by {share:.0%} of itself. Give "
+            f"{math.ceil((share / _TOLERABLE_SCATTER) ** 2)} times as much, as a larger image or "
+            "as several."
         )
 
 

@@ -1,10 +1,12 @@
 """`jrecon describe`."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import click
 
+from .._base.errors import format_shape
 from . import options
 from .terminal import print_json
 
@@ -32,6 +34,8 @@ def describe(
 ) -> None:
     """Print the shape, spacing, phases and descriptors of an image.
 
+    Each fraction comes with the range that the whole material's is in, with 90% confidence.
+
     A page or a plot also shows how it was read: what was cropped or masked, and the threshold.
 
     \b
@@ -51,6 +55,7 @@ def describe(
     from .._files.dataset import Hints
     from .._report.curves import as_table
     from .._targets.measurement import pooled_value
+    from ..descriptors.representativity import of_labels
     from .export import export, listed
 
     chosen = choice.build([found], found.shape, options.SHOWN_BY_DEFAULT)
@@ -58,6 +63,9 @@ def describe(
     panels = [d.panel(v, found.ndim, found.spacing) for d, v in zip(chosen, values, strict=True)]
     colours = [None] * len(found.values) if found.colours is None else found.colours.tolist()
     phases = list(zip(found.values.tolist(), found.fractions.tolist(), colours, strict=True))
+    intervals = [of_labels([found], [label]).interval for label in range(len(phases))]
+    # The width goes as one over the root of the size.
+    halving = [math.ceil(side * 4 ** (1 / found.ndim)) for side in found.shape]
     report = {
         "shape": found.shape,
         "spacing": found.spacing,
@@ -65,6 +73,7 @@ def describe(
             {"value": value, "fraction": fraction} | ({"colour": colour} if colour else {})
             for value, fraction, colour in phases
         ],
+        "intervals": {"fractions": list(map(list, intervals)), "shape_to_halve": halving},
         "notes": reading.notes,
         "descriptors": {d.name: listed(d, value) for d, value in zip(chosen, values, strict=True)},
     }
@@ -96,5 +105,10 @@ def describe(
     for label, (value, fraction, colour) in enumerate(phases):
         shown = f", displayed as {colour}" if colour else ""
         click.echo(f"phase {label}  value {value}, fraction {fraction:.6f}{shown}")
+    ranges = (f"{low:.3g} to {high:.3g} for phase {n}" for n, (low, high) in enumerate(intervals))
+    click.echo(
+        f"\nWith 90% confidence, the material's own fraction is {', '.join(ranges)}.\nAn image of "
+        f"{format_shape(halving)}, or four such as this, would halve those intervals."
+    )
     for shown in panels:
         click.echo("\n" + as_table(shown))

@@ -84,7 +84,7 @@ class _Found:
     "--max-iterations",
     type=click.IntRange(1),
     default=500,
-    help="[default: 500; for tensors 20000]",
+    help="[default: 500; for tensors 2000, and more at a high contrast]",
 )
 @options.reading
 @options.printing

@@ -46,4 +46,21 @@ def summarise(path: Path, result: "Result") -> dict[str, Any]:
         say(f"  Steered to {_ORIGINS[outcomes[0].origin]}:")
         for one in outcomes:
             say(f"    {one.text(result.target.spacing is not None)}")
+    if intervals := result.intervals[0]:
+        summary["intervals"] = {name: list(ends) for name, ends in intervals.items()}
+        say(f"  {_intervals_text(intervals, result.target.spacing is not None)}")
     return summary
+
+
+def _intervals_text(intervals: Any, metres: bool) -> str:
+    from ..methods.steering.goals import permeability_unit
+
+    scale, unit = permeability_unit(metres)
+    factors, darcies = (
+        " to ".join(f"{float(f'{end / by:.2g}'):g}" for end in intervals[name])
+        for name, by in (("formation_factor", 1), ("permeability", scale))
+    )
+    return (
+        f"By the slices, the real material has a formation factor of {factors} and a permeability "
+        f"of {darcies}{unit}, each with 90% confidence."
+    )

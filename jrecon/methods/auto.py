@@ -38,6 +38,9 @@ _PROPOSALS = 450_000
 """The budget of a level. Large ones need only their interfaces smoothed."""
 _FEWEST_STEPS, _MOST_STEPS, _MOST_COARSE_STEPS = 3, 32, 15
 """The steps that this budget is held within. A coarse level need not converge fully."""
+_FEWEST_UNMIXING = 8
+"""On the finest level of three or more phases. After fewer, a rare phase is left in specks, which
+conduct too little and have too much triple-phase boundary."""
 _COOLING_RANGE = 1e-2
 """A level's last temperature over its first."""
 _COARSEST_LENGTH = 1.4
@@ -136,7 +139,8 @@ def _annealing(problem: Problem, level: int, effort: float) -> Annealing:
     voxels = math.prod(-(-side // 2**level) for side in problem.shape)
     steps = _PROPOSALS / proposals_per_step(max(voxels * problem.free // problem.size, 1))
     most = _MOST_COARSE_STEPS if level else _MOST_STEPS
-    steps = math.ceil(effort * min(max(steps, _FEWEST_STEPS), most))
+    fewest = _FEWEST_STEPS if level or problem.phases == 2 else _FEWEST_UNMIXING
+    steps = math.ceil(effort * min(max(steps, fewest), most))
     cooling = geometric(_COOLING_RANGE ** (1 / steps))
     return Annealing(moves="balanced", max_steps=steps, schedule=cooling)
 

@@ -46,7 +46,7 @@ class Drainage:
     pressure: np.ndarray | None
     saturation: np.ndarray
     length_unit: str
-    note: str = _SPHERICAL
+    note: str = ""
 
 
 def drainage(

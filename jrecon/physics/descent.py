@@ -19,7 +19,7 @@ from .media import AbstractMedium, Fields
 
 NOTHING = 1e-9
 """Of the weakest modulus that is not zero. A structure with less energy is taken as cut through."""
-_MOST_ROUNDS = 8
+_MOST_ROUNDS, _MOST_DECADES = 8, 20
 _DRIFT, _SUMMING, _DEEPEST = 2, 100, 1000
 """In units of the precision: the rounding of a residual, that of an energy, and the share of a
 round's first energy below which it is not trusted."""
@@ -42,6 +42,8 @@ class Minimum(NamedTuple):
     empty: Array
     """Whether the energy counts as nothing."""
     iterations: Array
+    spent: Array
+    """Whether those are all that were allowed."""
 
 
 class _Search(NamedTuple):
@@ -73,11 +75,21 @@ class _Round(NamedTuple):
     rounds: Array
 
 
+def most_iterations(medium: AbstractMedium, control: Accuracy) -> Array:
+    """They grow as the logarithm of the contrast."""
+    decades = jnp.floor(-jnp.log10(_weakest(medium, control)))
+    return control.max_iterations * jnp.clip(decades - 1, 1, _MOST_DECADES)
+
+
+def _weakest(medium: AbstractMedium, control: Accuracy) -> Array:
+    return jnp.maximum(medium.weakest, control.weakest).astype(medium.dtype)
+
+
 def minimised(medium: AbstractMedium, means: Array, start: Fields, control: Accuracy) -> Minimum:
     """Under these mean strains, until the imbalance and the error are both within the tolerance."""
     precision, softest = jnp.finfo(medium.dtype).eps, medium.softest
     tolerance = jnp.asarray(control.tolerance, medium.dtype)
-    nothing = NOTHING * jnp.maximum(medium.weakest, control.weakest).astype(medium.dtype)
+    nothing, limit = NOTHING * _weakest(medium, control), most_iterations(medium, control)
 
     def one_round(last: _Round) -> tuple[_Round, Array]:
         strains = medium.loaded(last.found.unknowns, means)
@@ -88,7 +100,7 @@ def minimised(medium: AbstractMedium, means: Array, start: Fields, control: Accu
         error = jnp.where(empty, energy, last.found.error + rounding + precision * energy)
         # The last round gained in its sums alone, so its unknowns cannot be stored any better.
         stuck = (energy > last.start / 2) & (energy > 2 * last.energy)
-        spent = (last.found.iterations >= control.max_iterations) | (last.rounds == _MOST_ROUNDS)
+        spent = last.found.spent | (last.rounds == _MOST_ROUNDS)
         ended = converged | stuck | spent | ~jnp.isfinite(energy)
 
         def error_of(search: _Search) -> Array:
@@ -102,19 +114,19 @@ def minimised(medium: AbstractMedium, means: Array, start: Fields, control: Accu
 
         def going(search: _Search) -> Array:
             trusted = energy - search.gain > jnp.maximum(_DEEPEST * precision * energy, nothing / 2)
-            return (
-                ~ended & trusted & ~reached(search) & (search.iterations < control.max_iterations)
-            )
+            return ~ended & trusted & ~reached(search) & (search.iterations < limit)
 
         residual = tuple(-force for force in medium.forces(medium.stresses(strains)))
         search = _descended(medium, last.found.unknowns, residual, last.found.iterations, going)
         error = jnp.where(ended, error, error_of(search))
-        found = Minimum(search.unknowns, error, converged, empty, search.iterations)
+        found = Minimum(
+            search.unknowns, error, converged, empty, search.iterations, search.iterations >= limit
+        )
         return _Round(found, energy, energy - search.gain, reached(search), last.rounds + 1), ended
 
     unknown, no = jnp.asarray(jnp.inf, medium.dtype), jnp.asarray(False)
     first = _Round(
-        Minimum(start, unknown, no, no, jnp.int32(0)), unknown, unknown, no, jnp.int32(0)
+        Minimum(start, unknown, no, no, jnp.int32(0), no), unknown, unknown, no, jnp.int32(0)
     )
     return lax.while_loop(lambda x: ~x[1], lambda x: one_round(x[0]), (first, no))[0].found
 

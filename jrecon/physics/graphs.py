@@ -80,11 +80,11 @@ class Numbering:
         flat = self._flat(values.shape, first)
         for step, row in zip(steps, found, strict=True):
             values.ravel().take(flat + step @ _strides(values.shape), out=row, mode="clip")
-            for along, move, side in zip(self.places[:, first:], step, values.shape, strict=True):
+            for axis, (move, side) in enumerate(zip(step, values.shape, strict=True)):
                 if move < 0:
-                    row[along < -move] = beyond
-                elif move or side < max(self.shape):
-                    row[along >= side - move] = beyond
+                    row[self.places[axis, first:] < -move] = beyond
+                if self.shape[axis] + move > side:
+                    row[self.places[axis, first:] >= side - move] = beyond
         return found
 
     def neighbours(self) -> np.ndarray:

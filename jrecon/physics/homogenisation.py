@@ -21,7 +21,7 @@ from .grids import GRIDS, AbstractGrid
 from .media import AbstractMedium, Conductor, Solid
 from .periodic import effective
 
-TOLERANCE, MAX_ITERATIONS = 1e-3, 20_000
+TOLERANCE, MAX_ITERATIONS = 1e-3, 2000
 BYTES_PER_VOXEL = {"conductivity": 120, "stiffness": 520}
 """In single precision. Double takes twice as many."""
 _FAINTEST = 1e-34
@@ -58,7 +58,8 @@ def conductivity(
         spacing: the voxel size, one or per axis. Only its ratios count.
         tolerance: the most error of an entry on the diagonal, as a share of it. Any other entry
             is within that share of the geometric mean of the two in its row and column.
-        max_iterations: of the solve along each axis.
+        max_iterations: of the solve along each axis, up to a contrast of 100. Each further power of
+            ten is allowed as many again.
         boundary: "periodic", or "fixed" for fixed potentials on the two faces normal to each axis
             in turn, with the other sides sealed. The tensor is then diagonal.
 
@@ -125,8 +126,8 @@ def tensor(material: Material, control: Accuracy) -> Array:
 def warn_unconverged(material: Material, control: Accuracy) -> None:
     name = "conduction" if isinstance(material.medium, Conductor) else "elastic"
     warn(
-        f"The {name} solve did not converge to {control.tolerance:g} in {control.max_iterations} "
-        "iterations, so its result is NaN. Raise max_iterations or the tolerance; beyond a "
+        f"The {name} solve did not converge to {control.tolerance:g} within its iterations, so "
+        "its result is NaN. Raise max_iterations or the tolerance; beyond a "
         "contrast of 1e20, bring the extreme phases nearer, or give the weakest 0."
     )
 

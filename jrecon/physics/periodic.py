@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .._base.memory import device_memory, require_memory
 from .._base.tracing import is_traced, usual_promotion
-from .descent import Accuracy, Minimum, minimised, response
+from .descent import Accuracy, Minimum, minimised, most_iterations, response
 from .media import AbstractMedium, Fields
 
 _DOUBLE_BYTES = 24
@@ -66,8 +66,7 @@ def solved(medium: AbstractMedium, control: Accuracy, loads: Any = None, start: 
             cell = Cell(medium, *_solved(medium, control, loads, start))
         if is_traced(cell) or _is_double(medium):
             return cell
-        converged, iterations = (np.asarray(x) for x in cell.minima[2::2])
-        if np.all(converged | (iterations >= control.max_iterations)):
+        if np.all(np.asarray(cell.minima.converged) | np.asarray(cell.minima.spent)):
             return cell
         start = cell.minima.unknowns
     needed = _DOUBLE_BYTES * medium.moduli[0].size * len(loads) * len(medium.moduli)
@@ -128,6 +127,7 @@ def _minima(medium: AbstractMedium, control: Accuracy, loads: Array, start: Any)
 def _minima_jvp(values: Any, changes: Any) -> tuple[Minimum, Minimum]:
     """For second derivatives of the tensor."""
     (medium, control, loads, _), minima = values, _minima(*values)
+    limit = lax.stop_gradient(most_iterations(medium, control))
 
     def under(given: Any) -> Fields:
         own, means, unknowns = medium.with_parity(given[0]), *given[1:]
@@ -137,13 +137,13 @@ def _minima_jvp(values: Any, changes: Any) -> tuple[Minimum, Minimum]:
         return lax.custom_linear_solve(
             lambda moved: own.forces(own.stresses(own.strains(moved))),
             tuple(-force for force in own.forces(changes[0].stresses(strains))),
-            lambda _, forces: response(own, forces, share, control.max_iterations),
+            lambda _, forces: response(own, forces, share, limit),
             symmetric=True,
         )
 
     moved = lax.map(under, (medium.parities, _means(medium, loads), minima.unknowns))
     none: Any = np.zeros(len(loads), jax.dtypes.float0)
-    return minima, Minimum(moved, jnp.zeros_like(minima.error), none, none, none)
+    return minima, Minimum(moved, jnp.zeros_like(minima.error), none, none, none, none)
 
 
 @jax.jit

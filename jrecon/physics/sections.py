@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from .._base.cache import remembered
 from . import stokes
 from .conduction import Network
 from .graphs import Numbering
@@ -38,12 +39,17 @@ class Section(NamedTuple):
 
 def section(pores: np.ndarray, mask: np.ndarray | None) -> Section | None:
     """None for a slice that lacks pore or solid."""
+    found = remembered(_measured, pores, mask)
+    return Section(*found) if found else None
+
+
+def _measured(pores: np.ndarray, mask: np.ndarray | None) -> list[float]:
     valid = np.ones_like(pores) if mask is None else mask
     pixels = int(np.count_nonzero(valid))
     porosity = np.count_nonzero(pores & valid) / max(pixels, 1)
     pores, valid = (middle(x, _MOST_PIXELS) for x in (pores & valid, valid))
     if min(pores.shape) < 2 or not (surface := _surface(pores, valid)):
-        return None
+        return []
     share = float(pores[valid].mean())
     chord = max(2 * share / surface, _LEAST_CHORD)
     weights, sums = (
@@ -51,15 +57,8 @@ def section(pores: np.ndarray, mask: np.ndarray | None) -> Section | None:
     )
     blurred = sums[valid] / weights[valid]
     down, across = _excess_conduction(pores, valid, share, chord)
-    return Section(
-        pixels,
-        porosity,
-        _mobility(pores),
-        chord,
-        down,
-        across,
-        float(np.log(blurred.var() / (share * (1 - share)) + 1e-6)),
-    )
+    patchiness = np.log(blurred.var() / (share * (1 - share)) + 1e-6)
+    return list(map(float, (pixels, porosity, _mobility(pores), chord, down, across, patchiness)))
 
 
 def _surface(pores: np.ndarray, valid: np.ndarray) -> float:

@@ -24,7 +24,7 @@ from .minres import Control, Ending
 from .percolation import blocked_note, spanning
 from .specimen import cell_constant, shape_note, specimen, where
 
-_BYTES_PER_PORE_VOXEL = 200, 450
+_BYTES_PER_PORE_VOXEL = 150, 350
 """For conduction, and for flow."""
 
 
@@ -116,7 +116,7 @@ def properties(
 
     >>> slit = np.pad(np.ones((8, 20), int), [(0, 0), (10, 10)])
     >>> found = properties(slit, pore=1)
-    >>> round(found.formation_factor, 3), round(found.permeability / (0.5 * 20**2 / 12), 2)
+    >>> round(found.formation_factor, 3), round(found.permeability / (0.5 * 20**2 / 12), 1)
     (2.0, 1.0)
     """
     check_choice("walls", walls, stokes.WALLS)

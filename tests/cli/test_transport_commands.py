@@ -91,7 +91,8 @@ def test_a_slice_is_set_beside_volumes_by_its_estimate(disks):
     volume = np.stack([disks[:12, :12]] * 8)
     found = jrecon.compare(disks, volume, [jrecon.TwoPoint(2)], pore=1, permeability=False)
     row = found.transport["formation factor, axis 0"]
-    assert row["estimated"] and row["reference"] > 1 / disks.mean()
+    assert row["estimated"] and row["interval"][1] > row["reference"] > row["interval"][0]
+    assert row["reference"] > 1 / disks.mean() and "(estimate), 90%: " in found.html()
     assert row["mean"] == pytest.approx(1 / volume.mean(), rel=1e-3)
     assert found.transport["connected share, axis 0"]["reference"] is None
 
@@ -137,3 +138,15 @@ def test_known_values(run, data, monkeypatch, line, path, right):
         operator.getitem, path, json.loads(run(f"properties {line} --json").stdout)
     )
     assert found == pytest.approx(right, rel=2e-3, abs=0)
+
+
+@pytest.mark.parametrize(("pore", "size"), [(255, 1), (0, 2e-6)])
+def test_a_volume_from_a_slice_comes_with_the_materials_intervals(run, pore, size):
+    flags = f"--max-lag 10 --pore {pore} --json" + f" --voxel-size {size}m" * (size != 1)
+    made = run(f"{MAKE} {flags}")
+    intervals = json.loads(made.stdout)["samples"][0]["intervals"]
+    low, high = intervals["formation_factor"]
+    assert 1 < low < high < 10 * low and "90% confidence" in made.stderr
+    assert (
+        1e-3 < intervals["permeability"][0] / size**2 < intervals["permeability"][1] / size**2 < 30
+    )

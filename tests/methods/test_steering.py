@@ -5,12 +5,13 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from scipy import ndimage
 from stored.release import Cut
 
 import jrecon
 from jrecon import InputError, JreconWarning, properties, reconstruct
 from jrecon.methods.annealing import slabs
-from jrecon.methods.steering.opening import opened
+from jrecon.methods.steering.opening import joined, opened
 
 SHAPE = 28, 30, 32
 
@@ -184,6 +185,41 @@ def test_the_default_keeps_a_rock_connected(rock, key):
         assert min(one.connected_porosity / one.porosity for one in found) > 0.9
         assert np.mean([1 / one.formation_factor for one in found]) == pytest.approx(true, allowed)
     assert {one.origin for one in result.steering[0]} == {"estimate"}
+    low, high = result.intervals[0]["formation_factor"]
+    assert low < 1 / true < high
+    assert (low * high) ** 0.5 == pytest.approx(result.steering[0][0].wanted)
+
+
+@pytest.mark.slow
+def test_a_porous_material_is_not_steered_and_its_interval_rests_on_the_sample(disks, key):
+    result = reconstruct(disks, (32,) * 3, key=key, pore=0, method=jrecon.Auto(effort=0.3))
+    low, high = result.intervals[0]["formation_factor"]
+    assert not result.steering[0] and high / low < 1.5
+    assert low < 1 / np.mean([1 / x.formation_factor for x in solved(result.samples[0])]) < high
+
+
+@pytest.mark.slow
+def test_a_tight_rock_is_joined_up(key):
+    tight = jrecon.synthetic.overlapping_spheres((200, 200), radius=3, fraction=0.1, key=key)
+    with warnings.catch_warnings(action="ignore", category=JreconWarning):
+        result = reconstruct(tight, (48,) * 3, key=key, pore=1, method=jrecon.Auto(effort=0.4))
+    assert result.connected.min() > 0.88 and result.samples.mean() == pytest.approx(
+        tight.mean(), 1e-3
+    )
+
+
+def test_pores_are_joined_across_their_shortest_gaps_by_throats_of_some_width(target):
+    labels = np.zeros((40, 20, 20), np.uint8)
+    labels[:12, 3:17, 3:17] = labels[15:25, 3:17, 3:17] = labels[29:, 3:17, 3:17] = 1
+    labels[13, 0, 0] = 1
+    problem = jrecon.Problem(target.to_3d(), labels.shape, pores=[1])
+    made = joined(labels, problem, 1)
+    thick = ndimage.binary_opening(made, np.ones((2, 2, 2)))
+    assert made.sum() == labels.sum() and properties(thick, pore=True).connected_porosity > 0.35
+    assert 0 < np.count_nonzero(made > labels) < 300
+    assert joined(labels, problem, 0.3) is labels
+    sealed = problem.replace(fixed=np.where(labels == 0, 0, -1))
+    np.testing.assert_array_equal(joined(labels, sealed, 1), labels)
 
 
 def solved(labels):

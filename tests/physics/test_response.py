@@ -8,7 +8,8 @@ from scipy import ndimage
 
 import jrecon
 from jrecon.physics import response
-from jrecon.physics.estimate import estimate
+from jrecon.physics.estimate import Unsteered, estimate
+from jrecon.physics.evidence import evidence_of
 from jrecon.physics.response import LUBRICATION, Probe, lubrication_error, middle, respond
 from jrecon.physics.sections import section
 
@@ -99,6 +100,40 @@ def test_long_pores_are_estimated_to_conduct_along_themselves():
     assert found.conductivity[1] > 1.4 * found.conductivity[[0, 2]].max()
 
 
-@pytest.mark.parametrize("share", [0, 0.02, 0.7])
+@pytest.mark.parametrize("share", [0, 0.02])
 def test_no_estimate_is_made_beyond_what_was_fitted(share):
     assert estimate([section(smooth_pores((60, 60), 0, share), None)]) is None
+
+
+def test_noise_in_the_walls_hardly_moves_the_estimate():
+    pores = smooth_pores((200, 200), 0, 0.2, 4)
+    noise = 0.15 * np.random.default_rng(0).normal(size=pores.shape)
+    field = ndimage.gaussian_filter(1.0 * pores, 1) + noise
+    clean, noisy = (estimate([section(x, None)]) for x in (pores, field > np.quantile(field, 0.8)))
+    assert noisy.conductivity == pytest.approx(clean.conductivity, rel=0.2)
+
+
+def test_a_sample_counts_for_more_where_it_is_large_and_open():
+    def pull(share, voxels):
+        slices = [section(smooth_pores((120, 120), 0, share), None)]
+        alone = estimate(slices)
+        both = estimate(slices, sample=Unsteered(0.7 * alone.conductivity[0], voxels))
+        assert both.margins[0] < alone.margins[0]
+        return np.log(both.conductivity[0] / alone.conductivity[0]) / np.log(0.7)
+
+    assert 1 > pull(0.45, 128**3) > 0.6 > 0.2 > pull(0.12, 128**3) > pull(0.12, 32**3) > 0
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 999), st.sampled_from([0.15, 0.3, 0.7]))
+def test_a_small_or_patchy_slice_gets_a_wider_interval(seed, share):
+    def width(pores):
+        found = evidence_of([jrecon.read(pores)], [1], False, 1)
+        low, high = found.intervals()["formation_factor"]
+        assert low < 1 / found.estimate().conductivity[0] < high
+        return high / low
+
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(300, 300)), 1.5)
+    patchy = field + field.std() * np.cos(np.arange(300) / 30)
+    even, patchy = (one < np.quantile(one, share) for one in (field, patchy))
+    assert width(even) < min(width(even[:50, :50]), width(patchy))

@@ -11,11 +11,14 @@ from jax import Array
 from ..._base.errors import InputError, format_shape
 from ..._base.memory import host_memory, require_memory
 from ..._base.threads import fetched, on_all_cores
-from ...physics.percolation import spanning
-from ...physics.response import MOST_VOXELS, Response, lubrication_error, respond
+from ...physics.estimate import Unsteered
+from ...physics.evidence import Evidence
+from ...physics.percolation import connected_shares
+from ...physics.response import MOST_VOXELS, PROBES, Response, lubrication_error, respond
 from ..annealing.annealer import AnnealingState
 from ..annealing.building import annealing_chain
 from ..annealing.chain import AnnealingChain
+from ..annealing.pull import Pull
 from ..problem import Problem, porosity_of
 from ..samplers import AbstractHostStage, AbstractSampler, call
 from ..stages import in_turn, one_step
@@ -23,8 +26,9 @@ from ..stopping import Info, Stopping
 from . import composites
 from .aim import Aim
 from .controller import SWEEPS, Controller
+from .expected import estimated_goals
 from .goals import Goal, Outcome
-from .opening import opened
+from .opening import joined, opened
 
 _ROUNDS = {"measured": 14, "reference": 8, "estimate": 6}
 """The budget of moves, by where the goals come from. A surer goal is worth more of them."""
@@ -34,6 +38,10 @@ _NEAR = 2
 """Within this error a sample will change little more, so its calibration stays good."""
 _SETBACK = 1.5
 """A move that multiplies the error by this is taken back."""
+_LOOSE = 0.04
+"""By this much the connected share may fall short, before pores are joined up."""
+_JOININGS, _SETTLING = 3, 2
+"""The most tries at that, and the steps of annealing after each, which shape the throats."""
 _BYTES_PER_PORE_VOXEL = 900
 """That the solvers need."""
 
@@ -65,6 +73,8 @@ class SteeringState(NamedTuple):
     rounds: Any
     controller: Controller
     calibration: FlowCorrection
+    unsteered: Any
+    """The mean conductivity that the sample came with, if that is evidence; else zero."""
 
     @property
     def labels(self) -> Any:
@@ -86,10 +96,20 @@ class SteeringChain(AbstractHostStage):
     stopping: Stopping
     annealing: AnnealingChain
     goals: tuple[Goal, ...] = eqx.field(static=True)
+    connected: float = eqx.field(static=True)
+    evidence: Evidence | None = eqx.field(static=True)
     sizes: tuple[float, ...] = eqx.field(static=True)
 
-    def __init__(self, problem: Problem, goals: tuple[Goal, ...]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        goals: tuple[Goal, ...],
+        connected: float = 0,
+        evidence: Evidence | None = None,
+    ) -> None:
+        """The last three are as in `Expected`."""
         self.problem, self.goals = problem.replace(started=True), goals
+        self.connected, self.evidence = connected, evidence
         require_memory(
             self._memory(),
             host_memory(),
@@ -106,7 +126,7 @@ class SteeringChain(AbstractHostStage):
         now = Solved(inner, np.zeros(goals, np.float32), np.float32("inf"))
         controller = Controller.at_start(goals, float(self.annealing.info(inner).energy))
         calibration = FlowCorrection(np.ones(goals, np.float32), np.False_)
-        return SteeringState(now, now, np.int32(0), controller, calibration)
+        return SteeringState(now, now, np.int32(0), controller, calibration, np.float32(0))
 
     def step(self, state: Any, temperature: float | Array | None = None) -> tuple[Any, Info]:
         before = fetched(state)
@@ -127,11 +147,18 @@ class SteeringChain(AbstractHostStage):
 
     def info(self, state: Any, proposals: int = 0, accepted: int = 0) -> Info:
         energy = self.annealing.info(state.now.annealing).energy
-        return Info(energy, state.now.error, proposals, accepted, {"reached": state.now.reached})
+        details = {"reached": state.now.reached, "unsteered": state.unsteered}
+        return Info(energy, state.now.error, proposals, accepted, details)
 
     def _outcomes(self, details: dict[str, Any]) -> tuple[Outcome, ...]:
-        pairs = zip(self.goals, np.asarray(details.get("reached", ())).tolist(), strict=False)
+        goals = self._goals_for(details.get("unsteered", 0))
+        pairs = zip(goals, np.asarray(details.get("reached", ())).tolist(), strict=False)
         return tuple(goal.outcome(value, porosity_of(self.problem)) for goal, value in pairs)
+
+    def _goals_for(self, unsteered: Any) -> tuple[Goal, ...]:
+        if self.evidence is None:
+            return self.goals
+        return estimated_goals(self.evidence, Unsteered(float(unsteered), self.problem.size))
 
     def _moved(self, state: SteeringState, aim: Aim, temperature: Any) -> tuple[Any, Info]:
         inner, controller, proposals, accepted = state.now.annealing, state.controller, 0, 0
@@ -150,7 +177,7 @@ class SteeringChain(AbstractHostStage):
 
     def _solved(self, state: SteeringState) -> tuple[SteeringState, Response]:
         probes = [goal.probe for goal in self.goals if goal.material is None]
-        state = self._opened(state, sorted({probe.axis for probe in probes}))
+        given, state = state, self._opened(state, sorted({probe.axis for probe in probes}))
         labels, sizes = state.labels, self.sizes
         parts: list[Any] = [respond(self._pores(labels), np.array(sizes), probes)] if probes else []
         for material, goals in itertools.groupby(self.goals[len(probes) :], lambda g: g.material):
@@ -158,19 +185,45 @@ class SteeringChain(AbstractHostStage):
             parts.append(composites.respond(labels, material, self._phases, sizes, axes))
         if len(parts) > 1:
             parts = [[np.concatenate(some, -1) for some in zip(*parts, strict=True)]]
-        return self._judged(state, response := Response(*parts[0])), response
+        response = Response(*parts[0])
+        if self.evidence and given.rounds == 0:
+            own = (
+                response
+                if state is given
+                else respond(self._pores(given.labels), np.ones(3), PROBES[:3])
+            )
+            state = state._replace(unsteered=np.float32(own.values[:3].mean()))
+        return self._judged(state, response), response
 
     def _opened(self, state: SteeringState, axes: list[int]) -> SteeringState:
-        """With a path through the pores along each of these axes."""
-        labels, inner = state.labels, state.now.annealing
-        paths = zip(axes, spanning(self._pores(labels), axes) if axes else (), strict=True)
-        if not (blocked := [axis for axis, open_ in paths if not open_.any()]):
+        """With its pores joined up, and with a path through them along each of these axes."""
+        inner = state.now.annealing
+        shares = connected_shares(self._pores(inner.labels))[axes] if axes else np.ones(1)
+        for _ in range(_JOININGS):
+            if shares.max() >= self.connected - _LOOSE:
+                break
+            if (labels := joined(inner.labels, self.problem, self.connected)) is inner.labels:
+                break
+            inner = self._settled(fetched(self.annealing.recounted(inner, labels)))
+            shares = connected_shares(self._pores(inner.labels))[axes]
+        for axis in np.array(axes)[shares == 0].tolist() if axes else ():
+            labels = opened(inner.labels, self.problem, axis)
+            inner = fetched(self.annealing.recounted(inner, labels))
+        if inner is state.now.annealing:
             return state
-        for axis in blocked:
-            labels = opened(labels, self.problem, axis)
-        now = state.now._replace(annealing=fetched(self.annealing.recounted(inner, labels)))
+        now = state.now._replace(annealing=inner)
         controller = state.controller._replace(predicted=0 * state.controller.predicted)
         return state._replace(now=now, controller=controller)
+
+    def _settled(self, inner: AnnealingState) -> AnnealingState:
+        """After some steps with no pull. One of no force keeps to the kernel that steering has."""
+        blocks, goals = [-(-side // 2) for side in self.problem.shape], len(self.goals)
+        pores = self._pores(np.arange(self.problem.phases)).astype(np.int32)
+        pull = Pull(np.zeros((*blocks, goals), np.float32), np.zeros(goals, np.float32), pores)
+        for _ in range(_SETTLING):
+            work = self.annealing, inner, np.float32(0), pull
+            inner, _ = fetched(call(one_step, self.problem.size, *work))
+        return inner
 
     def _judged(self, state: SteeringState, response: Response) -> SteeringState:
         reached = (response.values * state.calibration.factors).astype(np.float32)
@@ -180,7 +233,9 @@ class SteeringChain(AbstractHostStage):
 
     def _misses(self, state: SteeringState, response: Response) -> np.ndarray:
         """In logarithms. Where no path could be opened, nothing can be gained."""
-        wanted = [goal.conductance(porosity_of(self.problem)) for goal in self.goals]
+        wanted = [
+            goal.conductance(porosity_of(self.problem)) for goal in self._goals_for(state.unsteered)
+        ]
         found = response.values * state.calibration.factors
         return np.log(wanted / np.where(found > 0, found, wanted))
 

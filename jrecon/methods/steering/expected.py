@@ -1,43 +1,86 @@
 """The transport that a reference leads one to expect of its samples."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.image import Image
-from ..._base.threads import on_all_cores
-from ..._targets.measurement import Reference, correlation_lengths
-from ...physics.estimate import estimate
+from ..._targets.measurement import correlation_lengths
+from ...physics.estimate import POROSITIES, Unsteered
+from ...physics.evidence import Evidence, evidence_of
+from ...physics.percolation import connected_shares
 from ...physics.response import PROBES, middle, respond
-from ...physics.sections import section
 from ..problem import Problem, porosity_of
 from .goals import Goal
 
 _THICK = 6
 """In correlation lengths. A flat stack that is thinner is taken as slices."""
-_MOST_SLICES = 8
-"""Of a thin stack, evenly spread, that the estimate is made from."""
 _MOST_VOXELS = 2**25
-"""Of a stack, and of a volume, that are solved. More would change the goals little."""
+"""Of a volume, that are solved. More would change the goals little."""
 _ARCHIE = 2.0, 3.5
 """The powers of porosity by which conductivity and permeability are carried to the sample's."""
+_CONNECTED = 0.95
+"""The share of their pores that scans of tight rocks have joined up, where those percolate."""
+_SURVEYED_VOXELS = 96**3
+"""Of a sample that is too porous to be steered, which are solved as evidence."""
 
 
-def expected_goals(problem: Problem) -> tuple[Goal, ...]:
+class Expected(NamedTuple):
+    goals: tuple[Goal, ...]
+    connected: float = 0
+    """The share of the pores that is to be joined up."""
+    evidence: Evidence | None = None
+    """What estimated goals rest on, if each sample's own transport is to be weighed with it."""
+
+
+def expected(problem: Problem, weigh_samples: bool) -> Expected:
     """For a volume whose pore is named, and whose target has images and can be annealed."""
-    target, reference = problem.target, problem.reference
-    annealed = all(term.descriptor.incremental for term in target.terms)
-    if not (problem.pores and reference and target.ndim == 3 and annealed):
-        return ()
-    sizes = np.array(target.spacing or (1, 1, 1))
-    if volumes := [image for image in reference.images if _is_solvable(image)]:
-        origin, values = "reference", np.mean([_solved(v, problem, sizes) for v in volumes], 0)
-    else:
-        origin, values = "estimate", _estimated(reference, problem, sizes)
+    annealed = all(term.descriptor.incremental for term in problem.target.terms)
+    if not (problem.pores and problem.reference and problem.target.ndim == 3 and annealed):
+        return Expected(())
+    if volumes := [image for image in problem.reference.images if _is_solvable(image)]:
+        each = [np.isin(middle(one.labels, _MOST_VOXELS), problem.pores) for one in volumes]
+        values = np.mean([_solved(pores, problem) for pores in each], 0)
+        connected = np.mean([connected_shares(pores).max() for pores in each])
+        return Expected(_goals(values, "reference"), min(float(connected), _CONNECTED))
+    evidence = evidence_for(problem)
+    if evidence is None or evidence.porosity > POROSITIES[1]:
+        return Expected(())
+    return Expected(estimated_goals(evidence), _CONNECTED, evidence if weigh_samples else None)
+
+
+def evidence_for(problem: Problem) -> Evidence | None:
+    """None unless a volume of cubic voxels is made from slices that allow an estimate."""
+    reference, sizes = problem.reference, problem.target.spacing or (1, 1, 1)
+    if not (problem.pores and reference and problem.target.ndim == 3):
+        return None
+    if any(map(_is_solvable, reference.images)) or not np.allclose(sizes, sizes[0], 1e-3, 0):
+        return None
+    return evidence_of(reference.images, problem.pores, reference.orthogonal, sizes[0])
+
+
+def estimated_goals(evidence: Evidence, sample: Unsteered | None = None) -> tuple[Goal, ...]:
+    found = evidence.estimate(sample)
+    return _goals(
+        np.array([found.conductivity, found.permeability * evidence.voxel**2]), "estimate"
+    )
+
+
+def surveyed(labels: np.ndarray, problem: Problem) -> Unsteered:
+    """Of a sample that nothing has steered, from its middle."""
+    pores = np.isin(middle(labels, _SURVEYED_VOXELS), problem.pores)
+    found = respond(pores, np.ones(3), PROBES[:3]).values.mean()
+    return Unsteered(found * (porosity_of(problem) / max(pores.mean(), 1e-9)) ** 2, pores.size)
+
+
+def _goals(values: np.ndarray, origin: str) -> tuple[Goal, ...]:
+    """From conductivities and permeabilities: shape (2, axes), and zero where there is no path."""
+    conductivities, permeabilities = values.tolist()
     factors = [
-        Goal("formation_factor", a, 1 / x, origin) for a, x in enumerate(values[0].tolist()) if x
+        Goal("formation_factor", a, 1 / x, origin) for a, x in enumerate(conductivities) if x
     ]
-    flows = [Goal("permeability", a, x, origin) for a, x in enumerate(values[1].tolist()) if x]
+    flows = [Goal("permeability", a, x, origin) for a, x in enumerate(permeabilities) if x]
     return (*factors, *flows)
 
 
@@ -50,31 +93,7 @@ def _is_solvable(image: Image) -> bool:
     return bool(min(image.shape) >= _THICK * correlation_lengths([part], 1 / math.e).min())
 
 
-def _solved(image: Image, problem: Problem, sizes: np.ndarray) -> np.ndarray:
-    """Conductivities and permeabilities: shape (2, axes), and zero where there is no path."""
-    pores = np.isin(middle(image.labels, _MOST_VOXELS), problem.pores)
-    found = respond(pores, sizes, PROBES)
+def _solved(pores: np.ndarray, problem: Problem) -> np.ndarray:
+    found = respond(pores, np.array(problem.target.spacing or (1, 1, 1)), PROBES)
     carried = (porosity_of(problem) / max(pores.mean(), 1e-9)) ** np.array(_ARCHIE)[:, None]
     return found.values.reshape(2, 3) * carried
-
-
-def _estimated(reference: Reference, problem: Problem, sizes: np.ndarray) -> np.ndarray:
-    """As `_solved`; all zero where no estimate holds."""
-    if not np.allclose(sizes, sizes[0], rtol=1e-3, atol=0):
-        return np.zeros((2, 3))
-    planes = [plane for image in reference.images for plane in _planes(image)]
-    sections = on_all_cores(lambda one: section(np.isin(one[0], problem.pores), one[1]), planes)
-    found = estimate(sections, reference.orthogonal)
-    if found is None:
-        return np.zeros((2, 3))
-    return np.array([found.conductivity, found.permeability * sizes[0] ** 2])
-
-
-def _planes(image: Image) -> list[tuple[np.ndarray, np.ndarray | None]]:
-    """The labels and the mask of a slice, or of some slices of a stack."""
-    if image.ndim == 2:
-        return [(image.labels, image.mask)]
-    axis, side = int(np.argmin(image.shape)), min(image.shape)
-    depths = np.unique(np.linspace(0, side - 1, _MOST_SLICES).round().astype(int))
-    masks = [None if image.mask is None else image.mask.take(at, axis) for at in depths]
-    return [(image.labels.take(at, axis), mask) for at, mask in zip(depths, masks, strict=True)]

@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from ..._base.errors import InputError
 from ..._base.image import pore_labels
 from ..base import AbstractMethod, AbstractWrapper, Fixed
+from ..grains import Grains
+from ..hierarchical import Hierarchical
 from ..problem import AbstractProblem, Problem
 from ..samplers import AbstractSampler
 from ..stages import in_turn
 from .chain import SteeringChain, steered
-from .expected import expected_goals
+from .expected import expected
 from .measured import check_mapping, checked_goals
 
 
@@ -83,9 +85,14 @@ class Steered(AbstractWrapper, metaclass=_MatchAsPairs):
         if not problem.pores:
             raise InputError("Steering needs the `pore`, or values to `match`; got neither.")
         sampler = in_turn(problem, self.method.make_sampler(problem))
-        if isinstance(sampler.stages[-1], SteeringChain) or not (goals := expected_goals(problem)):
+        if isinstance(sampler.stages[-1], SteeringChain):
             return sampler
-        return in_turn(problem, sampler, SteeringChain(problem, goals))
+        # How samples conduct before steering is calibrated for the default's recipe alone.
+        usual = isinstance(self.method, Hierarchical) and isinstance(self.method.start, Grains)
+        wanted = expected(problem, weigh_samples=usual)
+        return (
+            in_turn(problem, sampler, SteeringChain(problem, *wanted)) if wanted.goals else sampler
+        )
 
     def _with_pores(self, problem: Any) -> Problem:
         if not isinstance(problem, Problem):
