@@ -97,15 +97,17 @@ def effective_properties(
     control = homogenisation.checked_accuracy(tolerance, max_iterations)._replace(slack=_SLACK)
     grid = checked_spacing(spacing, image.ndim) or image.spacing, boundary
     parts, limits, labels = [], {}, image.labels
-    inside = 1 if image.mask is None else image.mask
+
+    def in_mask(field: np.ndarray) -> np.ndarray:
+        return field if image.mask is None else field * image.mask
 
     def conduction(values: np.ndarray) -> uncertain.Uncertain:
         return uncertain.of_conductor(
-            homogenisation.conductor(inside * values[labels], *grid), control
+            homogenisation.conductor(in_mask(values[labels]), *grid), control
         )
 
     def elasticity(moduli: np.ndarray, ratios: np.ndarray) -> uncertain.Uncertain:
-        material = homogenisation.solid(inside * moduli[labels], ratios[labels], *grid)
+        material = homogenisation.solid(in_mask(moduli[labels]), ratios[labels], *grid)
         return uncertain.of_solid(material, control)
 
     if conducting is not None:

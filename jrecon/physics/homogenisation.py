@@ -24,6 +24,7 @@ from .periodic import effective
 TOLERANCE, MAX_ITERATIONS = 1e-3, 2000
 BYTES_PER_VOXEL = {"conductivity": 120, "stiffness": 520}
 """In single precision. Double takes twice as many."""
+_LEAST_SINGLE = 1e-35
 _FAINTEST = 1e-34
 """A share of the strongest modulus that is added to all but voids, so that none rounds to zero."""
 
@@ -155,15 +156,13 @@ def _floats(values: ArrayLike) -> Array:
 
 
 def _moduli(name: str, given: ArrayLike) -> Array:
-    if isinstance(given, np.ndarray) and given.dtype == float and not jax.enable_x64.value:
-        check_moduli(name, given)
-        single = np.finfo(np.float32)
-        if np.any((given > 0) & (given < 1e3 * single.tiny)) or np.any(given > single.max / 1e3):
-            raise InputError(
-                f"{name} must fit single precision; got {given[given > 0].min():g} to "
-                f"{given.max():g}. Use another unit, or `with jax.enable_x64():`."
-            )
     check_moduli(name, values := _floats(given))
+    narrowed = isinstance(given, np.ndarray) and given.dtype == float != values.dtype
+    if narrowed and np.any((np.abs(given) < _LEAST_SINGLE) & (given != 0)):
+        raise InputError(
+            f"{name} must fit single precision: be 0, or above {_LEAST_SINGLE:g}. Use another "
+            "unit, or `with jax.enable_x64():`."
+        )
     return values
 
 

@@ -5,7 +5,6 @@ Voxels conduct through their faces, and shear at their edges (after Schneider, O
 """
 
 import abc
-import functools
 import itertools
 import math
 from typing import Any
@@ -28,6 +27,10 @@ class AbstractMedium(eqx.Module):
     grid: AbstractGrid
     moduli: Fields
     """Of each term, and at most about 1."""
+    weakest: Array
+    """The least modulus of a voxel that is not empty."""
+    softest: Array
+    """The least stiffness anywhere, over that of the medium of `uniform_solve`."""
 
     @property
     @abc.abstractmethod
@@ -38,11 +41,6 @@ class AbstractMedium(eqx.Module):
     @abc.abstractmethod
     def loads(self) -> np.ndarray:
         """For each unit load, the mean strain of each term. Load i is a unit of term i."""
-
-    @property
-    @abc.abstractmethod
-    def softest(self) -> Array:
-        """The least stiffness anywhere, over that of the medium of `uniform_solve`."""
 
     @abc.abstractmethod
     def strains(self, unknowns: Fields) -> Fields:
@@ -66,12 +64,6 @@ class AbstractMedium(eqx.Module):
         axes = np.arange(len(self.grid.shape))
         return np.array([np.isin(axes, faces) for faces in self.faces[: len(self.loads)]])
 
-    @property
-    def weakest(self) -> Array:
-        """The least modulus that is not zero."""
-        own = self.moduli[: len(self.loads)]
-        return functools.reduce(jnp.minimum, [jnp.where(one > 0, one, 1).min() for one in own])
-
     def with_parity(self, odd: Array) -> "AbstractMedium":
         return eqx.tree_at(lambda medium: medium.grid, self, self.grid.with_parity(odd))
 
@@ -92,6 +84,10 @@ class AbstractMedium(eqx.Module):
 def shear_pairs(ndim: int) -> list[tuple[int, int]]:
     """In Voigt's order."""
     return list(itertools.combinations(range(ndim), 2))[::-1]
+
+
+def _weakest(moduli: Array) -> Array:
+    return jnp.where(moduli > 0, lax.stop_gradient(moduli), 1).min()
 
 
 def _shares(first: Array, second: Array) -> tuple[Array, Array]:
@@ -120,6 +116,7 @@ class Conductor(AbstractMedium):
     def __init__(self, grid: AbstractGrid, field: Array) -> None:
         self.grid = grid
         self.moduli = tuple(in_series(*grid.sides(field, axis)) for axis in range(field.ndim))
+        self.weakest, self.softest = _weakest(field), lax.stop_gradient(field).min()
 
     @property
     def faces(self) -> list[tuple[int, ...]]:
@@ -128,10 +125,6 @@ class Conductor(AbstractMedium):
     @property
     def loads(self) -> np.ndarray:
         return np.eye(len(self.moduli))
-
-    @property
-    def softest(self) -> Array:
-        return functools.reduce(jnp.minimum, map(jnp.min, self.moduli))
 
     def strains(self, unknowns: Fields) -> Fields:
         return tuple(self.grid.ahead(unknowns[0], axis) for axis in range(len(self.moduli)))
@@ -159,10 +152,18 @@ def _at_edges(grid: AbstractGrid, shear: Array, pair: tuple[int, int]) -> Array:
 class Solid(AbstractMedium):
     """Each displacement is on the faces normal to it. The terms are Voigt's and the dilation."""
 
+    shear_compliance: Array
+    """Of the uniform medium. It has the mean moduli's Poisson ratio, and 2 mu + lambda = 1."""
+
     def __init__(self, grid: AbstractGrid, young: Array, poisson: Array) -> None:
         shear, self.grid = young / (2 + 2 * poisson), grid
         edges = [_at_edges(grid, shear, pair) for pair in shear_pairs(young.ndim)]
         self.moduli = (*[2 * shear] * young.ndim, *edges, 2 * shear * poisson / (1 - 2 * poisson))
+        twice, lame = lax.stop_gradient((self.moduli[0], self.moduli[-1]))
+        own = jnp.where(twice.mean() > 0, twice.mean() / (twice.mean() + lame.mean()), 1)
+        bulk = (twice + young.ndim * lame) / (own + young.ndim * (1 - own))
+        self.weakest, self.softest = _weakest(twice), jnp.minimum(twice / own, bulk).min()
+        self.shear_compliance = 2 / own
 
     @property
     def faces(self) -> list[tuple[int, ...]]:
@@ -172,12 +173,6 @@ class Solid(AbstractMedium):
     def loads(self) -> np.ndarray:
         count = len(self.moduli) - 1
         return np.column_stack([np.eye(count), np.arange(count) < self._ndim])
-
-    @property
-    def softest(self) -> Array:
-        twice, lame, own = self.moduli[0], self.moduli[-1], 2 / self._shear_compliance
-        bulk = (twice + self._ndim * lame) / (own + self._ndim * (1 - own))
-        return jnp.minimum(twice / own, bulk).min()
 
     def strains(self, unknowns: Fields) -> Fields:
         normal = [self.grid.behind(moved, axis) for axis, moved in enumerate(unknowns)]
@@ -196,19 +191,13 @@ class Solid(AbstractMedium):
         return tuple(forces)
 
     def uniform_solve(self, forces: Fields) -> Fields:
-        (steps, inverse), softer = self.grid.symbols(self.dtype), self._shear_compliance
+        (steps, inverse), softer = self.grid.symbols(self.dtype), self.shear_compliance
         modes = [self.grid.modes(force, (axis,)) for axis, force in enumerate(forces)]
         along = inverse * sum(step.conj() * mode for step, mode in zip(steps, modes, strict=True))
         return tuple(
             self.grid.field(inverse * (softer * mode + (1 - softer) * step * along), (axis,))
             for axis, (step, mode) in enumerate(zip(steps, modes, strict=True))
         )
-
-    @property
-    def _shear_compliance(self) -> Array:
-        """Of the uniform medium. It has the mean moduli's Poisson ratio, and 2 mu + lambda = 1."""
-        twice, lame = (lax.stop_gradient(self.moduli[n].mean()) for n in (0, -1))
-        return jnp.where(twice > 0, 2 * (twice + lame) / twice, 2)
 
     @property
     def _ndim(self) -> int:

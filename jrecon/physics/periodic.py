@@ -61,7 +61,7 @@ def _effective_jvp(values: Any, changes: Any) -> tuple[Array, Array]:
 def solved(medium: AbstractMedium, control: Accuracy, loads: Any = None, start: Any = None) -> Cell:
     """Under the unit loads or others, from rest or from a `start` for each."""
     loads = np.eye(len(medium.loads)) if loads is None else loads
-    if is_traced(medium, control) or _is_double(medium) or not _is_stark(medium):
+    if is_traced(medium, control) or _is_double(medium) or np.asarray(medium.weakest) >= _SINGLE:
         with jax.enable_x64(_is_double(medium) or jax.enable_x64.value):
             cell = Cell(medium, *_solved(medium, control, loads, start))
         if is_traced(cell) or _is_double(medium):
@@ -78,11 +78,6 @@ def solved(medium: AbstractMedium, control: Accuracy, loads: Any = None, start: 
 
 def _is_double(medium: AbstractMedium) -> bool:
     return medium.dtype == np.float64
-
-
-def _is_stark(medium: AbstractMedium) -> bool:
-    first = np.asarray(medium.moduli[0])
-    return bool(np.any((first > 0) & (first < _SINGLE)))
 
 
 def _narrowed(medium: AbstractMedium, *arrays: Array) -> Fields:

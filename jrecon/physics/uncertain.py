@@ -8,7 +8,6 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from . import constants
@@ -91,8 +90,7 @@ def _uncoupled(energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _nothing(cell: Cell) -> float:
-    with jax.enable_x64():
-        return NOTHING * float(cell.medium.weakest)
+    return NOTHING * float(np.asarray(cell.medium.weakest))
 
 
 def _reported(
