@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from common import begin, command, finish, gallery, table
-from materials import cached, typical_slices, volume
+from materials import typical_slices, volume
 from scoreboard import percent, scan_values
 
 import jrecon
@@ -32,7 +32,7 @@ def main():
     rows, pictures = [], []
     for source in config["sources"]:
         spec = {"side": config["side"], "source": source}
-        scan = cached(stem.parent, scan_values, spec, config["shape"])
+        scan = scan_values(spec, stem.parent)
         conductivity, permeability = np.mean(scan["values"], 1)
         (plane,) = typical_slices(volume(spec), 0, 1)
         wanted = f"formation-factor={1 / conductivity}", f"permeability={permeability}voxel2"

@@ -48,11 +48,11 @@ def geometry(labels, voxels):
     return found
 
 
-def scan_values(spec, shape, folder):
+def scan_values(spec, folder):
     """Permeability is that of the lubrication model, corrected by Stokes's on a central block."""
     labels, values = volume(spec), np.array(cached(folder, calibration.transport, spec))
     values[1] *= lubrication_error(middle(labels == 0, 150**3), np.ones(3), 0)
-    return {"porosity": np.mean(labels == 0), "values": values} | geometry(labels, np.prod(shape))
+    return {"porosity": np.mean(labels == 0), "values": values}
 
 
 def reference_of(labels, given, run, runs, shape):
@@ -142,7 +142,8 @@ def scored(config, folder, cases, entry):
     """The name of a volume, its own values, those of its samples, and a cut through each."""
     spec = {"side": config["side"]} | entry
     given, count = spec.pop("given", "slice"), spec.pop("runs", config["runs"])
-    scan, labels = scan_values(spec, config["shape"], folder), volume(spec)
+    scan, labels = scan_values(spec, folder), volume(spec)
+    scan |= geometry(labels, np.prod(config["shape"]))
     with mock.patch.object(estimate, "CALIBRATION", calibration.fitted(cases, spec["source"])):
         made = [one_run(labels, given, run, count, config, scan) for run in range(count)]
     (sample, *_), runs = zip(*made, strict=True)

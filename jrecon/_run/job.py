@@ -1,22 +1,15 @@
 """This process's share of a request: built, placed on devices, and run batch by batch."""
 
 import contextlib
-import functools
 import os
 from collections.abc import Callable, Collection, Generator, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._base.errors import InputError, check_integer, warn
-from ..methods.auto import Auto
-from ..methods.problem import Problem
 from ..methods.samples import Sample, as_sample
-from ..methods.steering.expected import evidence_for, surveyed
 from ..methods.stopping import REASONS
-from ..physics.estimate import Unsteered
-from ..physics.evidence import Evidence
 from ..physics.percolation import connected_shares
 from . import tasks
 from .batching import run_batches
@@ -50,7 +43,7 @@ class Job:
         """Whether each process makes some of the samples, and not a slab of each."""
         first, stride = (jax.process_index(), jax.process_count()) if self.shared else (0, 1)
         self._own, self._problem = range(first, request.count, stride), request.problem
-        self._by_default = isinstance(request.method, Auto) and request.start is None
+        self._intervals = request.intervals
         self._checkpoint = None
         if folder is not None:
             writes = not (together and slabs) or jax.process_index() == 0
@@ -139,17 +132,6 @@ class Job:
         )
         _warn_of_transport(result)
         return result
-
-    def _intervals(self, labels: np.ndarray, outcomes: Any, details: dict[str, Any]) -> Any:
-        if any(one.origin != "estimate" for one in outcomes) or self._evidence is None:
-            return {}
-        if self._by_default and not outcomes:
-            return self._evidence.intervals(surveyed(labels, self._problem))
-        return self._evidence.intervals(Unsteered(float(details.get("unsteered", 0)), labels.size))
-
-    @functools.cached_property
-    def _evidence(self) -> Evidence | None:
-        return evidence_for(self._problem) if isinstance(self._problem, Problem) else None
 
 
 def _warn_of_transport(result: Result) -> None:

@@ -17,8 +17,11 @@ from ..methods.auto import Auto
 from ..methods.base import AbstractMethod, Fixed, Start, assemble, pose
 from ..methods.problem import Problem
 from ..methods.stages import Stages
+from ..methods.steering.expected import evidence_for, surveyed
 from ..methods.steering.goals import Goal
 from ..methods.steering.measured import Match, checked_goals
+from ..physics.estimate import Unsteered
+from ..physics.evidence import Evidence
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,6 +89,18 @@ class Request:
         samples = problem.shape, problem.periodic, problem.fixed, self.start, self.key, self.count
         transport = [problem.pores, self.goals] if problem.pores or self.goals else []
         return fingerprint(reference, statistics, self.method, samples, *transport)
+
+    def intervals(self, labels: Any, outcomes: Any, details: dict[str, Any]) -> dict[str, Any]:
+        """For `Result.intervals`, from a sample and what its last stage said of it."""
+        if any(one.origin != "estimate" for one in outcomes) or self._evidence is None:
+            return {}
+        if isinstance(self.method, Auto) and self.start is None and not outcomes:
+            return self._evidence.intervals(surveyed(labels, self.problem))
+        return self._evidence.intervals(Unsteered(float(details.get("unsteered", 0)), labels.size))
+
+    @functools.cached_property
+    def _evidence(self) -> Evidence | None:
+        return evidence_for(self.problem) if isinstance(self.problem, Problem) else None
 
     @usual_promotion
     def build(self) -> Stages:

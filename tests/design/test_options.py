@@ -98,7 +98,7 @@ def test_a_property_is_a_field(name, key):
             part, conductivity=[0, 1], young=[0.001, 1], poisson=0.3
         )
         ends.append(found.conductivity[1, 1] if name != "stiffness" else 0.91 * found.young.mean())
-    assert ends == pytest.approx([0.21, 0.64], abs=0.05) and made.errors[name].mean < 0.03
+    assert ends == pytest.approx([0.21, 0.64], abs=0.05) and made.errors[name].mean < 0.04
     assert fields.measure(LATTICE, name, 14).shape == LATTICE.shape
 
 

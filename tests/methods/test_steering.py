@@ -12,6 +12,7 @@ import jrecon
 from jrecon import InputError, JreconWarning, properties, reconstruct
 from jrecon.methods.annealing import slabs
 from jrecon.methods.steering.opening import joined, opened
+from jrecon.physics.percolation import connected_shares
 
 SHAPE = 28, 30, 32
 
@@ -200,9 +201,11 @@ def test_a_porous_material_is_not_steered_and_its_interval_rests_on_the_sample(d
 
 @pytest.mark.slow
 def test_a_tight_rock_is_joined_up(key):
-    tight = jrecon.synthetic.overlapping_spheres((200, 200), radius=3, fraction=0.1, key=key)
+    tight = jrecon.synthetic.sandstone((24, 160, 160), radius=7, porosity=0.08, key=key)[12]
+    options = {"key": key, "method": jrecon.Auto(effort=0.4)}
     with warnings.catch_warnings(action="ignore", category=JreconWarning):
-        result = reconstruct(tight, (48,) * 3, key=key, pore=1, method=jrecon.Auto(effort=0.4))
+        result = reconstruct(tight, (48,) * 3, pore=0, **options)
+    assert connected_shares(reconstruct(tight, (48,) * 3, **options).samples[0] == 0).max() < 0.8
     assert result.connected.min() > 0.88 and result.samples.mean() == pytest.approx(
         tight.mean(), 1e-3
     )
