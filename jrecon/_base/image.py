@@ -202,13 +202,6 @@ def require_phases(image: Image) -> None:
         )
 
 
-def whole_image(image: Image | ArrayLike, purpose: str) -> Image:
-    image = image if isinstance(image, Image) else Image.from_array(image)
-    if image.mask is not None and not image.mask.all():
-        raise InputError(f"{purpose} needs every voxel, and this image is masked. Crop it instead.")
-    return image
-
-
 def checked_spacing(spacing: float | Sequence[float] | None, ndim: int) -> tuple[float, ...] | None:
     if spacing is None:
         return None

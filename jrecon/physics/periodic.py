@@ -40,7 +40,7 @@ class Cell(NamedTuple):
 def effective(medium: AbstractMedium, control: Accuracy) -> Array:
     """The tensor. The entries of a load are NaN if its solve did not converge."""
     cell = solved(medium, control)
-    return _settled(*_narrowed(medium, cell.energies), *cell.minima[2:4])
+    return _settled(*_narrowed(medium, cell.energies), cell.minima.converged, cell.minima.empty)
 
 
 @effective.defjvp
@@ -53,8 +53,10 @@ def _effective_jvp(values: Any, changes: Any) -> tuple[Array, Array]:
         strains = _narrowed(medium, *_strains(cell.medium, cell.loads, cell.minima.unknowns))
     change = jax.jvp(lambda one: _energies(one, strains), (medium,), (changes[0],))[1]
     (energies,) = _narrowed(medium, cell.energies)
-    known = _settled(jnp.ones_like(energies), cell.minima.converged, cell.minima.empty & False)
-    return _settled(energies, *cell.minima[2:4]), change * lax.stop_gradient(known)
+    converged, empty = cell.minima.converged, cell.minima.empty
+    # What is cut through is reported as zero, but keeps the gradient that could join it.
+    known = _settled(jnp.ones_like(energies), converged, jnp.zeros_like(empty))
+    return _settled(energies, converged, empty), change * lax.stop_gradient(known)
 
 
 @usual_promotion

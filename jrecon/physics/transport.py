@@ -116,8 +116,8 @@ def properties(
 
     >>> slit = np.pad(np.ones((8, 20), int), [(0, 0), (10, 10)])
     >>> found = properties(slit, pore=1)
-    >>> round(found.formation_factor, 3), round(found.permeability / (0.5 * 20**2 / 12), 1)
-    (2.0, 1.0)
+    >>> round(found.formation_factor, 3), round(found.permeability / (0.5 * 20**2 / 12), 3)
+    (2.0, 1.005)
     """
     check_choice("walls", walls, stokes.WALLS)
     check_integer("max_iterations", max_iterations, 1)

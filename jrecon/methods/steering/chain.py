@@ -162,7 +162,7 @@ class SteeringChain(AbstractHostStage):
 
     def _moved(self, state: SteeringState, aim: Aim, temperature: Any) -> tuple[Any, Info]:
         inner, controller, proposals, accepted = state.now.annealing, state.controller, 0, 0
-        pores, way_left = self._pores(np.arange(self.problem.phases)).astype(np.int32), 1.0
+        pores, way_left = self._pore_labels, 1.0
         for sweep in range(SWEEPS):
             work = self.annealing, inner, temperature, aim.pull(pores, controller.force)
             inner, info = fetched(call(one_step, self.problem.size, *work))
@@ -218,7 +218,7 @@ class SteeringChain(AbstractHostStage):
     def _settled(self, inner: AnnealingState) -> AnnealingState:
         """After some steps with no pull. One of no force keeps to the kernel that steering has."""
         blocks, goals = [-(-side // 2) for side in self.problem.shape], len(self.goals)
-        pores = self._pores(np.arange(self.problem.phases)).astype(np.int32)
+        pores = self._pore_labels
         pull = Pull(np.zeros((*blocks, goals), np.float32), np.zeros(goals, np.float32), pores)
         for _ in range(_SETTLING):
             work = self.annealing, inner, np.float32(0), pull
@@ -261,6 +261,11 @@ class SteeringChain(AbstractHostStage):
     def _phases(self) -> tuple[int, ...]:
         """Those whose voxels the pull moves about. Without pores, a composite's stronger ones."""
         return self.problem.pores or composites.stronger_phases(self.goals[0].material)
+
+    @property
+    def _pore_labels(self) -> np.ndarray:
+        """As a `Pull` takes them."""
+        return self._pores(np.arange(self.problem.phases)).astype(np.int32)
 
     def _pores(self, labels: np.ndarray) -> np.ndarray:
         first, *others = (labels == label for label in self._phases)
