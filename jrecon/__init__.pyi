@@ -24,6 +24,7 @@ from .descriptors import (
     AbstractDescriptor as AbstractDescriptor,
     AbstractIncrementalDescriptor as AbstractIncrementalDescriptor,
     ChordLength as ChordLength,
+    Contacts as Contacts,
     LinealPath as LinealPath,
     Minkowski as Minkowski,
     Patterns as Patterns,

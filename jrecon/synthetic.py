@@ -21,6 +21,7 @@ from ._base.errors import InputError, checked_shape
 from ._base.threads import on_all_cores
 
 __all__ = [
+    "cells",
     "femur",
     "graded_lattice",
     "hard_spheres",
@@ -87,6 +88,30 @@ def three_phase_spheres(
     shape, random = _begin(shape, key, radius, *fractions, sum(fractions))
     under = _boolean_model(shape, radius, fractions[0] / (1 - fractions[1]), random)
     return np.where(_boolean_model(shape, radius, fractions[1], random), 2, under).astype(np.uint8)
+
+
+def cells(
+    shape: Sequence[int],
+    *,
+    size: float = 16,
+    fractions: Sequence[float] = (0.3, 0.25, 0.2, 0.15, 0.1),
+    key: Array,
+) -> np.ndarray:
+    """Voronoi cells, each of one phase, as in a rock's mineral map.
+
+    Args:
+        shape: 2 or 3 sides.
+        size: the side of a square or a cube that is as large as the mean cell.
+        fractions: the share of the cells that each phase has. They are scaled to add up to 1.
+        key: a JAX key.
+    """
+    shares = np.divide(fractions, np.sum(fractions))
+    shape, random = _begin(shape, key, size, *shares)
+    count = max(round(math.prod(shape) / size ** len(shape)), 1)
+    labels = np.searchsorted(np.cumsum(shares), (np.arange(count) + 0.5) / count)
+    centres = KDTree(random.random((count, len(shape))) * shape, boxsize=shape)
+    _, nearest = centres.query(np.moveaxis(np.indices(shape), 0, -1), workers=-1)
+    return labels.astype(np.uint8)[nearest]
 
 
 def two_scale_gaussian(

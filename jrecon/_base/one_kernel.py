@@ -4,6 +4,8 @@ That rests on an internal attribute, and the compiler aborts the process where i
 a loop is marked only where that is known to work. Any other runs the same, but more slowly.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +38,14 @@ def as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tup
         return _mark(first, whole, arguments), *rest
 
     return marked
+
+
+def total(values: jax.Array) -> jax.Array:
+    """The sum along the last axis, in runs that are short enough to stay within one kernel."""
+    firsts = range(0, values.shape[-1], _LIBRARY_SIZE - 1)
+    return functools.reduce(
+        operator.add, (values[..., first : first + _LIBRARY_SIZE - 1].sum(-1) for first in firsts)
+    )
 
 
 def _mark(result: Any, whole: Any, arguments: tuple[Any, ...]) -> Any:

@@ -92,9 +92,16 @@ def describe(
 
     if output is not None and output.suffix.lower() == ".npz":
         from .. import Auto, Target, save
+        from ..methods.base import with_extra_terms
 
         matched = choice.build([found], found.shape, Auto().default_descriptors)
-        save(output, Target.measure(found, matched, periodic=periodic), force=force)
+        weights = None
+        if not choice.names:
+            # A target may be used for a volume, so it gets no term that suits 2D samples alone.
+            volume = (max(found.shape),) * 3
+            matched, weights = with_extra_terms(Auto(), matched, [found], volume)
+        measured = Target.measure(found, matched, weights=weights, periodic=periodic)
+        save(output, measured, force=force)
     elif output is not None:
         export(output, report, [(name, panels)], figure, html)
     if as_json:

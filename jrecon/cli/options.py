@@ -27,6 +27,7 @@ DESCRIPTORS: dict[str, tuple[str, dict[str, Any]]] = {
     "chord-length-diagonals": ("ChordLength", {"directions": "diagonals"}),
     "patterns": ("Patterns", {}),
     "patterns-diagonals": ("Patterns", {"directions": "diagonals"}),
+    "contacts": ("Contacts", {}),
     "pore-size": ("PoreSize", {}),
     "three-point": ("ThreePoint", {}),
     "two-point-cluster": ("TwoPointCluster", {}),

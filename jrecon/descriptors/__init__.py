@@ -2,6 +2,7 @@
 
 from .base import AbstractDescriptor, Slice, Tally
 from .clusters import TwoPointCluster, two_point_cluster
+from .contacts import Contacts
 from .correlation import TwoPoint, two_point
 from .features import RandomFeatures, TrainedFeatures
 from .fraction import VolumeFraction, volume_fraction
@@ -18,6 +19,7 @@ __all__ = [
     "AbstractIncrementalDescriptor",
     "BinMoves",
     "ChordLength",
+    "Contacts",
     "Curve",
     "LinealPath",
     "Minkowski",

@@ -168,10 +168,11 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
 
     def change(self, window: Array, old: Array, new: Array, ndim: int) -> BinMoves:
         size, bins = self.size, 2 ** (self.size**2)
-        phases, (side, _, sets) = len(self.member(old)), window.shape
+        side, _, sets = window.shape
         # Arrays stay flat and are stored between stages, which lets XLA vectorise each stage.
         flat = window.ravel()
-        bits = stored(self.member(flat) | (flat >> 31))
+        places, members, gain = self._changed(flat, old, new)
+        phases, bits = len(members), stored(members | (flat >> 31))
         rows = bits[:, : size * side * sets]
         for i in range(1, size):
             rows |= bits[:, i * side * sets : (i + size) * side * sets] << (size * i)
@@ -182,12 +183,20 @@ class Patterns(AbstractPhaseCurves, AbstractIncrementalDescriptor):
         codes = stored(codes).reshape(phases, -1)
         # The flipped voxel is the last bit of the first pattern that holds it, and so on back.
         own = np.repeat(1 << np.arange(size * size, dtype=np.int32)[::-1], sets)
-        first = bins * np.tile(
-            np.arange(phases * sets, dtype=np.int32).reshape(phases, sets), size**2
-        )
-        gain = (self.member(new) - self.member(old))[:, None]
+        first = bins * (sets * places + np.tile(np.arange(sets, dtype=np.int32), (1, size**2)))
         source = first + jnp.maximum(codes, 0)
         return BinMoves(source.ravel(), (source + jnp.where(codes < 0, 0, gain * own)).ravel())
+
+    def _changed(self, window: Array, old: Array, new: Array) -> tuple[Any, Array, Array]:
+        """For each phase that a flip may change: its place, its voxels, and what it gains."""
+        loss, gain = self.member(old), self.member(new)
+        places = np.arange(len(gain), dtype=np.int32)
+        if len(places) <= 2:
+            return places[:, None], self.member(window), (gain - loss)[:, None]
+        both, labels = jnp.stack([loss, gain]), jnp.stack([old, new])[:, None]
+        gains = both.sum(1, keepdims=True) * np.array([[-1], [1]], np.int32) * (old != new)
+        members = (window[None] == labels).astype(jnp.int32)
+        return jnp.sum(both * places[None], 1, keepdims=True), members, gains
 
     def from_slice(self, measured: Slice) -> tuple[AbstractDescriptor, np.ndarray]:
         places = np.arange(self.size**2).reshape(self.size, self.size)

@@ -14,7 +14,7 @@ from .._base.image import Image
 from .._base.tracing import plain_number
 from .._targets.measurement import correlation_lengths, pooled_fractions, shortest_sides
 from .._targets.scales import shortest_side
-from ..descriptors import ChordLength, Patterns, TwoPoint, lags
+from ..descriptors import ChordLength, Contacts, Patterns, TwoPoint, lags
 from ..descriptors.base import AbstractDescriptor
 from ..descriptors.gradients import why_no_gradient
 from ..descriptors.phases import rarer_phases
@@ -41,6 +41,14 @@ _FEWEST_STEPS, _MOST_STEPS, _MOST_COARSE_STEPS = 3, 32, 15
 _FEWEST_UNMIXING = 8
 """On the finest level of three or more phases. After fewer, a rare phase is left in specks, which
 conduct too little and have too much triple-phase boundary."""
+_MANY_PHASES = 4
+"""From so many on, patterns no longer say which phases touch, and S2 is costly: it has a curve for
+every pair."""
+_STEPS_PER_PHASE = 4
+"""On the coarsest level, where many phases begin mixed at random and must gather into cells."""
+_CONTACT_WEIGHT, _MANY_CURVES_WEIGHT = 4.0, 0.3
+"""Of contacts and S2 among many phases. At long lags a pair's S2 is mostly noise, and matching that
+takes more cells than the material has."""
 _COOLING_RANGE = 1e-2
 """A level's last temperature over its first."""
 _COARSEST_LENGTH = 1.4
@@ -89,13 +97,15 @@ class Auto(AbstractMethod):
     def extra_terms(
         self, images: Sequence[Image], shape: tuple[int, ...], max_lag: int
     ) -> list[tuple[AbstractDescriptor, float]]:
-        """Chords keep particles of one size round in 2D.
+        """Contacts for four or more phases; and chords, which keep like particles round in 2D.
 
-        They break thin walls, and were not seen to help other materials, or volumes.
+        Chords break thin walls, and were not seen to help other materials, or volumes.
 
         Args:
             images, shape, max_lag: as for `AbstractMethod.extra_terms`.
         """
+        if len(images[0].values) >= _MANY_PHASES:
+            return [(Contacts(), _CONTACT_WEIGHT)]
         longest = min(max_lag, _LONGEST_CHORD, min(shortest_sides(images, shape, False)) - 2)
         if len(shape) == 3 or longest < 2 or not _has_even_particles(images):
             return []
@@ -124,8 +134,9 @@ class Auto(AbstractMethod):
             method = Gradient(max_steps=math.ceil(2 * effort * STEPS))
         elif not problem.started and usable_term(target) is not None:
             levels = _levels(problem)
-            each = [_annealing(problem, level, effort) for level in range(levels)]
-            method = Hierarchical(each, levels=levels, start=_start(problem, levels - 1))
+            each = [_annealing(problem, level, levels, effort) for level in range(levels)]
+            start, weights = _start(problem, levels - 1), _weights(problem, levels)
+            method = Hierarchical(each, levels=levels, weights=weights, start=start)
         elif not problem.started and usable_terms(target):
             steps = math.ceil(effort * default_steps(problem.free, started=True))
             method = Pipeline(Gaussian(), Annealing(max_steps=steps))
@@ -135,14 +146,26 @@ class Auto(AbstractMethod):
         return Steered(method) if problem.pores else method
 
 
-def _annealing(problem: Problem, level: int, effort: float) -> Annealing:
+def _annealing(problem: Problem, level: int, levels: int, effort: float) -> Annealing:
     voxels = math.prod(-(-side // 2**level) for side in problem.shape)
     steps = _PROPOSALS / proposals_per_step(max(voxels * problem.free // problem.size, 1))
     most = _MOST_COARSE_STEPS if level else _MOST_STEPS
     fewest = _FEWEST_STEPS if level or problem.phases == 2 else _FEWEST_UNMIXING
+    if problem.phases >= _MANY_PHASES and 0 < level == levels - 1:
+        fewest = most = _STEPS_PER_PHASE * problem.phases
     steps = math.ceil(effort * min(max(steps, fewest), most))
     cooling = geometric(_COOLING_RANGE ** (1 / steps))
     return Annealing(moves="balanced", max_steps=steps, schedule=cooling)
+
+
+def _weights(problem: Problem, levels: int) -> list[list[float]] | None:
+    """With many phases, only the coarsest level matches S2. The others move interfaces too little
+    to change it at long lags, and have contacts and patterns for the short ones."""
+    descriptors = [term.descriptor for term in problem.target.terms]
+    if problem.phases < _MANY_PHASES or not any(isinstance(one, Contacts) for one in descriptors):
+        return None
+    factors = [0.0] * (levels - 1) + [_MANY_CURVES_WEIGHT]
+    return [[x if isinstance(one, TwoPoint) else 1.0 for one in descriptors] for x in factors]
 
 
 def _start(problem: Problem, level: int) -> AbstractMethod:

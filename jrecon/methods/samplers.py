@@ -109,6 +109,17 @@ class AbstractChain(AbstractSampler):
         """
         return Info(*self.problem.score(as_sample(sample_of(state)).grid))
 
+    def recount(self, state: Any) -> Any:
+        """The state, with all that it keeps about its sample worked out afresh for this target.
+
+        Call it on a state whose labels were edited, or that comes from a chain of the same shape
+        and descriptors with another target. The default suits a state that keeps nothing.
+
+        Args:
+            state: from `init` or `step`, of this chain or another.
+        """
+        return state
+
     def inspect(self, info: Info) -> None:
         """Warn or raise if a step went wrong. `jrecon.reconstruct` calls this on the host.
 

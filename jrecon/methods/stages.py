@@ -85,9 +85,9 @@ class Sampler(AbstractSampler):
             labels = self.converted(number, call(draw, voxels, stage, own, labels))
         return labels
 
-    def _checked(self, labels: Any) -> Array:
+    def _checked(self, labels: Any, what: str = "A start image") -> Array:
         labels = labels if is_traced(labels) else np.asarray(labels)
-        check_shape(labels, self.shape, "A start image")
+        check_shape(labels, self.shape, what)
         if not is_traced(labels):
             advice = "For pixel values, pass jrecon.read(array).labels."
             check_labels(labels, self.phases or 0, advice)
@@ -138,6 +138,11 @@ class Chain(AbstractChain):
     def info(self, state: Any) -> Info:
         return call(_info, self.problem.size, self._last, state)
 
+    def recount(self, state: Any) -> Any:
+        if self.whole.phases:
+            self.whole._checked(sample_of(state), "Outside jax.vmap, the labels of a state")
+        return call(_recount, self.problem.size, self._last, state)
+
     def inspect(self, info: Info) -> None:
         self._last.inspect(info)
 
@@ -173,3 +178,8 @@ def one_step(chain: AbstractChain, *arguments: Any) -> tuple[Any, Info]:
 @Kernel
 def _info(chain: AbstractChain, state: Any) -> Info:
     return chain.info(state)
+
+
+@Kernel
+def _recount(chain: AbstractChain, state: Any) -> Any:
+    return chain.recount(state)

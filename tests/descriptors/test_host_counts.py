@@ -20,6 +20,7 @@ from jrecon.descriptors import host_counts
         jrecon.LinealPath(4, directions="diagonals"),
         jrecon.ChordLength(5, phases=(1, 2)),
         Patterns((1, 2)),
+        jrecon.Contacts(phases=(2, 0, 1)),
         Patterns(1, size=4, directions="diagonals", phases=1),
     ],
     ids=lambda one: one.name,

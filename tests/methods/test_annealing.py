@@ -65,6 +65,7 @@ def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, s
         jrecon.ChordLength(4 if phases == 2 else each),
         jrecon.ChordLength(3, directions="diagonals"),
         jrecon.Patterns((1, 2)),
+        jrecon.Contacts(),
     ]
     target = Target.measure(random_labels(shape, phases, 0, block=2), descriptors)
     start = random_labels(shape, phases, 1)

@@ -187,3 +187,33 @@ def test_bad_input(target, key):
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jrecon.Annealing(), jrecon.Gradient()], ids=lambda m: m.name)
+def test_a_recount_mends_an_edited_state_and_one_from_another_target(method, disks, key):
+    own, other = (jrecon.Target.measure(x, [jrecon.TwoPoint(4)]) for x in (disks, disks[::2, ::2]))
+    chain, second = (method.build(target, (16, 16)) for target in (own, other))
+    state, _ = chain.step(chain.init(key))
+    edited = state._replace(labels=np.sort(state.labels, 1).astype(int))
+    for taker, target, given in [(chain, own, edited), (second, other, state)]:
+        right = float(target.energy(np.asarray(given.labels), periodic=True))
+        assert float(taker.info(given).energy) != pytest.approx(right, rel=0.01)
+        mended = taker.recount(given)
+        assert float(taker.info(mended).energy) == pytest.approx(right, rel=1e-3)
+        mended, info = taker.step(mended)
+        right = float(target.energy(mended.labels, periodic=True))
+        assert float(info.energy) == pytest.approx(right, rel=1e-3)
+    with pytest.raises(jrecon.InputError, match="label"):
+        chain.recount(state._replace(labels=255 * np.asarray(state.labels)))
+
+
+@pytest.mark.slow
+def test_a_run_at_one_temperature_does_not_stall(disks, key):
+    def reason(**settings):
+        method = jrecon.Annealing(
+            schedule=jrecon.schedules.constant(), temperature=1e-9, tolerance=0, **settings
+        )
+        return jrecon.reconstruct(disks, (16, 16), method=method, key=key).stop_reason
+
+    assert (reason(), reason(patience=20)) == (("budget",), ("stall",))

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._base.bits import take
 from .. import noise
 from ..stopping import Info
 from .blocked import apply_in_blocks
 from .candidates import Candidates, unlike_neighbours
 from .energy import Residuals, TrackedEnergy
-from .heat import CLOSING, Heat, Totals
-from .proposals import DRAWS, Proposals, first_visits, random_words
+from .heat import Heat, Totals, closing_proposals
+from .proposals import DRAWS, Proposals, first_visits, from_neighbours, random_words
 from .pull import Pull
 from .serial import apply_serially
 from .slabs import Part
@@ -83,7 +84,7 @@ class Annealer(eqx.Module):
             places = [plane + part.first - self.halo, *rest]
             gains, shortfall = pull.for_part(places, image[plane, *rest], drawn.labels, share)
             # The close of a step is left to bring the fractions back.
-            gains *= (np.arange(len(gains)) < count - CLOSING)[:, None]
+            gains *= (np.arange(len(gains)) < count - closing_proposals(energy.phases))[:, None]
             drawn, totals = drawn._replace(gains=gains), totals._replace(shortfall=shortfall)
         heat = self._heat(state, temperature)
         work = energy.for_part(state.residuals, share), image.ravel(), totals, drawn, heat, count
@@ -151,4 +152,11 @@ class Annealer(eqx.Module):
         if self.moves == "swap" and not self.interface:
             drawn = first_visits(drawn, labels.size)
         before = self.halo * math.prod(image.shape[1:])
-        return drawn._replace(sites=drawn.sites + before)
+        drawn = drawn._replace(sites=drawn.sites + before)
+        if self.moves == "balanced" and self.interface and energy.phases > 2:
+            around = jax.vmap(energy.canvas.around, (0, None))
+            near = around(energy.canvas.locate(drawn.sites[:, 0]), energy.faces)
+            left = count - np.arange(self.drawn, dtype=np.int32)
+            labels = take(image.ravel(), near).astype(np.int32)
+            drawn = from_neighbours(drawn, labels, words[0][1], left, energy.phases)
+        return drawn

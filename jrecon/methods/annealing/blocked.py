@@ -13,7 +13,16 @@ from jax import Array, lax
 
 from .coupling import DenseChanges, coupled, decide
 from .energy import TrackedEnergy
-from .heat import Heat, Totals, allowances, gained, imbalance, imbalance_price, probes_among
+from .heat import (
+    Heat,
+    Totals,
+    allowances,
+    gained,
+    imbalance,
+    imbalance_price,
+    probes_among,
+    settled_labels,
+)
 from .proposals import Proposals
 from .pull import shortfall_cost
 
@@ -53,6 +62,7 @@ def apply_in_blocks(
         numbers = jnp.where(turn < 0, ~turn * size, done) + number
         own = jax.tree.map(lambda x: x.at[numbers].get(mode="clip"), proposals)
         sites, valid, allowance, labels, gains = own
+        labels = None if labels is None else settled_labels(labels, surplus)
         left, taken_up = count - numbers, jnp.where(turn < 0, 0, width(count - done))
         footprint = jax.vmap(energy.footprint)(sites)
         moves = jax.vmap(lambda *one: energy.propose_on(image, residuals, *one))(footprint, labels)
@@ -66,7 +76,7 @@ def apply_in_blocks(
         unit = jnp.where(turn < 0, 0, typical)
         if labels is not None:
             gain = gained(moves.old, labels[:, None], energy.phases)
-            price = unit * imbalance_price(left)[:, None]
+            price = unit * imbalance_price(left, energy.phases)[:, None]
             changes.append(DenseChanges(lambda *one: price * imbalance(*one), surplus, gain))
         if gains is not None:
             pulled = DenseChanges(

@@ -15,7 +15,7 @@ from .canvas import Canvas
 from .chain import AnnealingChain
 from .constraints import AbstractConstraint
 from .energy import TrackedEnergy, whole_stencil
-from .heat import CLOSING, probes_among
+from .heat import closing_proposals, probes_among
 from .slabs import MOST_PARTS, Slabs
 from .terms import TrackedTerm
 
@@ -58,7 +58,7 @@ def annealing_chain(
     slabs = Slabs.most(problem.shape, int(reach[0])) if local else Slabs.whole(problem.shape)
     movable = problem.free if movable is None else movable
     each = _by_part(problem, slabs, movable)
-    closing = CLOSING if moves == "balanced" else 0
+    closing = closing_proposals(problem.phases) if moves == "balanced" else 0
     counts = [part and proposals_per_step(part) + closing for part in each]
     block_size = _block_size(block_size, terms, len(offsets), max(each), max(counts))
     sides, drawn = _canvas_sides(problem.shape, slabs, problem.periodic, reach), max(counts)

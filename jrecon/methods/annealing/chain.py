@@ -48,12 +48,12 @@ class AnnealingChain(AbstractChain):
 
     def init(self, key: Array, labels: Array | None = None) -> AnnealingState:
         assert labels is not None, "a start stage comes before the chain"
-        return self.recounted(_first_state.once_on(0)(key, self.annealer.temperature), labels)
+        first = _first_state.once_on(0)(key, self.annealer.temperature)
+        return self.recount(first._replace(labels=labels))
 
-    def recounted(self, state: AnnealingState, labels: Any) -> AnnealingState:
-        """The state with other labels."""
+    def recount(self, state: AnnealingState) -> AnnealingState:
         count = _counted.once_on(self.problem.size)
-        labels, residuals = count(self.energy, labels, self.problem.fixed)
+        labels, residuals = count(self.energy, state.labels, self.problem.fixed)
         return state._replace(labels=labels, residuals=residuals)
 
     def step(
@@ -130,7 +130,7 @@ def _first_state(key: Array, temperature: Any) -> AnnealingState:
 
 @Kernel
 def _counted(energy: TrackedEnergy, labels: Array, fixed: Any) -> tuple[Array, Residuals]:
-    labels = with_fixed(labels, fixed)
+    labels = with_fixed(labels.astype(np.uint8), fixed)
     return labels, energy.recount(labels)
 
 

@@ -57,6 +57,8 @@ class TrackedEnergy(eqx.Module):
     """For each incremental term, the steps of its stencil."""
     seen: np.ndarray
     """The steps of `whole_stencil`."""
+    faces: np.ndarray
+    """The steps to a voxel itself, and to those that share a face with it."""
     phases: int = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
     shape: tuple[int, ...] | None = eqx.field(static=True)
@@ -74,10 +76,19 @@ class TrackedEnergy(eqx.Module):
         """`offsets` are those of `whole_stencil`."""
         ndim, kinds = len(canvas.room), [term.incremental for term in terms]
         stencils = tuple(None if one is None else canvas.steps(one.stencil(ndim)) for one in kinds)
-        seen = canvas.steps(offsets)
+        seen, unit = canvas.steps(offsets), np.eye(ndim, dtype=int)
+        faces = canvas.steps(np.concatenate([0 * unit[:1], unit, -unit]))
         shape = None if all(kinds) else problem.shape
         return cls(
-            terms, constraint, canvas, stencils, seen, problem.phases, problem.periodic, shape
+            terms,
+            constraint,
+            canvas,
+            stencils,
+            seen,
+            faces,
+            problem.phases,
+            problem.periodic,
+            shape,
         )
 
     def recount(self, labels: Any) -> Residuals:

@@ -13,8 +13,10 @@ from jax import Array
 from .. import noise
 from .energy import Residuals
 
-CLOSING = 256
-"""Proposals that a step of balanced flips has in addition, to bring the fractions back."""
+NEEDIEST = -1
+"""As the label of a balanced flip: whichever phase is then the furthest short of its count."""
+_CLOSING = 128
+"""For each phase."""
 _PROBES = 64
 """At most. They give the typical change to about a tenth."""
 _LEAST_PRICE = 1e-2
@@ -72,13 +74,27 @@ def probes_among(proposals: int) -> int:
     return min(_PROBES, -(-proposals // 8))
 
 
-def imbalance_price(left: Array) -> Array:
+def closing_proposals(phases: int) -> int:
+    """Those that a step of balanced flips has in addition, to bring the fractions back."""
+    return _CLOSING * phases
+
+
+def settled_labels(labels: Array, surplus: Array) -> Array:
+    """With a phase in place of `NEEDIEST`. Two phases never need it."""
+    if len(surplus) == 2:
+        return labels
+    phases = jnp.arange(len(surplus), dtype=jnp.int32)
+    return jnp.where(labels == NEEDIEST, jnp.max(phases * (surplus == surplus.min())), labels)
+
+
+def imbalance_price(left: Array, phases: int) -> Array:
     """The price of imbalance over the typical change, with `left` proposals to come.
 
     While it is low, the surplus settles where it offsets the energy's pull on the fractions, so
-    flips trade as freely as any pair could. Its rise at the end drives the surplus to zero.
+    flips trade as freely as any pair could. Its rise at the end drives the surplus to zero. With
+    more phases, fewer proposals suit any one of them, so the rise begins earlier.
     """
-    left = jnp.maximum(left, 1).astype(jnp.float32)
+    left = jnp.maximum(left, 1).astype(jnp.float32) * (2 / phases)
     return _LEAST_PRICE + _STEADY_RISE / left + (_LAST_PROPOSALS / left) ** 3
 
 

@@ -50,7 +50,8 @@ class Annealing(AbstractMethod):
             default is a thousandth of p (1 - p), for the smallest fraction p, or of the peak of
             a descriptor whose values are smaller than that.
         patience: stop after this many cold steps in which the energy fell by less than 1%.
-            The default is a fifth of `max_steps`, and at least 20.
+            The default is a fifth of `max_steps`, and at least 20. A run at a constant
+            temperature has none.
         block_size: proposals evaluated at once. The default is 1 on a CPU, and on an
             accelerator as many as rarely see one another. With a descriptor that is not
             incremental it is always 1.
@@ -108,10 +109,15 @@ def chain_of(
         steps = factor * default_steps(movable, problem.started)
     tolerance = default_tolerance(problem.target) if method.tolerance is None else method.tolerance
     first = None if temperature is None else numpy_for(temperature).asarray(temperature, "f4")
+    cooling = _cooling(method.schedule, max(steps, 1))
+    # At one temperature the energy is meant to level off, unless that temperature is zero.
+    constant = cooling.min() == cooling.max() > 0 and (is_traced(first) or first != 0)
     return annealing_chain(
         problem,
-        Stopping(steps, tolerance, method.patience or max(steps // 5, 20)),
-        _cooling(method.schedule, max(steps, 1)),
+        Stopping(
+            steps, tolerance, method.patience or (steps + 1 if constant else max(steps // 5, 20))
+        ),
+        cooling,
         moves=method.moves,
         interface=method.proposals == "interface",
         temperature=first,

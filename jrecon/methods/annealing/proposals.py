@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import noise
 from .candidates import Candidates
-from .heat import CLOSING
+from .heat import NEEDIEST, closing_proposals
 
 _STRIDES = np.array([[2654435769], [1779033703]], np.uint32)
 """The fractional parts of the golden ratio and of the root of two, as shares of 2**32."""
@@ -58,7 +58,7 @@ def draw_balanced(picks: Any, chances: Any, pool: Candidates, count: Any) -> Pro
     """
     sizes = jnp.diff(pool.bounds)
     present = jnp.cumsum(jnp.concatenate([np.zeros(1, bool), sizes > 0]), dtype=np.int32)
-    closing = jnp.arange(len(chances)) >= count - CLOSING
+    closing = jnp.arange(len(chances)) >= count - closing_proposals(len(sizes))
     bounds = jnp.where(closing, present[:, None], pool.bounds[:, None])
     ranks, valid = _unlike_pair(picks, bounds)
     old, new = (ranks[:, None] >= bounds[1:-1]).sum(1, np.int32)
@@ -68,6 +68,27 @@ def draw_balanced(picks: Any, chances: Any, pool: Candidates, count: Any) -> Pro
 
 
 DRAWS = {"swap": draw_swaps, "flip": draw_flips, "balanced": draw_balanced}
+
+
+def from_neighbours(
+    proposals: Proposals, labels: Any, picks: Any, left: Any, phases: int
+) -> Proposals:
+    """Let each balanced flip take a phase that touches its voxel, where there is one.
+
+    Among many phases, any other would make a speck. The last proposals of a step serve whichever
+    phase is short, since two phases that have a voxel to trade may not touch at all.
+
+    `labels` (proposals, 1 + neighbours) are each voxel's own, and then those of its neighbours.
+    `left` is the number of proposals that are still to come at each.
+    """
+    own, others = labels[:, :1], labels[:, 1:]
+    ranks = jnp.cumsum((others != own) & (others < phases), 1, np.int32)
+    place = jnp.sum(ranks <= _below(picks, ranks[:, -1])[:, None], 1, np.int32)
+    touching = jnp.sum(others * (place[:, None] == np.arange(others.shape[1])[None]), 1, np.int32)
+    new = jnp.where(ranks[:, -1] > 0, touching, proposals.labels)
+    return proposals._replace(
+        labels=jnp.where(left > closing_proposals(phases) // 4, new, NEEDIEST)
+    )
 
 
 def first_visits(proposals: Proposals, size: int) -> Proposals:

@@ -16,7 +16,7 @@ from ..._base.bits import bump, entry, pack, pad_to_multiple, take, unpack
 from ..._base.one_kernel import as_one_kernel
 from .acceptance import Ledger, accept_or_reject
 from .energy import Footprint, TrackedEnergy
-from .heat import Heat, Totals, allowances, gained, imbalance, imbalance_price
+from .heat import Heat, Totals, allowances, gained, imbalance, imbalance_price, settled_labels
 from .proposals import Proposals
 from .pull import shortfall_cost
 
@@ -65,6 +65,7 @@ def _loop(
         packed, (residuals, surplus, typical, counts, shortfall), footprint = state
         number, following = (lax.max(one, ~one) for one in (turn, turn + 1))
         _, valid, allowance, label, gains = jax.tree.map(lambda x: entry(x, number), proposals)
+        label = None if label is None else settled_labels(label, surplus)
 
         def read(positions: Array) -> Array:
             byte, shift = split(positions)
@@ -74,7 +75,8 @@ def _loop(
         move, limit = energy.propose(read, footprint, label), heat.at(typical) * allowance
         if label is not None:
             gain = gained(move.old[0], label, energy.phases)
-            limit -= typical * imbalance_price(count - number) * imbalance(surplus, gain)
+            price = imbalance_price(count - number, energy.phases)
+            limit -= typical * price * imbalance(surplus, gain)
         if gains is not None:
             limit -= typical * shortfall_cost(shortfall, gains)
         wanted = move.allowed & valid & (turn >= 0)

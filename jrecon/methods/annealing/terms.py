@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._base.errors import InputError, format_shape, warn
+from ..._base.one_kernel import total
 from ..._base.tracing import is_traced, numpy_for, untraced
 from ..._targets.terms import Term, value_shape
 from ...descriptors.base import AbstractDescriptor
@@ -88,7 +89,7 @@ class TrackedTerm(eqx.Module):
     def cost(self, residual: Array, change: Array) -> Array:
         """The rise in energy under `change`, free of the cancellation in new minus old."""
         step = change.astype(jnp.float32)
-        return jnp.sum(self.weight * step * (2 * self.exact(residual) + step), -1)
+        return total(self.weight * step * (2 * self.exact(residual) + step))
 
 
 def _incremental(descriptor: AbstractDescriptor) -> AbstractIncrementalDescriptor | None:

@@ -78,6 +78,10 @@ class Descent(AbstractChain):
     def info(self, state: DescentState) -> Info:
         return Info(state.energy, state.error)
 
+    def recount(self, state: DescentState) -> DescentState:
+        labels, energy, error = self._scored(state.labels.astype(np.uint8))
+        return state._replace(labels=labels, energy=energy, error=error)
+
     def inspect(self, info: Info) -> None:
         flags = np.any(info.details.get("nan_gradient", [False]), 0)
         for place in np.flatnonzero(flags):
@@ -93,8 +97,10 @@ class Descent(AbstractChain):
         return int(self.problem.size * (50 * phases + terms))
 
     def _round(self, logits: Array) -> tuple[Any, Any, Any]:
+        return self._scored(rounded(self.problem, logits))
+
+    def _scored(self, labels: Array) -> tuple[Any, Any, Any]:
         """The labels, their energy and their error."""
-        labels = rounded(self.problem, logits)
         indicators = one_hot(labels, self.problem.phases).astype(jnp.float32)
         energy, error = score(self.problem.target, indicators, self.problem.periodic)
         return labels, energy.astype(np.float32), error.astype(np.float32)

@@ -145,6 +145,9 @@ class SteeringChain(AbstractHostStage):
         aim = Aim(self._pores(state.labels), response.slopes, misses, self._tolerances)
         return self._moved(state, aim, np.float32(0 if temperature is None else temperature))
 
+    def recount(self, state: SteeringState) -> SteeringState:
+        raise InputError("A steered state cannot be recounted. Give its labels to `init`.")
+
     def info(self, state: Any, proposals: int = 0, accepted: int = 0) -> Info:
         energy = self.annealing.info(state.now.annealing).energy
         details = {"reached": state.now.reached, "unsteered": state.unsteered}
@@ -204,11 +207,11 @@ class SteeringChain(AbstractHostStage):
                 break
             if (labels := joined(inner.labels, self.problem, self.connected)) is inner.labels:
                 break
-            inner = self._settled(fetched(self.annealing.recounted(inner, labels)))
+            inner = self._settled(fetched(self.annealing.recount(inner._replace(labels=labels))))
             shares = connected_shares(self._pores(inner.labels))[axes]
         for axis in np.array(axes)[shares == 0].tolist() if axes else ():
             labels = opened(inner.labels, self.problem, axis)
-            inner = fetched(self.annealing.recounted(inner, labels))
+            inner = fetched(self.annealing.recount(inner._replace(labels=labels)))
         if inner is state.now.annealing:
             return state
         now = state.now._replace(annealing=inner)
