@@ -40,7 +40,7 @@ def as_one_kernel(function: Callable[..., tuple[Any, ...]]) -> Callable[..., tup
     return marked
 
 
-def total(values: jax.Array) -> jax.Array:
+def total(values: Any) -> jax.Array:
     """The sum along the last axis, in runs that are short enough to stay within one kernel."""
     firsts = range(0, values.shape[-1], _LIBRARY_SIZE - 1)
     return functools.reduce(

@@ -14,6 +14,7 @@ from .._base.image import Image
 from .._base.tracing import plain_number
 from .._targets.measurement import correlation_lengths, pooled_fractions, shortest_sides
 from .._targets.scales import shortest_side
+from .._targets.thin import coarse_shape, thickened
 from ..descriptors import ChordLength, Contacts, Patterns, TwoPoint, lags
 from ..descriptors.base import AbstractDescriptor
 from ..descriptors.gradients import why_no_gradient
@@ -45,7 +46,7 @@ _MANY_PHASES = 4
 """From so many on, patterns no longer say which phases touch, and S2 is costly: it has a curve for
 every pair."""
 _STEPS_PER_PHASE = 4
-"""On the coarsest level, where many phases begin mixed at random and must gather into cells."""
+"""On the coarsest level, where the fragments of many phases must gather into cells."""
 _CONTACT_WEIGHT, _MANY_CURVES_WEIGHT = 4.0, 0.3
 """Of contacts and S2 among many phases. At long lags a pair's S2 is mostly noise, and matching that
 takes more cells than the material has."""
@@ -147,7 +148,7 @@ class Auto(AbstractMethod):
 
 
 def _annealing(problem: Problem, level: int, levels: int, effort: float) -> Annealing:
-    voxels = math.prod(-(-side // 2**level) for side in problem.shape)
+    voxels = math.prod(coarse_shape(problem.shape, 2**level)) if level else problem.size
     steps = _PROPOSALS / proposals_per_step(max(voxels * problem.free // problem.size, 1))
     most = _MOST_COARSE_STEPS if level else _MOST_STEPS
     fewest = _FEWEST_STEPS if level or problem.phases == 2 else _FEWEST_UNMIXING
@@ -169,9 +170,14 @@ def _weights(problem: Problem, levels: int) -> list[list[float]] | None:
 
 
 def _start(problem: Problem, level: int) -> AbstractMethod:
-    """Grains, unless the coarsest level rings like layers and no packing fits it."""
+    """Grains, unless the coarsest level rings like layers and no packing fits it.
+
+    Grains are of one phase, so many phases begin as cuts of Gaussian fields.
+    """
     coarsest = at_level(problem, level, np.ones((1, len(problem.target.terms))))
     assert coarsest is not None
+    if problem.phases >= _MANY_PHASES and usable_terms(coarsest.target):
+        return Gaussian()
     period = period_of(coarsest.target)
     if period is None or fit_packing(coarsest.target, problem.pores).misfit < _POOR_GRAINS:
         return Grains()
@@ -199,5 +205,6 @@ def _levels(problem: Problem) -> int:
     if reference is None:
         return 1
     length = correlation_lengths(reference.images, 1 / math.e).mean(-1).max()
-    step = min(length / _COARSEST_LENGTH, shortest_side(reference, problem.shape) / _COARSEST_SIDE)
+    side = shortest_side(reference, thickened(problem.shape))
+    step = min(length / _COARSEST_LENGTH, side / _COARSEST_SIDE)
     return max(int(step), 1).bit_length()

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError, format_shape, output_shape
+from .._base.errors import InputError, format_shape, output_shape, warn
 from .._base.image import Image, Images, as_images, pore_labels
 from .._base.labels import check_shape
 from .._base.memory import device_memory, require_memory
@@ -20,6 +20,8 @@ from .._base.tracing import is_traced, untraced, usual_promotion
 from .._targets.measurement import default_max_lag
 from .._targets.slices import check_representative
 from .._targets.target import Target, on_host
+from .._targets.thin import narrowed, thickened
+from .._targets.trend import trend_note
 from ..descriptors import TwoPoint, lags
 from ..descriptors.function import Descriptor
 from .conditioning import check_room, checked_fixed, checked_start
@@ -91,14 +93,17 @@ class AbstractMethod(eqx.Module):
         pores = () if pore is None else pore_labels(first.values, pore)
         require_room(self, shape, len(first.fractions if first is given else first.values))
         if not isinstance(given, Target):
-            chosen = self.default_descriptors(default_max_lag(given, shape))
+            chosen = self.default_descriptors(default_max_lag(given, thickened(shape)))
             chosen, weights = with_extra_terms(self, chosen, given, shape)
-            given = Target.measure(given, chosen, weights=weights)
+            given = narrowed(Target.measure(given, chosen, weights=weights), shape)
         target = given.to_3d() if len(shape) == 3 else given
         pins = None if fixed is None else checked_fixed(fixed, target, shape)
         problem = Problem(target, shape, periodic=periodic, fixed=pins, pores=pores)
         if problem.reference is not None and not problem.reference.periodic:
-            check_representative(problem.reference.images)
+            if trend := trend_note(problem.reference.images):
+                warn(trend)
+            else:
+                check_representative(problem.reference.images)
         return problem
 
     @usual_promotion

@@ -1,4 +1,6 @@
-"""Checks on a start image and on fixed voxels."""
+"""Checks on a start image and on fixed voxels, and the latter on a coarser grid."""
+
+import math
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +12,9 @@ from .._base.tracing import is_traced
 from .._targets.target import Target
 from .problem import Problem
 from .threshold import FREE
+
+_MOST_FIXED = 0.9
+"""Of each phase on a coarse level. The rest is left for that level to place."""
 
 
 def checked_fixed(fixed: Image | ArrayLike, target: Target, shape: tuple[int, ...]) -> np.ndarray:
@@ -61,6 +66,29 @@ def check_room(problem: Problem) -> None:
             f"The fixed voxels must fit the fractions, but {found[phase]} are of phase {phase} and "
             f"the sample has {problem.counts[phase]}. Fix fewer voxels, or use a larger shape."
         )
+
+
+def coarse_fixed(fixed: np.ndarray, step: int, level: Problem) -> np.ndarray | None:
+    """Each block of `step` voxels a side takes the fixed voxel that is nearest its centre.
+
+    They only guide a coarse `level`. Where a phase would use up its count there, the blocks whose
+    voxel is furthest out stay free.
+    """
+    shape, counts = level.shape, level.counts
+    coarse, rank = np.full(shape, FREE, fixed.dtype), np.zeros(shape, np.int32)
+    places = sorted(
+        np.ndindex(*(step,) * fixed.ndim), key=lambda at: -math.dist(at, [(step - 1) / 2] * len(at))
+    )
+    for nearness, place in enumerate(places):
+        found = fixed[tuple(slice(first, None, step) for first in place)]
+        corner, known = tuple(map(slice, found.shape)), found != FREE
+        coarse[corner][known], rank[corner][known] = found[known], nearness
+    for phase, count in enumerate(counts):
+        held = np.flatnonzero(coarse == phase)
+        # Equally near ones are taken in a scattered order, and not from one end of the image.
+        order = np.lexsort((held * 0.6180339887 % 1, -rank.flat[held]))
+        coarse.flat[held[order[int(_MOST_FIXED * count) :]]] = FREE
+    return coarse if np.any(coarse != FREE) else None
 
 
 def _labels(

@@ -16,10 +16,12 @@ from .._base.errors import InputError, check_integer
 from .._base.tracing import is_traced, plain_number
 from .._targets.measurement import default_max_lag
 from .._targets.scales import coarse_target, measured_target, shortest_side
+from .._targets.thin import coarse_shape, thickened
 from ..descriptors.function import as_descriptor
 from . import noise
 from .annealing.method import Annealing
 from .base import AbstractMethod, AbstractWrapper
+from .conditioning import coarse_fixed
 from .pipeline import as_a_start
 from .problem import Problem, cuts_of
 from .samplers import AbstractSampler, AbstractStart
@@ -83,7 +85,7 @@ class Hierarchical(AbstractWrapper):
     def make_sampler(self, problem: Problem) -> AbstractSampler:
         if not isinstance(problem, Problem):
             raise InputError("A hierarchy refines images of phases, and this method makes others.")
-        side = shortest_side(problem.reference, problem.shape)
+        side = shortest_side(problem.reference, thickened(problem.shape))
         most = max(side // _SMALLEST_SIDE, 1).bit_length()
         count = self.levels or max(side // _COARSEST_SIDE, 1).bit_length()
         if count > most:
@@ -148,7 +150,7 @@ def at_level(problem: Problem, level: int, rows: np.ndarray) -> Problem | None:
             descriptors = tuple(reference.descriptors[n] for n in kept)
             reference = dataclasses.replace(reference, descriptors=descriptors)
         return problem.replace(target=dataclasses.replace(target, terms=terms, source=reference))
-    shape = tuple(-(-side // step) for side in problem.shape)
+    shape = coarse_shape(problem.shape, step)
     coarse = coarse_target(target, reference, step, shape, factors)
     if coarse is None:
         return None
@@ -156,9 +158,7 @@ def at_level(problem: Problem, level: int, rows: np.ndarray) -> Problem | None:
     result = problem.replace(target=coarse, shape=shape, fixed=None, final_shape=final_shape)
     if problem.fixed is None or is_traced(result.counts):
         return result
-    # Fixed voxels guide a coarse level if they leave it room. Only the finest must honour them.
-    guided = result.replace(fixed=problem.fixed[(slice(None, None, step),) * len(shape)])
-    return guided if np.all(guided.fixed_counts <= guided.counts) and guided.free else result
+    return result.replace(fixed=coarse_fixed(problem.fixed, step, result))
 
 
 def _with_terms_for(method: AbstractMethod, problem: Problem) -> Problem:

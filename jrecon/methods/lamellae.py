@@ -21,7 +21,7 @@ from .._targets.target import Target, values_of
 from ..descriptors import TwoPoint, lags
 from . import noise
 from .base import AbstractMethod
-from .gaussian.fourier import irfftn, rfftn
+from .fourier import irfftn, rfftn
 from .problem import Problem, cuts_of
 from .samplers import AbstractSampler, AbstractStart
 from .threshold import Cuts
@@ -83,7 +83,7 @@ class Lamellae(AbstractMethod):
             )
         bias = scipy.special.ndtri(problem.target.fractions[1])
         numbers = np.array(period, np.float32), np.array(bias, np.float32)
-        return LamellaSampler(*numbers, cuts_of(problem, (0, 1)), problem.shape)
+        return LamellaSampler(*numbers, cuts_of(problem, (0, 1), grown=True), problem.shape)
 
 
 class LamellaSampler(AbstractStart):

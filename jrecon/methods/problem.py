@@ -20,6 +20,7 @@ from .._base.tracing import numpy_for
 from .._targets.measurement import Reference
 from .._targets.target import Target
 from .._targets.terms import Term
+from .kriging import Kriging
 from .samples import Layout, Sample
 from .threshold import FREE, Cuts
 
@@ -223,12 +224,17 @@ def _highest_bids(cuts: Cuts, scores: Array) -> Array:
     return cuts(lambda cut: jnp.stack(ranked[cut + 1 :]).max(0) - ranked[cut])
 
 
-def cuts_of(problem: Problem, order: Sequence[int] | None = None) -> Cuts:
-    """Cuts at the exact counts, in this order of the phases or else the rarest first."""
+def cuts_of(problem: Problem, order: Sequence[int] | None = None, grown: bool = False) -> Cuts:
+    """Cuts at the exact counts, in this order of the phases or else the rarest first.
+
+    If `grown`, the fields are conditioned on any fixed voxels, each by its own correlation.
+    """
     xp = numpy_for(problem.target.fractions)
     ranked = xp.argsort(problem.target.fractions, stable=True) if order is None else order
     free = problem.counts.astype(np.int32) - problem.fixed_counts.astype(np.int32)
-    return Cuts(xp.asarray(ranked, np.uint8), free, problem.fixed)
+    conditional = grown and problem.fixed is not None
+    kriging = Kriging.of_any_field(problem.shape, problem.periodic) if conditional else None
+    return Cuts(xp.asarray(ranked, np.uint8), free, problem.fixed, kriging=kriging)
 
 
 def _largest_remainders(fractions: np.ndarray, size: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from jax.scipy.stats import norm
 from .._base import sharding
 from .._base.bits import pad_to_multiple
 from .._base.one_kernel import as_one_kernel
+from .kriging import Kriging
 
 FREE = -1
 """In an array of fixed voxels, a voxel that is not fixed."""
@@ -125,6 +126,14 @@ class Cuts(eqx.Module):
     levels: np.ndarray | None = None
     """For standard normal fields, the threshold of each phase but the last."""
 
+    kriging: Kriging | None = None
+    """With it, each field is conditioned on the fixed voxels. Otherwise they are pasted in."""
+
+    @property
+    def kriging_bytes(self) -> int:
+        """For each voxel, beyond those of the cuts themselves."""
+        return 0 if self.kriging is None else 64
+
     def __call__(self, field: Callable[[int], Any]) -> Array:
         """Labels, given the field for the first cut, the second, and so on.
 
@@ -133,19 +142,35 @@ class Cuts(eqx.Module):
         *peeled, labels = jnp.asarray(self.order)
         left = None if self.fixed is None else self.fixed == FREE
         for cut, phase in enumerate(peeled):
-            values, level = field(cut), None if self.levels is None else self.levels[cut]
-            if left is not None:
-                floats = jnp.issubdtype(values.dtype, jnp.floating)
-                values = jnp.where(left, values, np.inf if floats else np.iinfo(values.dtype).max)
-            values = sharding.in_slabs(values)
-            if self.counts is None:
-                assert level is not None, "without counts, the thresholds decide"
-                taken = values < level
-            else:
-                taken = lowest(values, jnp.asarray(self.counts)[phase], level)
+            values = field(cut)
+            if self.fixed is not None and self.kriging is not None:
+                values = self._conditioned(cut, values, left, self.kriging)
+            taken = self._taken(cut, values, left)
             labels = jnp.where(taken, phase, labels)
             left = ~taken if left is None else left & ~taken
         return sharding.in_slabs(with_fixed(labels, self.fixed))
+
+    def _taken(self, cut: int, values: Array, left: Any) -> Array:
+        """The voxels, of those `left`, that a cut takes."""
+        level = None if self.levels is None else self.levels[cut]
+        if left is not None:
+            floats = jnp.issubdtype(values.dtype, jnp.floating)
+            values = jnp.where(left, values, np.inf if floats else np.iinfo(values.dtype).max)
+        values = sharding.in_slabs(values)
+        if self.counts is None:
+            assert level is not None, "without counts, the thresholds decide"
+            return values < level
+        return lowest(values, jnp.asarray(self.counts)[self.order[cut]], level)
+
+    def _conditioned(self, cut: int, values: Array, left: Any, kriging: Kriging) -> Array:
+        """A voxel of a phase that is already peeled off says nothing about this field."""
+        assert self.fixed is not None
+        fixed, order = jnp.asarray(self.fixed, np.int16), jnp.asarray(self.order, np.int16)
+
+        def below(values: Array) -> Array:
+            return values <= jnp.max(values, where=self._taken(cut, values, left), initial=-np.inf)
+
+        return kriging(cut, values, jnp.isin(fixed, order[cut:]), fixed == order[cut], below)
 
 
 def with_fixed(labels: Any, fixed: np.ndarray | None) -> Any:

@@ -196,10 +196,10 @@ def test_a_recount_mends_an_edited_state_and_one_from_another_target(method, dis
     chain, second = (method.build(target, (16, 16)) for target in (own, other))
     state, _ = chain.step(chain.init(key))
     edited = state._replace(labels=np.sort(state.labels, 1).astype(int))
-    for taker, target, given in [(chain, own, edited), (second, other, state)]:
-        right = float(target.energy(np.asarray(given.labels), periodic=True))
-        assert float(taker.info(given).energy) != pytest.approx(right, rel=0.01)
-        mended = taker.recount(given)
+    for taker, target, stale in [(chain, own, edited), (second, other, state)]:
+        right = float(target.energy(np.asarray(stale.labels), periodic=True))
+        assert float(taker.info(stale).energy) != pytest.approx(right, rel=0.01)
+        mended = taker.recount(stale)
         assert float(taker.info(mended).energy) == pytest.approx(right, rel=1e-3)
         mended, info = taker.step(mended)
         right = float(target.energy(mended.labels, periodic=True))

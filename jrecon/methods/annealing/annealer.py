@@ -11,6 +11,7 @@ from jax import Array
 
 from ..._base.bits import take
 from .. import noise
+from ..anchors import Anchors
 from ..stopping import Info
 from .blocked import apply_in_blocks
 from .candidates import Candidates, unlike_neighbours
@@ -46,6 +47,7 @@ class Annealer(eqx.Module):
     """None to estimate it, at the first step that follows the schedule."""
     free: np.ndarray | None
     """False at fixed voxels, for all planes of the image; None if there are none."""
+    anchors: Anchors | None
     proposals: Any
     """For each part, in one step; and then zeros."""
     shares: np.ndarray
@@ -77,14 +79,14 @@ class Annealer(eqx.Module):
         """
         energy, own = self.energy, slice(self.halo, len(image) - self.halo)
         count, share = self.proposals[part.number], self.shares[part.number]
-        drawn = self._draw(noise.derived(state.seed, state.step, part.number), image, part, count)
+        free = self._free(image[own], part)
+        seed = noise.derived(state.seed, state.step, part.number)
+        drawn = self._draw(seed, image, free, count)
         totals = Totals.zero(state.residuals, energy.phases)
-        if pull is not None:
-            plane, *rest = jnp.unravel_index(drawn.sites[:, 0], image.shape)
-            places = [plane + part.first - self.halo, *rest]
-            gains, shortfall = pull.for_part(places, image[plane, *rest], drawn.labels, share)
-            # The close of a step is left to bring the fractions back.
-            gains *= (np.arange(len(gains)) < count - closing_proposals(energy.phases))[:, None]
+        if pulls := self._pulls(image, free, part, drawn, pull):
+            gains, shortfall = (jnp.concatenate(each, -1) for each in zip(*pulls, strict=True))
+            if self.moves == "balanced":  # The close of a step brings the fractions back.
+                gains *= (np.arange(len(gains)) < count - closing_proposals(energy.phases))[:, None]
             drawn, totals = drawn._replace(gains=gains), totals._replace(shortfall=shortfall)
         heat = self._heat(state, temperature)
         work = energy.for_part(state.residuals, share), image.ravel(), totals, drawn, heat, count
@@ -121,7 +123,8 @@ class Annealer(eqx.Module):
         return Info(self.energy.total(residuals), self.energy.error(residuals))
 
     def _heat(self, state: AnnealingState, temperature: Any) -> Heat:
-        probes, relative = self.probes if self.moves == "balanced" else None, jnp.float32(0)
+        priced = self.moves == "balanced" or self.anchors is not None
+        probes, relative = self.probes if priced else None, jnp.float32(0)
         if temperature is None:
             cooling = self.cooling[jnp.minimum(state.step, len(self.cooling) - 1)]
             temperature, unknown = state.temperature * cooling, state.temperature == 0
@@ -130,15 +133,39 @@ class Annealer(eqx.Module):
                 probes = jnp.where(unknown, self.probes, 0) if probes is None else probes
         return Heat(jnp.asarray(temperature, np.float32), relative, probes)
 
-    def _draw(self, seed: Array, image: Array, part: Part, count: Array) -> Proposals:
-        energy, labels = self.energy, image[self.halo : len(image) - self.halo]
+    def _free(self, labels: Array, part: Part) -> Array:
+        """Which voxels of the part's own planes may change."""
         planes, free = np.arange(len(labels), dtype=np.int32), jnp.ones(labels.shape, bool)
         if self.halo:
-            free &= (planes < part.planes).reshape(-1, *(1,) * (image.ndim - 1))
+            free &= (planes < part.planes).reshape(-1, *(1,) * (labels.ndim - 1))
         if self.free is not None:
             free &= jnp.take(self.free, part.first + planes, 0, mode="clip")
-        if energy.constraint is not None:
-            free &= energy.constraint.movable(labels)
+        if self.energy.constraint is not None:
+            free &= self.energy.constraint.movable(labels)
+        return free
+
+    def _pulls(
+        self, image: Array, free: Array, part: Part, drawn: Proposals, pull: Pull | None
+    ) -> list[tuple[Array, Array]]:
+        """The gains of the proposals and the shortfall: towards properties, and to fixed voxels."""
+        pulls = []
+        if pull is not None:
+            plane, *rest = jnp.unravel_index(drawn.sites[:, 0], image.shape)
+            places, share = [plane + part.first - self.halo, *rest], self.shares[part.number]
+            pulls.append(pull.for_part(places, image[plane, *rest], drawn.labels, share))
+        if self.anchors is not None:
+            labels = image[self.halo : len(image) - self.halo]
+            sites = drawn.sites - self.halo * math.prod(image.shape[1:])
+            if drawn.labels is not None:
+                new = drawn.labels[:, None]
+            else:
+                old = labels.ravel()[sites]
+                new = old[:, ::-1] if self.moves == "swap" else 1 - old
+            pulls.append(self.anchors.pull(labels, free, part.first, sites, new))
+        return pulls
+
+    def _draw(self, seed: Array, image: Array, free: Array, count: Array) -> Proposals:
+        energy, labels = self.energy, image[self.halo : len(image) - self.halo]
         kinds, odds = free.astype(np.int8), (1,)
         if self.interface:
             margin = None if energy.periodic else energy.phases

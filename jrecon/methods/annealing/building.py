@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..._base.errors import InputError, format_shape, warn
+from ..anchors import Anchors
 from ..problem import Problem, without_reference
 from ..stopping import Stopping
 from ..threshold import FREE
@@ -75,15 +76,19 @@ def annealing_chain(
             f"{format_shape(problem.shape)} needs {format_shape(room)} with its margins. Use a "
             "smaller shape, or shorter lags."
         )
-    free = None
+    free = anchors = None
     if problem.fixed is not None:
         whole = room if slabs.count == 1 else (problem.shape[0], *room[1:])
         free = np.pad(problem.fixed == FREE, [(0, n) for n in np.subtract(whole, problem.shape)])
+        # A pull would spoil Boltzmann's law, and prices moves that have one outcome.
+        if interface and (moves != "flip" or problem.phases == 2):
+            anchors = Anchors.of(problem, whole)
     annealer = Annealer(
         TrackedEnergy.of(terms, constraint, offsets, problem, Canvas(sides, room)),
         cooling,
         temperature,
         free,
+        anchors,
         proposals=_for_any_slabs(counts, np.int32),
         shares=_for_any_slabs(np.maximum(each, 1) / sum(each), np.float32),
         probes=np.array(probes_among(max(counts)), np.int32),

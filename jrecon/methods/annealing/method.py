@@ -111,7 +111,7 @@ def chain_of(
     first = None if temperature is None else numpy_for(temperature).asarray(temperature, "f4")
     cooling = _cooling(method.schedule, max(steps, 1))
     # At one temperature the energy is meant to level off, unless that temperature is zero.
-    constant = cooling.min() == cooling.max() > 0 and (is_traced(first) or first != 0)
+    constant = cooling.min() == cooling.max() > 0 and (is_traced(first) or temperature != 0)
     return annealing_chain(
         problem,
         Stopping(

@@ -21,10 +21,11 @@ from ...descriptors.base import AbstractDescriptor
 from ...descriptors.spectral import fast_side
 from .. import noise
 from ..base import AbstractMethod
+from ..fourier import irfftn
+from ..kriging import Kriging
 from ..problem import Problem, cuts_of
 from ..samplers import AbstractSampler, AbstractStart
 from ..threshold import Cuts
-from .fourier import irfftn
 from .model import build_model, reach
 from .spectrum import SPECTRA
 
@@ -32,7 +33,8 @@ from .spectrum import SPECTRA
 class Gaussian(AbstractMethod):
     """Threshold a Gaussian field whose correlation gives the target's S2. One FFT per sample.
 
-    It uses the target's fractions and two-point descriptors, and nothing else.
+    It uses the target's fractions and two-point descriptors, and nothing else. With fixed voxels
+    the field is simulated conditionally on them, which takes about 140 FFTs for each cut.
 
     Args:
         spectrum: how the spectrum is made non-negative. "fit" keeps short lags, and so the
@@ -43,6 +45,7 @@ class Gaussian(AbstractMethod):
     """
 
     name: ClassVar[str] = "gaussian"
+    takes_fixed: ClassVar[bool] = True
     spectrum: str = eqx.field(default="fit", static=True, kw_only=True)
     exact_fraction: bool = eqx.field(default=True, static=True, kw_only=True)
 
@@ -63,7 +66,7 @@ class Gaussian(AbstractMethod):
         grid = problem.shape
         if not problem.periodic:
             grid = _larger_grid(np.add(grid, reach(problem.target)).tolist())
-        spectra = (
+        spectra = tuple(
             SPECTRA[self.spectrum](correlation.astype(np.float32), np.float32(fraction), grid)
             for correlation, fraction in model.fields
         )
@@ -71,6 +74,8 @@ class Gaussian(AbstractMethod):
             _amplitude.once_on(math.prod(grid))(one, math.prod(grid)) for one in spectra
         )
         cuts = dataclasses.replace(cuts_of(problem, model.order), levels=model.levels.astype("f4"))
+        if problem.fixed is not None:
+            cuts = dataclasses.replace(cuts, kriging=Kriging(grid, spectra))
         if not self.exact_fraction:
             cuts = dataclasses.replace(cuts, counts=None)
         return GaussianSampler(amplitudes, cuts, grid, problem.shape)
@@ -93,7 +98,7 @@ class GaussianSampler(AbstractStart):
 
     def _memory(self) -> int:
         # A sample that is not periodic is cut from a larger grid.
-        return math.prod(self.grid) * (4 + 6 * len(self.cuts.order))
+        return math.prod(self.grid) * (4 + 6 * len(self.cuts.order) + self.cuts.kriging_bytes)
 
     def sample(self, key: Array, labels: Array | None = None) -> Array:
         @functools.lru_cache(1)

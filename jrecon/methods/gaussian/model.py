@@ -19,6 +19,11 @@ from .relation import compatibility_bounds, cut_covariance, gaussian_correlation
 
 _SLACK = 0.02
 """By so much a measured correlation may pass its bounds through noise alone."""
+_MOST_SEARCHED = 5
+"""Phases, up to which their order is searched for. That takes time as their fourth power."""
+_FAINT = 0.05
+"""A rare phase's correlation has a lower bound that is nearer zero than this. To reach it says only
+that no pair was seen, and not that the field's correlation is -1."""
 
 
 class Model(NamedTuple):
@@ -53,7 +58,13 @@ def build_model(target: Target) -> Model:
                 "Cut Gaussian fields cannot arrange these phases as the target does: expect errors "
                 f"in S2 of {miss:.0%} of its range. Annealing can match them."
             )
-    return _model(maps, fractions, order, layered)
+    model = _model(maps, fractions, order, layered)
+    return model._replace(fields=[(_floored(*field), field[1]) for field in model.fields])
+
+
+def _floored(correlation: np.ndarray, fraction: float) -> np.ndarray:
+    low, _ = compatibility_bounds(fraction)
+    return correlation if -low >= _FAINT else np.maximum(correlation, low * -low / _FAINT)
 
 
 def usable_terms(target: Target) -> list[tuple[TwoPoint, np.ndarray]]:
@@ -166,6 +177,9 @@ def _best_order(
     curves: np.ndarray, fractions: np.ndarray, order: tuple[int, ...], layered: bool
 ) -> tuple[float, tuple[int, ...], bool]:
     """Move one phase at a time to another place in the order, for as long as that helps."""
+    if len(order) > _MOST_SEARCHED:
+        order = _by_contacts(curves) if layered else order
+        return _miss(curves, fractions, order, layered), order, layered
     best = _miss(curves, fractions, order, layered), order
     while True:
         order = best[1]
@@ -175,6 +189,13 @@ def _best_order(
             best = min(best, (_miss(curves, fractions, trial, layered), trial))
         if best[1] == order:
             return *best, layered
+
+
+def _by_contacts(curves: np.ndarray) -> tuple[int, ...]:
+    """Phases that touch come next to each other: the order of their graph's Fiedler vector."""
+    contacts = curves[..., min(1, curves.shape[-1] - 1)].mean(-1)
+    _, vectors = np.linalg.eigh(np.diag(contacts.sum(1)) - contacts)
+    return tuple(np.argsort(vectors[:, 1]).tolist())
 
 
 def _miss(

@@ -16,8 +16,8 @@ from ..._base import sharding
 from ..._base.compiling import Kernel
 from ..._base.tracing import numpy_for
 from ...descriptors.spectral import fast_side
+from ..fourier import irfftn, rfftn
 from .fit import multiplicity, nearest_spectrum
-from .fourier import irfftn, rfftn
 from .relation import binary_correlation, gaussian_correlation
 
 _UPDATE_ITERATIONS, _UPDATE_TOLERANCE = 20, 1e-3

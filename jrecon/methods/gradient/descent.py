@@ -12,6 +12,7 @@ from jax import Array, lax
 from ..._base.errors import warn
 from ..._base.labels import one_hot
 from ..._targets.terms import Term
+from ..anchors import Anchors
 from ..problem import Problem, score
 from ..samplers import AbstractChain
 from ..smoothing import blurred
@@ -51,6 +52,7 @@ class Descent(AbstractChain):
     problem: Problem
     stopping: Stopping
     continuation: Continuation
+    anchors: Anchors | None
     optimizer: Any = eqx.field(static=True)
 
     def init(self, key: Array, labels: Array | None = None) -> DescentState:
@@ -125,9 +127,10 @@ class Descent(AbstractChain):
         return value, factor * slope, jnp.stack(undefined)
 
     def _drift(self, shares: Array) -> Array:
-        """The term that holds the fractions."""
+        """The term that holds the fractions, and the image to its fixed voxels."""
         wanted = (self.problem.counts / self.problem.size).astype(jnp.float32)
-        return jnp.sum((shares.reshape(len(shares), -1).mean(1) - wanted) ** 2)
+        drift = jnp.sum((shares.reshape(len(shares), -1).mean(1) - wanted) ** 2)
+        return drift if self.anchors is None else drift + self.anchors.loss(shares)
 
     def _scaled(self, energy: Array) -> Array:
         """So that a voxel's gradient has one size, whatever the shape and the energy."""

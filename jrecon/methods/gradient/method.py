@@ -12,6 +12,7 @@ import numpy as np
 from ..._base.errors import InputError, check_integer, check_non_negative
 from ..._base.tracing import is_traced, plain_number
 from ...descriptors.gradients import is_mostly_nan, why_no_gradient
+from ..anchors import Anchors
 from ..base import AbstractMethod
 from ..problem import Problem, without_reference
 from ..samplers import AbstractSampler
@@ -82,7 +83,8 @@ class Gradient(AbstractMethod):
         # Sharpening goes on to the last step, so a pause in the energy is no reason to stop.
         stopping = Stopping(steps, tolerance)
         optimizer = _with_any_arguments(self.optimizer)
-        return Descent(without_reference(problem), stopping, _continuation(steps), optimizer)
+        continuation, anchors = _continuation(steps), Anchors.of(problem, problem.shape)
+        return Descent(without_reference(problem), stopping, continuation, anchors, optimizer)
 
 
 @functools.lru_cache(16)

@@ -50,7 +50,7 @@ class Grains(AbstractMethod):
         return GrainSampler(
             packing.grain_shape,
             (spans / problem.shape).astype(np.float32),
-            cuts_of(problem, order),
+            cuts_of(problem, order, grown=True),
             tuple(lattice.astype(int).tolist()),
             problem.shape,
         )

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._base import sharding
-from ..._base.bits import pad_to_multiple
+from .._base import sharding
+from .._base.bits import pad_to_multiple
 
 
 def rfftn(field: Array) -> Array:
