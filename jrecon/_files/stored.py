@@ -52,14 +52,17 @@ def save(
 
     Args:
         path: an `.npz` file.
-        item: the target or descriptor.
+        item: the target, a stack of targets from `jax.vmap`, or the descriptor.
         images: keep a measured target's reference images, on which hierarchies and `Auto` measure
             coarser scales. Without them, the file holds statistics only.
         force: replace a file that exists.
     """
     check_destination(Path(path), force)
     if isinstance(item, Target):
-        kind, item = "target", on_host(item if images else dataclasses.replace(item, source=None))
+        kind, item = (
+            "target",
+            on_host(item if images else dataclasses.replace(item, source=None), stacks=True),
+        )
     else:
         kind, item = "descriptor", as_descriptor(item)
     arrays: dict[str, np.ndarray] = {}

@@ -3,10 +3,12 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError
+from .._base.tracing import is_traced, numpy_for
 from ..descriptors import TwoPoint
 
 
@@ -20,10 +22,16 @@ def sample_formula(
 
     def at(lags: np.ndarray) -> np.ndarray:
         parts = [np.linalg.norm(lags, axis=-1)] if isotropic else np.moveaxis(lags, -1, 0)
-        return np.asarray(two_point(*(np.asarray(part, float) for part in parts)), float)
+        try:
+            found = two_point(*(np.asarray(part, float) for part in parts))
+        except jax.errors.TracerArrayConversionError as error:
+            raise InputError(
+                "A formula with traced numbers must use jax.numpy, not numpy."
+            ) from error
+        return numpy_for(found).asarray(found, float)
 
-    fraction = float(at(np.zeros((1, ndim))).ravel()[0])
-    if not 0 < fraction < 1:
+    fraction = at(np.zeros((1, ndim))).ravel()[0]
+    if not (is_traced(fraction) or 0 < fraction < 1):
         raise InputError(
             f"S2(0) is the phase fraction, between 0 and 1; the formula gives {fraction:g}. "
             "For a normalised autocorrelation R and fraction p, use p**2 + p * (1 - p) * R."
@@ -34,5 +42,5 @@ def sample_formula(
             raise InputError(f"A formula gives TwoPoint of phase 1 only; got {descriptor!r}.")
         lags, used = descriptor.lag_vectors(ndim)
         bound.append(dataclasses.replace(descriptor, phases=(1,)))
-        values.append(np.sum(at(lags) * used, -1) / used.sum(-1))
+        values.append((at(lags) * used).sum(-1) / used.sum(-1))
     return bound, values, fraction

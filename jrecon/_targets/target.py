@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, warn
 from .._base.image import MAX_PHASES, Image, Images, as_images, checked_spacing
-from .._base.tracing import is_traced, usual_promotion
+from .._base.tracing import is_traced, numpy_for, usual_promotion
 from ..descriptors import TwoPoint
 from ..descriptors.base import AbstractDescriptor, Slice
 from ..descriptors.function import Descriptor
@@ -140,7 +140,7 @@ class Target:
         weights: Weights = None,
         spacing: float | Sequence[float] | None = None,
     ) -> Target:
-        """A target from plain arrays. The values and weights may be traced.
+        """A target from plain arrays. The values, fractions and weights may be traced.
 
         Args:
             descriptors, weights: as for `measure`.
@@ -148,24 +148,26 @@ class Target:
                 S2 curve serves all axes.
             fractions: of every phase; together 1. None is for samples that are not made of phases,
                 such as colours. The descriptors then get their channels in place of indicators.
+                If they are traced, descriptors choose their `phases` as if 0 were most abundant.
             ndim: 2 or 3.
             spacing: voxel size in metres, one or per axis.
         """
         shares: Any = None if fractions is None else _checked_fractions(fractions)
         _check_ndim(ndim)
-        bound = bind_all(descriptors, shares)
+        bound = bind_all(descriptors, _falling(len(shares)) if is_traced(shares) else shares)
         if len(values) != len(bound):
             raise InputError(f"Give one array per descriptor: {len(bound)}, not {len(values)}.")
         phases = None if shares is None else len(shares)
         arrays = [given_value(*pair, phases, ndim) for pair in zip(bound, values, strict=True)]
         for descriptor, array in zip(bound, arrays, strict=True):
-            if shares is not None and not is_traced(array):
+            if shares is not None and not is_traced(array, shares):
                 descriptor.check_value(array, shares, ndim)
         pixels: Any = np.arange(phases, dtype=np.uint8) if phases else None
         terms = make_terms(bound, arrays, weights)
         return cls(terms, cast(Any, shares), pixels, ndim, checked_spacing(spacing, ndim))
 
     @classmethod
+    @usual_promotion
     def from_formula(
         cls,
         two_point: Callable[..., ArrayLike],
@@ -178,7 +180,8 @@ class Target:
         """A two-phase target from a formula for the S2 of phase 1, whose fraction is S2(0).
 
         Args:
-            two_point: the formula, in NumPy. It gets an array of distances in voxels.
+            two_point: the formula. It gets a NumPy array of distances in voxels. Written with
+                `jax.numpy`, it may hold traced numbers.
             ndim: 2 or 3.
             descriptors: the `TwoPoint` objects to sample it on; by default to lag 32, along axes
                 and diagonals.
@@ -264,6 +267,7 @@ class Target:
         source = first.source and first.source.extended(second.source, added)
         return dataclasses.replace(first, terms=tuple(terms), fractions=fractions, source=source)
 
+    @usual_promotion
     def interpolate(self, other: Target, share: float) -> Target:
         """A target between this one and another.
 
@@ -272,11 +276,13 @@ class Target:
 
         Args:
             other: a target with the same descriptors.
-            share: how far to go towards it, from 0 to 1.
+            share: how far to go towards it, from 0 to 1. It may be traced, as may both targets.
         """
         first, second = _alike(self, other)
-        if not 0 <= share <= 1:
-            raise InputError(f"share runs from 0 to 1; got {share!r}.")
+        if np.ndim(share) or not (is_traced(share) or 0 <= share <= 1):
+            raise InputError(
+                f"share is a number from 0 to 1; got {share!r}. For several, use jax.vmap."
+            )
         own, others = ([term.descriptor for term in one.terms] for one in (first, second))
         if not eqx.tree_equal(own, others):
             raise InputError(
@@ -349,23 +355,25 @@ def values_of(target: Target, kind: type[_Kind]) -> list[tuple[_Kind, np.ndarray
     return [(t.descriptor, t.value) for t in target.terms if isinstance(t.descriptor, kind)]
 
 
-def on_host(target: Target) -> Target:
+def on_host(target: Target, stacks: bool = False) -> Target:
     """With its values and weights in NumPy, as they are until JAX has handled them."""
 
     def host(array: Any) -> Any:
         return array if array is None or is_traced(array) else np.asarray(array, float)
 
-    _check_single(target)
+    if not stacks:
+        _check_single(target)
     terms = (Term(t.descriptor, *map(host, (t.value, t.weight, t.balance))) for t in target.terms)
     fractions, values = host(target.fractions), target.values
     if values is None and fractions is not None:
-        values = np.arange(len(fractions), dtype=np.uint8)
+        values = np.arange(fractions.shape[-1], dtype=np.uint8)
     return dataclasses.replace(target, terms=tuple(terms), fractions=fractions, values=values)
 
 
 def _phases(target: Target) -> int:
     if target.fractions is None:
         raise InputError("This needs a target of phases; one with no fractions has only its loss.")
+    _check_single(target)
     return len(target.fractions)
 
 
@@ -386,14 +394,19 @@ def _alike(first: Target, second: Target) -> tuple[Target, Target]:
 
 
 def _checked_fractions(fractions: ArrayLike) -> np.ndarray:
-    shares = np.asarray(fractions, float)
-    sized = shares.ndim == 1 and 2 <= len(shares) <= MAX_PHASES
-    if not (sized and shares.min() > 0 and abs(shares.sum() - 1) < 1e-4):
+    shares = numpy_for(fractions).asarray(fractions, float)
+    sized, traced = shares.ndim == 1 and 2 <= len(shares) <= MAX_PHASES, is_traced(shares)
+    if not (sized and (traced or (shares.min() > 0 and abs(shares.sum() - 1) < 1e-4))):
         raise InputError(
             "fractions lists every phase, two or more, each above 0 and together 1; "
-            f"got {shares.tolist()}."
+            f"got {f'shape {shares.shape}' if traced else shares.tolist()}."
         )
     return shares / shares.sum()
+
+
+def _falling(phases: int) -> np.ndarray:
+    """Fractions in place of traced ones, for choices that must be made once for all."""
+    return np.arange(phases, 0, -1) / np.arange(phases + 1).sum()
 
 
 def _check_ndim(ndim: int) -> None:

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from .._base.errors import InputError, check_choice
 from .._base.image import Image
-from .._base.tracing import usual_promotion
+from .._base.tracing import numpy_for, usual_promotion
 from . import host_counts, lags, spectral
 from .base import AbstractDescriptor, Slice, Tally, without_padding
 from .counting import is_crisp, pair_counts, placements
@@ -191,7 +191,9 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
 
     def at_fractions(self, value: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         chosen = np.array(self.phases)
-        return np.where(self.used, _refit(value, old[chosen], new[chosen]), 0)
+        return numpy_for(value, old, new).where(
+            self.used, _refit(value, old[chosen], new[chosen]), 0
+        )
 
     def rescaled(
         self, value: np.ndarray, step: int, ndim: int
@@ -267,11 +269,11 @@ class TwoPoint(AbstractLagged, AbstractIncrementalDescriptor):
 
 def _refit(value: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Move S2 from fractions `old` to `new`, keeping the shape of each autocorrelation."""
-    spread = (slice(None),) * 2 + (None,) * (value.ndim - 2)
-    auto = np.stack([(value[i, i] - p**2) / max(p - p**2, 1e-12) for i, p in enumerate(old)])
+    xp, spread = numpy_for(value, old, new), (slice(None),) * 2 + (None,) * (value.ndim - 2)
+    auto = xp.stack([(value[i, i] - p**2) / xp.maximum(p - p**2, 1e-12) for i, p in enumerate(old)])
     memory = (auto[:, None] + auto[None]) / 2
-    far = np.outer(new, new) - np.outer(old, old)
-    return value + memory * np.diag(new - old)[spread] + (1 - memory) * far[spread]
+    far = xp.outer(new, new) - xp.outer(old, old)
+    return value + memory * xp.diag(new - old)[spread] + (1 - memory) * far[spread]
 
 
 @functools.lru_cache(maxsize=8)
