@@ -19,7 +19,7 @@ from .._targets.target import Target
 from ..descriptors import ChordLength, LinealPath, Minkowski, TwoPoint
 from ..descriptors.function import Descriptor
 from . import curves
-from .transport import Survey, cells
+from .transport import SPREADS, Survey, cells
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,6 +43,7 @@ class Comparison:
             whether that is `estimated` from a slice, and the samples' `mean`, standard `deviation`,
             `lowest` and `highest`. From a slice, `interval` is the 90% range of the real material's
             value. What is infinite or unknown is None.
+        scatter: the kind of the samples' spread: "matched", "natural", or None if it is not known.
     """
 
     target: Target
@@ -54,6 +55,7 @@ class Comparison:
     _bands: list[list[np.ndarray]] = dataclasses.field(repr=False)
     transport: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
     _connected: list[tuple[str, Image]] = dataclasses.field(default_factory=list, repr=False)
+    scatter: str | None = None
 
     def figure(self, images: bool = True) -> Figure:
         """Each descriptor's curves, with a band from the lowest sample to the highest.
@@ -66,7 +68,7 @@ class Comparison:
         shown = [(name, image.labels) for name, image in self.images[:2]] if images else []
         wanted = curves.panels(self.target, [term.value for term in self.target.terms])
         found = curves.panels(self.target, self.means)
-        return plots.descriptor_figure(shown, wanted, found, self._bands)
+        return plots.descriptor_figure(shown, wanted, found, self._bands, self.scatter)
 
     def image_figure(self) -> Figure:
         """The reference beside the first few samples."""
@@ -95,7 +97,9 @@ class Comparison:
         convergence = self.convergence_figure() if self.energies else None
         transport = (cells(self.transport), self.connectivity_figure()) if self.transport else None
         figures = self.figure(images=False), convergence
-        return page(self.images, self.count, self.errors, *figures, transport)
+        return page(
+            self.images, self.count, self.errors, *figures, transport, SPREADS[self.scatter]
+        )
 
 
 def compare(
@@ -125,7 +129,8 @@ def compare(
     pores = () if pore is None else pore_labels(original.values, pore)
     survey, surveyed = Survey(original, pores, permeability), []
     energies: list[np.ndarray] = []
-    stream = _images(samples, original, energies)
+    kinds: set[str | None] = set()
+    stream = _images(samples, original, energies, kinds)
     first = next(stream, None)
     if first is None:
         raise InputError("Give at least one sample; got none.")
@@ -162,24 +167,31 @@ def compare(
     images = list(zip(titles, shown, strict=False))
     table = survey.table(surveyed, first.ndim) if pores else {}
     connected = [(n, survey.connected(x)) for n, x in images if pores and x.ndim == first.ndim]
-    return Comparison(target, means, errors, count, images, energies, bands, table, connected)
+    found = images, energies, bands, table, connected, kinds.pop() if len(kinds) == 1 else None
+    return Comparison(target, means, errors, count, *found)
 
 
 def _widened(band: np.ndarray, line: np.ndarray) -> np.ndarray:
     return np.stack([np.minimum(band[0], line[0]), np.maximum(band[1], line[1])])
 
 
-def _images(samples: object, reference: Image, energies: list[np.ndarray]) -> Iterator[Image]:
+def _images(
+    samples: object, reference: Image, energies: list[np.ndarray], kinds: set[str | None]
+) -> Iterator[Image]:
+    """It adds what the samples say of their `energies` and the `kinds` of their scatter."""
     if isinstance(samples, Result):
+        kinds.add(samples.scatter)
         energies += [row for row in samples.energy if row.size][: HISTORIES - len(energies)]
         spacing = samples.target.spacing
         yield from (Image(labels, reference.values, spacing) for labels in samples.samples)
     elif isinstance(samples, Image):
+        kinds.add(None)
         yield samples.in_phases(reference.values, "A sample")
     elif isinstance(samples, list | tuple | Iterator) or np.ndim(samples) == 4:  # pyright: ignore
         for sample in samples:  # pyright: ignore[reportGeneralTypeIssues]
-            yield from _images(sample, reference, energies)
+            yield from _images(sample, reference, energies, kinds)
     else:
+        kinds.add(None)
         image = Image.from_array(np.asarray(samples))
         labels = np.arange(len(reference.values))
         as_labels = match_values(image.values, reference.values).min() < 0

@@ -28,8 +28,12 @@ def page(
     curves: Figure,
     convergence: Figure | None,
     transport: tuple[list[list[str]], Figure] | None,
+    spread: str,
 ) -> str:
-    """`images` are the reference and the first of `count` samples, each with its name."""
+    """`images` are the reference and the first of `count` samples, each with its name.
+
+    `spread` says what kind of spread those have.
+    """
     template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     rows = [
         _row(name, f"{error['max_error']:.2e}", f"{error['rms_error']:.2e}")
@@ -48,7 +52,7 @@ def page(
         count=f"{count} samples" if count > 1 else "1 sample",
         errors="\n".join(rows),
         fractions="\n".join(fractions),
-        curves=_figure(curves, "The descriptors"),
+        curves=_figure(curves, "The descriptors") + f"<p>{escape(spread)}</p>" * (count > 1),
         convergence=energies,
         transport=_transport(*transport) if transport else "",
         views=views.replace("<", "\\u003c"),

@@ -69,6 +69,7 @@ def descriptor_figure(
     reference: Sequence[Panel],
     samples: Sequence[Panel] = (),
     bands: Sequence[Sequence[np.ndarray]] = (),
+    scatter: str | None = None,
 ) -> Figure:
     """Images and descriptor curves. With `samples`, the reference is dotted and they are solid."""
     count = len(images) + len(reference)
@@ -81,7 +82,8 @@ def descriptor_figure(
     draw_panels(places[len(images) :], reference, samples, bands)
     if samples:
         figure.suptitle(
-            "Dotted or circles: reference. Solid or crosses: samples' mean. Band: their range."
+            "Dotted or circles: reference. Solid or crosses: samples' mean. Band: their range"
+            + (f", with {scatter} scatter." if scatter else ".")
         )
     return figure
 

@@ -18,6 +18,14 @@ from ..physics.percolation import spanning
 from ..physics.transport import Properties, properties
 
 SHADES = ("isolated pore", "connected pore", "solid")
+SPREADS = {
+    "matched": "The spread is that of matched samples. Each has the reference's own statistics, so "
+    "it is far below the material's scatter; for that, use natural scatter.",
+    "natural": "The spread is natural: the samples vary as windows of the material do.",
+    None: "The spread is that between these images, whose kind of scatter is not known. Among "
+    "matched samples it is far below the material's.",
+}
+"""What a spread between samples means, by the kind of their scatter."""
 
 
 def quantities(found: Sequence[Properties]) -> dict[str, float]:

@@ -4,6 +4,7 @@ from .capillary import Drainage, drainage
 from .composite import EffectiveProperties, effective_properties
 from .contacts import Interfaces, interfaces
 from .homogenisation import conductivity, stiffness
+from .sizes import ScatterBySize, scatter_by_size
 from .terms import Conductivity, Stiffness
 from .transport import Properties, properties
 
@@ -13,11 +14,13 @@ __all__ = [
     "EffectiveProperties",
     "Interfaces",
     "Properties",
+    "ScatterBySize",
     "Stiffness",
     "conductivity",
     "drainage",
     "effective_properties",
     "interfaces",
     "properties",
+    "scatter_by_size",
     "stiffness",
 ]

@@ -16,6 +16,7 @@ from .._base.image import Image, checked_spacing, pore_labels
 from .._base.memory import host_memory, require_memory
 from .._base.threads import cores, on_all_cores
 from .percolation import open_to_inlet
+from .samples import for_each_sample
 from .specimen import specimen, where
 from .widths import fitting_radii
 
@@ -49,6 +50,7 @@ class Drainage:
     note: str = ""
 
 
+@for_each_sample
 def drainage(
     image: Image | ArrayLike,
     *,
@@ -66,6 +68,7 @@ def drainage(
 
     Args:
         image: a segmented 2D or 3D image or array. What a mask leaves out is solid.
+            Several samples, as for `properties`, give a list.
         pore: the pixel value of the pores, or a list of values.
         axis: the fluid enters at its first face.
         spacing: voxel size in metres, one or per axis. It overrides the image's.

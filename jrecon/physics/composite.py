@@ -14,6 +14,7 @@ from .._base.errors import InputError
 from .._base.image import Image, checked_spacing, select_values
 from . import bounds, homogenisation, uncertain
 from .homogenisation import MAX_ITERATIONS, TOLERANCE, check_moduli, check_poisson
+from .samples import for_each_sample
 from .specimen import shape_note, specimen
 
 PerPhase = Mapping[Any, float] | Sequence[float]
@@ -62,6 +63,7 @@ class EffectiveProperties:
     notes: tuple[str, ...] = ()
 
 
+@for_each_sample
 def effective_properties(
     image: Image | ArrayLike,
     *,
@@ -78,6 +80,7 @@ def effective_properties(
     Args:
         image: a segmented image or array. What a mask leaves out is empty, and values are
             relative to a uniform specimen of the mask's shape.
+            Several samples, as for `properties`, give a list.
         conductivity: of each phase, by its pixel value as in `{0: 0.6, 255: 7.7}`, or in order.
         young: Young's modulus of each phase, likewise. An empty one has 0.
         poisson: Poisson's ratio of each phase, likewise, or one for all.

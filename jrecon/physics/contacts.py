@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from .._base.errors import check_axis
 from .._base.image import Image, checked_spacing
 from .percolation import spanning
+from .samples import for_each_sample
 from .specimen import specimen
 
 _BLUR = 1.2
@@ -42,6 +43,7 @@ class Interfaces:
     smooth_areas: dict[tuple, float] = dataclasses.field(default_factory=dict)
 
 
+@for_each_sample
 def interfaces(
     image: Image | ArrayLike, *, axis: int = 0, spacing: float | Sequence[float] | None = None
 ) -> Interfaces:
@@ -49,6 +51,7 @@ def interfaces(
 
     Args:
         image: a segmented 2D or 3D image or array. Of a masked one, what is within the mask counts.
+            Several samples, as for `properties`, give a list.
         axis: whose two ends a phase must reach to count as connected.
         spacing: voxel size in metres, one or per axis. It overrides the image's.
     """

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from . import conduction, stokes
 from .graphs import turned
 from .minres import Control, Ending
 from .percolation import blocked_note, spanning
+from .samples import several
 from .specimen import cell_constant, shape_note, specimen, where
 
 _BYTES_PER_PORE_VOXEL = 150, 350
@@ -123,31 +124,19 @@ def properties(
     check_integer("max_iterations", max_iterations, 1)
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance is a share between 0 and 1; got {tolerance!r}.")
-    report, several, found = progress or (lambda share: None), _several(image), []
-    for done, one in enumerate([image] if several is None else several):
+    report, samples, found = progress or (lambda share: None), several(image), []
+    for done, one in enumerate([image] if samples is None else samples):
         require_phases(sample := specimen(one))
         pores = where(sample, pore_labels(sample.values, pore))
         axes = checked_axes(axis, sample.ndim)
-        count = len(several) if isinstance(several, list) else done + 1
+        count = len(samples) if isinstance(samples, list) else done + 1
         control = Control(
             tolerance, max_iterations, lambda x, n=done, of=count: report((n + x) / of)
         )
         sizes = checked_spacing(spacing, sample.ndim) or sample.spacing
         each = _solved(pores, sample.mask, axes, sizes, walls if permeability else None, control)
         found.append(each if isinstance(axis, str) or np.ndim(axis) else each[0])
-    return found[0] if several is None else found
-
-
-def _several(given: Any) -> Iterable[Any] | None:
-    """The samples, unless this is one image."""
-    if hasattr(given, "samples"):
-        return [given.image(index) for index in range(len(given.samples))]
-    if isinstance(given, Iterator):
-        return (one for item in given for one in _several(item) or [item])
-    listed = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 4
-    shapes = [one.shape if hasattr(one, "shape") else () for one in given] if listed else []
-    volumes = shapes and all(len(shape) == 3 and 1 not in shape for shape in shapes)
-    return list(given) if volumes and (len(shapes) > 1 or isinstance(given[0], Image)) else None
+    return found[0] if samples is None else found
 
 
 def checked_axes(axis: Any, ndim: int) -> list[int]:
