@@ -14,6 +14,7 @@ from ._files import read as read, write as write
 from ._files.curves import read_two_point as read_two_point
 from ._files.stored import load as load, save as save
 from ._report.comparison import Comparison as Comparison, compare as compare
+from ._run.datasets.making import dataset as dataset
 from ._run.grading import fill as fill, grade as grade
 from ._run.reconstruction import reconstruct as reconstruct, stream as stream
 from ._run.result import Result as Result

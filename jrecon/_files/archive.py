@@ -5,6 +5,7 @@ The entry `jrecon.json` holds `kind`, `version` and the contents. Nothing in it 
 
 import json
 import zipfile
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -24,6 +25,15 @@ def is_archive(path: Path) -> bool:
             return _HEADER in archive.namelist()
     except (OSError, zipfile.BadZipFile):
         return False
+
+
+def is_damaged(path: Path) -> bool:
+    """Whether a file was cut short, or its checksums fail."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is not None
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError):
+        return True
 
 
 def read_version(path: Path) -> int:

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._base.errors import InputError, check_non_negative, warn
 from .._base.fingerprint import fingerprint, is_key
-from .._files.archive import read_archive, read_version, write_archive
+from .._files.archive import is_damaged, read_archive, read_version, write_archive
 from .._files.atomic import check_folder, replacing, retried
 from ..methods.samples import Sample, as_sample, sample_of
 from ..methods.stopping import Convergence
@@ -51,6 +51,19 @@ class Writer:
             self._failing = False
 
 
+def is_usable(path: Path) -> bool:
+    """A damaged file is not, and brings a warning."""
+    try:
+        damaged = is_damaged(path)
+    except FileNotFoundError:
+        return False
+    if damaged:
+        warn(f"The checkpoint {path} is cut short or damaged, so its samples start again.")
+        with contextlib.suppress(OSError):
+            path.unlink()
+    return not damaged
+
+
 class Checkpoint:
     def __init__(
         self,
@@ -71,7 +84,7 @@ class Checkpoint:
         self._writer = Writer(self.folder)
         self.batch_size = None
         """That of the stored batches, if there are any."""
-        for path in sorted(self.folder.glob("batch-*.npz")):
+        for path in filter(is_usable, sorted(self.folder.glob("batch-*.npz"))):
             contents, _ = read_archive(path, {_KIND: VERSION}, with_arrays=False)
             version = read_version(path)
             known = [self._digest] if version == VERSION else self._digests(version)

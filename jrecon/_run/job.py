@@ -1,6 +1,7 @@
 """This process's share of a request: built, placed on devices, and run batch by batch."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Collection, Generator, Iterator
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from .._base.errors import InputError, check_integer, warn
+from ..methods.problem import Problem
 from ..methods.samples import Sample, as_sample
 from ..methods.stopping import REASONS
 from ..physics.percolation import connected_shares
@@ -15,6 +17,7 @@ from . import tasks
 from .batching import run_batches
 from .checkpoints import Checkpoint
 from .driver import Driver, History, Position
+from .notes import Reviewer
 from .placement import InSlabs, place
 from .request import Request
 from .result import Level, Result
@@ -37,20 +40,21 @@ class Job:
             raise InputError(f"slabs is True, False or None; got {slabs!r}.")
         if batch_size is not None:
             check_integer("batch_size", batch_size, 1)
-        together = distributed and (request.count > 1 or slabs) and jax.process_count() > 1
+        together = distributed and (request.draws > 1 or slabs) and jax.process_count() > 1
         together = bool(together) and tasks.all_agree(request.digest)
         self.shared = together and not slabs
         """Whether each process makes some of the samples, and not a slab of each."""
         first, stride = (jax.process_index(), jax.process_count()) if self.shared else (0, 1)
-        self._own, self._problem = range(first, request.count, stride), request.problem
-        self._intervals = request.intervals
+        self._own, self._problem = range(first, request.draws, stride), request.problem
+        self._request = request
+        self._notes = Reviewer(request) if isinstance(request.problem, Problem) else None
         self._checkpoint = None
         if folder is not None:
             writes = not (together and slabs) or jax.process_index() == 0
             self._checkpoint = Checkpoint(folder, interval, request, checked, writes)
         if batch_size is None and self._checkpoint:
             batch_size = self._checkpoint.batch_size
-        if min(batch_size or 1, request.count) > 1:
+        if min(batch_size or 1, request.draws) > 1:
             if slabs:
                 raise InputError("Samples in slabs are made one at a time. Leave batch_size out.")
             slabs = False
@@ -81,9 +85,12 @@ class Job:
                 if checkpoint and keep:
                     checkpoint.store(indices, position, self._driver)
                 history = position.whole_history
-                for row, index in enumerate(np.unique(indices).tolist()):
-                    if index not in skip:
-                        yield self._result(position, history, row, index)
+                for row, draw in enumerate(np.unique(indices).tolist()):
+                    wanted = [n for n in self._request.samples_of(draw) if n not in skip]
+                    if wanted:
+                        whole = self._result(position, history, row, wanted[0])
+                        yield from (self._sample(whole, index) for index in wanted)
+                        del whole
                 if checkpoint and not keep:
                     checkpoint.drop(indices)
                 del position
@@ -101,10 +108,11 @@ class Job:
         size = self._driver.placement.batch_size
         for first in range(0, len(self._own), size):
             some = self._own[first : first + size]
-            if not skip.issuperset(some):
+            if not all(skip.issuperset(self._request.samples_of(draw)) for draw in some):
                 yield np.array([*some, *[some[-1]] * size])[:size]
 
     def _result(self, position: Position, history: History, row: int, index: int) -> Result:
+        """Of one draw, which sample `index` comes from."""
         *columns, running = (column[:, row] for column in history)
         level, energy, proposals = (
             column[running][None].astype(kind)
@@ -113,10 +121,12 @@ class Job:
         problem, last = self._problem, self._driver.chains.get(len(self._driver.stages) - 1)
         grid, tables = jax.tree.map(lambda x: x[row : row + 1], as_sample(position.carried))
         problem.check_sample(jax.tree.map(lambda x: x[0], Sample(grid, tables)))
-        pores = getattr(problem, "pores", ())
         details = {name: values[row] for name, values in position.details.items()}
         outcomes = last._outcomes(details) if last else ()
-        result = Result(
+        notes = (
+            self._notes.on(grid[0], index, bool(outcomes), bool(energy.size)) if self._notes else ()
+        )
+        return Result(
             grid,
             energy,
             proposals.cumsum(1),
@@ -125,19 +135,36 @@ class Job:
             (REASONS[position.reasons[row]],),
             problem.target,
             (index,),
-            connected_shares(np.isin(grid[0], pores))[None] if pores else None,
+            None,
             (outcomes,),
             tables or None,
-            (self._intervals(grid[0], outcomes, details),),
+            (self._request.intervals(grid[0], outcomes, details),),
+            (notes,),
         )
-        _warn_of_transport(result)
+
+    def _sample(self, draw: Result, index: int) -> Result:
+        windows, result = self._request.windows, draw
+        if windows is not None:
+            result = dataclasses.replace(
+                draw,
+                samples=windows.cut(draw.samples[0], index)[None],
+                indices=(index,),
+                scatter="natural",
+                cut_from=(index // windows.each,),
+            )
+        if pores := getattr(self._problem, "pores", ()):
+            connected = connected_shares(np.isin(result.samples[0], pores))
+            result = dataclasses.replace(result, connected=connected[None])
+        if result.indices == draw.indices:
+            _warn_of_transport(result)
         return result
 
 
 def _warn_of_transport(result: Result) -> None:
     sample = f"Sample {result.indices[0]}"
     metres = result.target is not None and result.target.spacing is not None
-    if result.connected is not None and not result.connected.all():
+    # Some windows of a real material do not percolate either.
+    if result.connected is not None and not (result.connected.all() or result.cut_from):
         axes = ", ".join(map(str, np.flatnonzero(result.connected[0] == 0)))
         warn(f"{sample} does not percolate: no pore joins both ends of axis {axes}.")
     if missed := [one.text(metres) for one in result.steering[0] if not one.met]:

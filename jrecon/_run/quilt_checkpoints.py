@@ -8,7 +8,7 @@ from pathlib import Path
 from .._base.errors import InputError, check_non_negative
 from .._design.quilt import Quilt
 from .._files.archive import read_archive
-from .checkpoints import Writer
+from .checkpoints import Writer, is_usable
 
 VERSION = 1
 NAME = "patches.npz"
@@ -24,7 +24,7 @@ class QuiltCheckpoint:
         self._interval, self._digest, self._stored = interval, digest, time.monotonic()
 
     def restore(self) -> Quilt | None:
-        if not self._path.exists():
+        if not is_usable(self._path):
             return None
         contents, arrays = read_archive(self._path, {_KIND: VERSION})
         if contents["digest"] != self._digest:

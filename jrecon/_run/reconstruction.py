@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import itertools
 import json
 import math
 import os
@@ -45,6 +46,7 @@ def reconstruct(
     slabs: bool | None = None,
     pore: ArrayLike | None = None,
     match: Mapping[Any, Any] | None = None,
+    scatter: str = "matched",
 ) -> Result:
     """Make `count` samples with the statistics of `reference`.
 
@@ -79,11 +81,14 @@ def reconstruct(
             permeability is text such as "850mD", or a number in square metres (without a voxel
             size, square voxels). A `Conductivity` or a `Stiffness` as the key matches the
             conductivity or Young's modulus of a composite with those phases.
+        scatter: "matched" gives every sample the reference's own fractions and statistics.
+            "natural" cuts the samples from larger ones, so that they vary as windows of the
+            material do. They then do not wrap round, and steering applies to the larger ones.
     """
     request = Request.check(
-        reference, shape, key, method, count, periodic, start, fixed, pore, match
+        reference, shape, key, method, count, periodic, start, fixed, pore, match, scatter
     )
-    count, layout = request.count, request.problem._layout
+    count, layout = request.count, request.problem._layout._replace(shape=request.shape)
     require_memory(
         count * math.prod(layout.grid_shape) * layout.dtype.itemsize,
         host_memory(),
@@ -95,20 +100,20 @@ def reconstruct(
     for one in job.run(progress, (), keep=True):
         samples[one.indices[0]], others[one.indices[0]] = one.samples[0], _arrays_of(one)
     if job.shared:
-        _gather(samples, others)
+        _gather(request, samples, others)
     job.forget()
     columns = {name: [others[index][name] for index in range(count)] for name in others[0]}
     energy, proposals, level = (stack_histories(columns.pop(name)) for name in _HISTORIES)
     endings = (json.loads(str(x)) for x in columns.pop("ending"))
-    reasons, outcomes, ranges = zip(*endings, strict=True)
+    reasons, outcomes, ranges, notes = zip(*endings, strict=True)
     intervals = tuple({name: tuple(ends) for name, ends in own.items()} for own in ranges)
     steering = tuple(tuple(Outcome(*one) for one in each) for each in outcomes)
     connected = np.stack(columns.pop("connected")) if "connected" in columns else None
     tables = {name.removeprefix("tables."): np.stack(rows) for name, rows in columns.items()}
     run = energy, proposals, level, job.levels, reasons, request.problem.target
-    return Result(
-        samples, *run, tuple(range(count)), connected, steering, tables or None, intervals
-    )
+    found = connected, steering, tables or None, intervals, tuple(map(tuple, notes))
+    cut_from = tuple(index // request.each for index in range(count)) if request.windows else ()
+    return Result(samples, *run, tuple(range(count)), *found, scatter, cut_from)
 
 
 def stream(
@@ -130,6 +135,7 @@ def stream(
     slabs: bool | None = None,
     pore: ArrayLike | None = None,
     match: Mapping[Any, Any] | None = None,
+    scatter: str = "matched",
 ) -> Generator[Result, None, None]:
     """As `reconstruct`, but yield one `Result` per sample, so that memory does not grow.
 
@@ -138,12 +144,12 @@ def stream(
     Args:
         reference, shape, key, method, count, periodic, start, fixed: as for `reconstruct`.
         batch_size, progress, checkpoint, checkpoint_interval, distributed, slabs: likewise.
-        pore, match: likewise.
+        pore, match, scatter: likewise.
         skip: the numbers of samples not to make. A checkpoint does not keep samples that have been
             yielded, so name them here to go on without them.
     """
     request = Request.check(
-        reference, shape, key, method, count, periodic, start, fixed, pore, match
+        reference, shape, key, method, count, periodic, start, fixed, pore, match, scatter
     )
     job = Job(request, batch_size, checkpoint, checkpoint_interval, distributed, slabs)
     return job.run(progress, skip, keep=False)
@@ -153,17 +159,19 @@ def _arrays_of(one: Result) -> dict[str, np.ndarray]:
     """All but the grid of one sample, as arrays that processes can exchange."""
     arrays = {name: getattr(one, name) for name in (*_HISTORIES, "connected")}
     arrays |= {f"tables.{name}": table for name, table in (one.tables or {}).items()}
-    ending = np.array(json.dumps([*one.stop_reason, *one.steering, *one.intervals]))
+    ending = np.array(json.dumps([*one.stop_reason, *one.steering, *one.intervals, *one.notes]))
     return {name: x[0] for name, x in arrays.items() if x is not None} | {"ending": ending}
 
 
-def _gather(samples: np.ndarray, others: dict[int, dict[str, Any]]) -> None:
+def _gather(request: Request, samples: np.ndarray, others: dict[int, dict[str, Any]]) -> None:
     """Add what the other processes made, in rounds of one sample each."""
-    for first in range(0, len(samples), jax.process_count()):
-        own, message = first + jax.process_index(), io.BytesIO()
+    each, processes = request.each, jax.process_count()
+    for first, place in itertools.product(range(0, request.draws, processes), range(each)):
+        indices = [(first + process) * each + place for process in range(processes)]
+        own, message = indices[jax.process_index()], io.BytesIO()
         if own < len(samples):
             np.savez(message, grid=samples[own], **others[own])
-        for index, received in enumerate(tasks.exchange(message.getvalue()), first):
+        for index, received in zip(indices, tasks.exchange(message.getvalue()), strict=True):
             if received:
                 others[index] = dict(np.load(io.BytesIO(received)))
                 samples[index] = others[index].pop("grid")

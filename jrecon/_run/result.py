@@ -49,6 +49,13 @@ class Result:
             `(low, high)` of the real material's "formation_factor" and "permeability". The latter
             is in square metres or, without a voxel size, square voxels. It is empty where there is
             no estimate, or where values were given to `match`.
+        notes: per sample, in words, where it is clearly unlike the reference, with the likely cause
+            and the remedy. A good sample has none.
+        scatter: "matched" if each sample has the reference's own statistics, and "natural" if the
+            samples vary as windows of the material do.
+        cut_from: under natural scatter, the number of the larger sample that each is a window of.
+            Those that share one are not quite independent. The energies, levels, steering and
+            notes are that larger sample's.
     """
 
     samples: np.ndarray
@@ -63,6 +70,9 @@ class Result:
     steering: tuple[tuple[Outcome, ...], ...] = ()
     tables: Mapping[str, np.ndarray] | None = None
     intervals: tuple[Mapping[str, tuple[float, float]], ...] = ()
+    notes: tuple[tuple[str, ...], ...] = ()
+    scatter: str = "matched"
+    cut_from: tuple[int, ...] = ()
 
     @property
     def visited(self) -> float:

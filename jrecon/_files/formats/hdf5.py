@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -68,10 +69,39 @@ def check_hdf5(ndim: int, values: np.ndarray) -> None:
     optional("h5py", "hdf5", "Writing HDF5")
 
 
+class _Forbearing:
+    """A file that keeps its first failure to itself. HDF5 crashes if it cannot close a file."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self.failure = file, None
+
+    def __getattr__(self, name: str) -> Any:
+        def attempt(*arguments: Any) -> Any:
+            try:
+                return 0 if self.failure else getattr(self._file, name)(*arguments)
+            except OSError as error:
+                self.failure = error
+                return 0
+
+        return attempt
+
+
+@contextlib.contextmanager
+def creating_hdf5(file: BinaryIO) -> Iterator[Any]:
+    """An empty `h5py.File`. A write that fails is raised once that is closed."""
+    forbearing = _Forbearing(file)
+    try:
+        with optional("h5py", "hdf5", "Writing HDF5").File(forbearing, "w") as store:
+            yield store
+    finally:
+        if forbearing.failure:
+            raise forbearing.failure
+
+
 def write_hdf5(file: BinaryIO, raster: Raster) -> None:
     """One dataset, `labels`, with axes and voxel size as ilastik and Fiji read them."""
     axes = "zyx"[-len(raster.shape) :] + "c" * raster.colour
-    with optional("h5py", "hdf5", "").File(file, "w") as store:
+    with creating_hdf5(file) as store:
         array = store.create_dataset(
             "labels", data=portable(raster.pixels), compression="gzip", track_times=False
         )

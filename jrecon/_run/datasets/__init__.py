@@ -1,0 +1,1 @@
+"""Labelled data sets: samples across a range of materials, each solved for its properties."""
