@@ -59,4 +59,6 @@ def test_released_flags_keep_their_defaults_and_choices(interfaces):
         new = now[flag]
         assert new["default"] == old["default"] and new["required"] <= old["required"], flag
         assert set(old["choices"]) <= set(new["choices"]), flag
-    assert [flag for flag, new in now.items() if new["required"] and flag not in then] == []
+    commands = {flag.split()[0] for flag in then}
+    added = [flag for flag in now.keys() - then.keys() if flag.split()[0] in commands]
+    assert [flag for flag in added if now[flag]["required"]] == []

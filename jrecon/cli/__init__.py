@@ -7,13 +7,14 @@ import click
 
 from .._base.errors import InputError, JreconWarning
 from .compare import compare
+from .dataset import dataset
 from .demo import demo
 from .describe import describe
 from .grade import fill, grade
 from .properties import properties
 from .reconstruct import reconstruct
 from .run import run
-from .runtime import collect_less_garbage, use_compilation_cache
+from .runtime import collect_less_garbage, interrupted_once, use_compilation_cache
 from .terminal import say
 
 
@@ -21,7 +22,7 @@ class _Group(click.Group):
     """Turns a user's mistake into a message and exit status 2, and a warning into a note."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), interrupted_once():
             warnings.simplefilter("default", JreconWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")
             use_compilation_cache()
@@ -41,7 +42,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[demo, describe, reconstruct, compare, properties, grade, fill, run],
+    commands=[demo, describe, reconstruct, compare, properties, grade, fill, dataset, run],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="jrecon")

@@ -9,7 +9,7 @@ import click
 
 from .._base.errors import output_shape
 from . import options
-from .outputs import recorded_energies
+from .ensembles import Ensemble
 from .progress import progress_bar
 from .terminal import print_json
 
@@ -59,7 +59,8 @@ def compare(
     options.check_output(output, _ENDINGS, force)
     original = reader(reference)
     pores = options.parse_pores(pore, original.values)
-    paths = list(map(existing, samples))
+    files = Ensemble(list(map(existing, samples)))
+    paths = [files.paths[place] for place in files.pooled]
 
     def load(path: Path) -> Image:
         # A voxel size that the user gives holds for all.
@@ -98,7 +99,9 @@ def compare(
             pore=pores,
             permeability=permeability,
         )
-    found = dataclasses.replace(found, energies=list(map(np.array, recorded_energies(samples))))
+    found = dataclasses.replace(
+        found, energies=list(map(np.array, files.energies)), scatter=files.scatter
+    )
     values = [term.value for term in found.target.terms]
     errors = {
         name: {
@@ -110,7 +113,7 @@ def compare(
             found.errors.items(), found.target.terms, found.means, strict=True
         )
     }
-    report = {"count": found.count, "descriptors": errors}
+    report = {"count": found.count, "scatter": found.scatter, "descriptors": errors}
     report |= {"transport": found.transport} if pores else {}
     wanted, made = (curves.panels(found.target, some) for some in (values, found.means))
     if output is not None:
@@ -132,3 +135,5 @@ def compare(
         click.echo(f"{name:<26}{error['max_error']:>11.2e}{error['rms_error']:>11.2e}")
     if pores:
         click.echo("\n" + transport.aligned(transport.cells(found.transport)))
+        if found.count > 1:
+            click.echo(transport.SPREADS[found.scatter])

@@ -6,8 +6,9 @@ from typing import Any
 
 import click
 
-from .._base.errors import format_shape
+from .._base.errors import format_shape, warn
 from . import options
+from .claims import keep_inputs
 from .terminal import print_json
 
 _ENDINGS = (".html", *options.PLOTS, ".csv", ".json", ".npz")
@@ -55,9 +56,12 @@ def describe(
     from .._files.dataset import Hints
     from .._report.curves import as_table
     from .._targets.measurement import pooled_value
+    from .._targets.trend import trend_note
     from ..descriptors.representativity import of_labels
     from .export import export, listed
 
+    if trend := None if periodic else trend_note([found]):
+        warn(trend)
     chosen = choice.build([found], found.shape, options.SHOWN_BY_DEFAULT)
     values = [pooled_value(descriptor, [found], periodic) for descriptor in chosen]
     panels = [d.panel(v, found.ndim, found.spacing) for d, v in zip(chosen, values, strict=True)]
@@ -74,7 +78,7 @@ def describe(
             for value, fraction, colour in phases
         ],
         "intervals": {"fractions": list(map(list, intervals)), "shape_to_halve": halving},
-        "notes": reading.notes,
+        "notes": [*reading.notes, *([trend] if trend else [])],
         "descriptors": {d.name: listed(d, value) for d, value in zip(chosen, values, strict=True)},
     }
 
@@ -101,6 +105,7 @@ def describe(
             volume = (max(found.shape),) * 3
             matched, weights = with_extra_terms(Auto(), matched, [found], volume)
         measured = Target.measure(found, matched, weights=weights, periodic=periodic)
+        keep_inputs(output)
         save(output, measured, force=force)
     elif output is not None:
         export(output, report, [(name, panels)], figure, html)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._files.atomic import write_text
 from ..descriptors import AbstractDescriptor, Panel
+from .claims import keep_inputs
 
 _FORMAT_VERSION = 1
 
@@ -22,6 +23,7 @@ def export(
     figure: Callable[[], Any],
     html: Callable[[], str] = str,
 ) -> None:
+    keep_inputs(path)
     match path.suffix.lower():
         case ".json":
             write_text(path, json.dumps({"version": _FORMAT_VERSION, **report}) + "\n")
@@ -33,6 +35,22 @@ def export(
             from .._report import plots
 
             plots.save(figure(), path)
+
+
+def export_rows(
+    path: Path, report: dict[str, Any], rows: list[dict[str, Any]], figure: Callable[[], Any]
+) -> None:
+    """As `export`, where a CSV file gets these rows. A cell that a row lacks is left empty."""
+    if path.suffix.lower() != ".csv":
+        export(path, report, [], figure)
+        return
+    writer = csv.DictWriter(text := io.StringIO(), [*dict.fromkeys(n for row in rows for n in row)])
+    writer.writeheader()
+    writer.writerows(
+        {n: _as_text(x) if isinstance(x, str) else x for n, x in r.items()} for r in rows
+    )
+    keep_inputs(path)
+    write_text(path, text.getvalue())
 
 
 def listed(descriptor: AbstractDescriptor, value: np.ndarray) -> Any:

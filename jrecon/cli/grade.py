@@ -10,6 +10,7 @@ import click
 
 from .._base.errors import InputError, format_shape
 from . import cluster, options, record
+from .claims import claim, keep_inputs
 from .options import ASSIGNMENT, FILE, Assignment
 from .progress import progress_bar
 from .terminal import print_json, say
@@ -173,6 +174,7 @@ def _run(
 
     from .._files import check_writable, read_field, write
 
+    claim(output, force or resume, [stl] if stl else [])
     run, folder = record.describe_run(output), output.with_name(f"{output.name}.checkpoint")
     done = record.read_record(record.beside(output)) if resume and output.exists() else None
     if done and not record.differences(done, run) and not folder.exists():
@@ -208,6 +210,7 @@ def _run(
     body = solid_phases(image, given["solid"])[image.labels]
     for path in filter(None, (output, stl)):
         is_stl = path.suffix.lower() == ".stl"
+        run = record.with_inputs_at(run, keep_inputs(path), output)
         write(path, body if is_stl else image, spacing=image.spacing, force=force)
     spreads = {"mismatch": made.mismatch, "deviation": made.deviation}
     quality = {name: spread._asdict() for name, spread in spreads.items()}

@@ -357,9 +357,17 @@ shaping = click.option(
 seeding = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
 
 
+def typed(*names: str) -> dict[str, Any]:
+    """Those of the running command's parameters that the user has set."""
+    ctx, default = click.get_current_context(), click.core.ParameterSource.DEFAULT
+    return {name: ctx.params[name] for name in names if ctx.get_parameter_source(name) != default}
+
+
 def check_output(path: Path | None, endings: Sequence[str], force: bool) -> None:
     from .._files.atomic import check_destination
+    from .claims import claim
 
     if path is not None:
         check_choice("The extension of the output", path.suffix.lower(), endings)
+        claim(path, force)
         check_destination(path, force)

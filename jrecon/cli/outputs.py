@@ -7,12 +7,15 @@ not one that was there when the run began, since files appear whole or not at al
 import contextlib
 import functools
 import math
+import re
 import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._base.errors import InputError
 from . import record
+from .claims import claim, keep_inputs
+from .ensembles import HISTORIES
 from .terminal import say
 
 if TYPE_CHECKING:
@@ -20,16 +23,14 @@ if TYPE_CHECKING:
 
     from .._run.result import Result
 
-_HISTORIES = 8
-"""The samples whose energies are kept for the report."""
-
 
 class Outputs:
     def __init__(self, output: Path, count: int, force: bool, resume: bool) -> None:
         self.paths, self._output = _numbered(output, count), output
         self.checkpoint = output.parent / f"{output.name}.checkpoint"
         self._journal, self._force = self.checkpoint / "run.toml", force
-        self.run = record.describe_run(output)
+        claim(output, force or resume, self.paths)
+        self.run, self._kept = record.describe_run(output), {}
         self.finished: set[int] = set()
         self.resumed = False
         stored = record.read_record(self._journal) if resume or not force else None
@@ -46,7 +47,6 @@ class Outputs:
             )
         self.run, self.resumed = stored, True
         self.finished = self._written(stored["record"].get("replacing", {}))
-        say(f"Going on from the checkpoint: {len(self.finished)} of {count} samples are finished.")
 
     def check(self, shape: tuple[int, ...], values: "np.ndarray") -> None:
         from .._files import check_writable
@@ -56,6 +56,19 @@ class Outputs:
             check_writable(path, len(shape), values, self._force or self.resumed)
         record.check_record(self._output, self._force)
         check_folder(self.checkpoint)
+        if self.resumed:
+            self._drop_damaged(shape)
+            done = f"{len(self.finished)} of {len(self.paths)}"
+            say(f"Going on from the checkpoint: {done} samples are finished.")
+
+    def _drop_damaged(self, shape: tuple[int, ...]) -> None:
+        from .._files.intact import is_intact
+
+        for index in sorted(self.finished):
+            if not is_intact(path := self.paths[index], shape):
+                say(f"Note: {path} is cut short or damaged, so it is made again.")
+                self.finished.remove(index)
+                self.run["record"].setdefault("replacing", {})[path.name] = _stamp(path)
 
     def check_disk(self, shape: tuple[int, ...]) -> None:
         from .._files.formats import output_for
@@ -77,8 +90,21 @@ class Outputs:
         remove_partial(self._output.parent, [*parts, record.beside(self._output)])
         if not self.resumed:
             self.run["record"]["replacing"] = {p.name: s for p in self.paths if (s := _stamp(p))}
+            if left := self._left_over():
+                self.run["record"]["left_over"] = left
+                say(
+                    f"Note: Left over from an earlier run, and not of this one: {', '.join(left)}. "
+                    "Move or remove them."
+                )
             if self._force:
                 self._clear()
+
+    def _left_over(self) -> list[str]:
+        """Files that are numbered as this run's are, but that it does not replace."""
+        output, own = self._output, {path.name for path in self.paths}
+        numbered = re.compile(rf"{re.escape(output.stem)}_\d{{3,}}{re.escape(output.suffix)}")
+        found = (path for path in output.parent.iterdir() if numbered.fullmatch(path.name))
+        return sorted(p.name for p in found if p.name not in own and not record.beside(p).exists())
 
     def begin(self) -> None:
         from .._files.atomic import retried
@@ -90,11 +116,12 @@ class Outputs:
         from .._files import write
 
         (index,) = result.indices
-        if journal and index < _HISTORIES and result.energy.size:
+        if journal and index < HISTORIES and result.energy.size:
             energies = [float(f"{energy:.4g}") for energy in result.energy[0]]
             self.run["record"].setdefault("energy", {})[self.paths[index].name] = energies
             with contextlib.suppress(OSError):  # It only adds a history to the record.
                 record.write_record(self._journal, self.run)
+        self._kept |= keep_inputs(self.paths[index])
         write(self.paths[index], result.image(), force=True)
         return self.paths[index]
 
@@ -105,6 +132,7 @@ class Outputs:
             return False
         done = self._written(run["record"].pop("replacing", {}))
         if len(done) == len(self.paths):
+            run = record.with_inputs_at(run, self._kept, self._output)
             record.write_record(record.beside(self._output), run)
         elif not alone or done or any(self.checkpoint.glob("batch-*.npz")):
             return True
@@ -140,15 +168,3 @@ def _stamp(path: Path) -> str | None:
     except OSError:
         return None
     return f"{status.st_size} bytes at {status.st_mtime_ns}"
-
-
-def recorded_energies(samples: tuple[Path, ...]) -> list[list[float]]:
-    """The histories that the records beside some samples hold."""
-    found = []
-    for path in samples[:_HISTORIES]:
-        for output in (path, path.with_stem(path.stem.rpartition("_")[0] or path.stem)):
-            run = record.read_record(record.beside(output)) or {"record": {}}
-            if energies := run["record"].get("energy", {}).get(path.name):
-                found.append(energies)
-                break
-    return found

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
 from .._base.errors import InputError
 from . import constants as flags, options
+from .ensembles import Ensemble
 from .progress import progress_bar
+from .sizes import print_sizes
 from .terminal import print_json, say
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _PACES = {"pore": 3e-6, "conductivity": 3e-6, "young": 2e-5, "drainage": 4e-6}
 """A first guess at a run, in seconds per voxel."""
+_PRECISION = 0.05
 
 
 def _parse_axes(text: object) -> int | list[int] | str:
@@ -86,10 +88,33 @@ class _Found:
     default=500,
     help="[default: 500; for tensors 2000, and more at a high contrast]",
 )
+@click.option(
+    "--sizes", is_flag=True, help="The mean and scatter over windows of several sizes, instead."
+)
+@click.option(
+    "--precision",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="0.05",
+    help="With --sizes: the share of error for which a size is advised. [default: 0.05]",
+)
+@click.option(
+    "-o",
+    "--output",
+    type=options.FILE,
+    help="A table, with a row for each file: .csv or .json. With --sizes, also a plot.",
+)
 @options.reading
+@options.forcing
 @options.printing
 def properties(
-    image: tuple[Path, ...], reader: options.Reader, as_json: bool, **settings: Any
+    image: tuple[Path, ...],
+    reader: options.Reader,
+    sizes: bool,
+    precision: float | None,
+    output: Path | None,
+    force: bool,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
     """Print the transport through pores, or the conductivity and stiffness of a composite.
 
@@ -106,7 +131,8 @@ def properties(
     Examples:
       jrecon properties rock.tif --pore 0 --voxel-size 5.345um --drainage
       jrecon properties electrode.tif --pore 0 --axis 2 --no-permeability --interfaces --json
-      jrecon properties rock_*.tif --pore 0 --axis all
+      jrecon properties rock_*.tif --pore 0 --axis all -o table.csv
+      jrecon properties scan.tif --pore 0 --no-permeability --sizes -o sizes.png
       jrecon properties part.tif --conductivity 0=0.6,255=7.7
       jrecon properties plug.tif --conductivity 0=0.6,255=7.7 --boundary fixed --nodata 128
       jrecon properties part.tif --young 0=3GPa,255=70GPa --poisson 0=0.35,255=0.2
@@ -114,16 +140,24 @@ def properties(
     from .._files.reading import existing
 
     asked = settings | settings["constants"]._asdict()
-    if not any(asked[name] for name in ("pore", "conductivity", "young", "poisson", "interfaces")):
+    wanted = "pore", "conductivity", "young", "poisson", "interfaces"
+    if not (sizes or any(asked[name] for name in wanted)):
         raise InputError("Say what to find: give --pore, --conductivity, --young or --interfaces.")
     if asked["drainage"] and not asked["pore"]:
         raise InputError("--drainage needs --pore.")
-    paths = list(map(existing, image))
+    if asked["drainage"] if sizes else precision:
+        raise InputError("--precision belongs to --sizes, and --drainage does not go with it.")
+    options.check_output(output, (".csv", ".json", *options.PLOTS * sizes), force)
+    files = Ensemble(paths := list(map(existing, image)))
+    pace = sum(pace for name, pace in _PACES.items() if asked[name])
+    if sizes:
+        images = [reader(paths[place]) for place in files.pooled]
+        print_sizes(images, settings, pace, precision or _PRECISION, output, as_json)
+        return
     first, found = reader(paths[0]), []
 
     from .._targets.pooling import note_unlike
 
-    pace = sum(pace for name, pace in _PACES.items() if asked[name])
     with progress_bar("solving", pace * first.labels.size * len(paths)) as progress:
         for done, path in enumerate(paths):
             sample = reader(path) if done else first
@@ -133,10 +167,18 @@ def properties(
             )
             for note in found[-1].notes:
                 say(f"Note: {path}: {note}" if paths[1:] else f"Note: {note}")
+    report = _report_of_several(files, found)
+    if output is not None:
+        from .export import export_rows
+
+        rows = [{"file": str(path), **one.rows} for path, one in zip(paths, found, strict=True)]
+        export_rows(output, report, rows, str)
     if len(paths) == 1 and (isinstance(settings["axis"], int) or not settings["pore"]):
         _print_one(found[0], as_json)
+    elif as_json:
+        print_json(report)
     else:
-        _print_several(image, found, as_json)
+        _print_several(files, found, report["summary"])
 
 
 def _examine(
@@ -177,9 +219,7 @@ def _examine(
         found.texts.append(composite.interfaces_text(rows))
         found.report["interfaces"] = composite.interfaces_as_json(meeting)
     if any(constants):
-        source = click.get_current_context().get_parameter_source
-        typed = (n for n in ("tolerance", "max_iterations") if source(n) != ParameterSource.DEFAULT)
-        given |= {name: settings[name] for name in typed}
+        given |= options.typed("tolerance", "max_iterations")
         effective = physics.effective_properties(image, **given, boundary=boundary)
         found.notes += effective.notes
         found.rows |= composite.quantities(effective, constants.in_pascals)
@@ -197,22 +237,25 @@ def _print_one(found: _Found, as_json: bool) -> None:
     click.echo("\n\n".join([*tables, *found.texts]))
 
 
-def _print_several(paths: tuple[Path, ...], found: list[_Found], as_json: bool) -> None:
+def _report_of_several(files: Ensemble, found: list[_Found]) -> dict[str, Any]:
     from .._report import transport
 
-    rows = [one.rows for one in found]
+    rows = [found[place].rows for place in files.pooled]
     names = dict.fromkeys(name for row in rows for name in row)
     summary = {n: transport.spread([row[n] for row in rows if n in row]) for n in names}
-    if as_json:
-        results = [
-            {"file": str(paths[n]), **r} for n, one in enumerate(found) for r in _reports(one)
-        ]
-        print_json({"results": results, "summary": summary})
-        return
-    for number, one in enumerate(found):
-        lines = [[str(paths[number]), ""], *transport.lines(one.transport)]
+    pairs = zip(files.paths, found, strict=True)
+    results = [{"file": str(path), **report} for path, one in pairs for report in _reports(one)]
+    return {"results": results, "summary": summary, "scatter": files.scatter}
+
+
+def _print_several(files: Ensemble, found: list[_Found], summary: dict[str, Any]) -> None:
+    from .._report import transport
+
+    for path, one in zip(files.paths, found, strict=True):
+        lines = [[str(path), ""], *transport.lines(one.transport)]
         click.echo("\n\n".join([transport.aligned(lines), *one.texts]) + "\n")
-    if found[1:] and summary:
+    if files.pooled[1:] and summary:
+        click.echo(transport.SPREADS[files.scatter])
         click.echo(transport.aligned(transport.cells(summary)))
 
 

@@ -16,7 +16,7 @@ from .options import FILE
 from .outputs import Outputs
 from .progress import progress_bar
 from .record import Recorded
-from .summary import summarise
+from .summary import conclude, summarise
 from .terminal import print_json, say
 
 if TYPE_CHECKING:
@@ -31,6 +31,12 @@ _START_UP, _PACE, _GAUSSIAN_PACE = 10, 2e-6, 1e-7
 @options.writing
 @options.shaping
 @click.option("--count", type=click.IntRange(1), default=1, help="Write NAME_000, NAME_001, ...")
+@click.option(
+    "--scatter",
+    type=click.Choice(["matched", "natural"]),
+    help="Each sample has the reference's own statistics, or they vary as windows of the material "
+    "do. [default: matched]",
+)
 @options.seeding
 @options.reading
 @options.measuring
@@ -86,6 +92,7 @@ def reconstruct(
     reader: options.Reader,
     weights: list[float] | None,
     count: int,
+    scatter: str | None,
     seed: int,
     orthogonal: bool,
     symmetry_axis: str | None,
@@ -113,6 +120,7 @@ def reconstruct(
       jrecon reconstruct slice.png -o rock.tif --shape 200x200x200 --pore 0 --voxel-size 5um \\
         --match formation-factor=33 --match permeability=850mD
       jrecon reconstruct slice.png -o rock.tif --shape 256x256x256 --method gaussian --count 8
+      jrecon reconstruct slice.png -o block.tif --shape 64x64x64 --count 48 --scatter natural
       jrecon reconstruct scan.tif -o rock.vti --threshold otsu --crop :900,:
       jrecon reconstruct yx.png zx.png zy.png --orthogonal -o rock.tif
       jrecon reconstruct s2.csv -o rock.tif --shape 128x128x128 --voxel-size 2um
@@ -123,7 +131,7 @@ def reconstruct(
     from .._base.image import as_images
     from .._files import read
 
-    target = _read_target(reference, reader, shape, choice.max_lag)
+    target = read_target(reference, reader, shape, choice.max_lag)
     images = [] if target else as_images([reader(file) for file in reference])
     if symmetry_axis:
         if target or orthogonal:
@@ -151,25 +159,31 @@ def reconstruct(
 
     from .._run.job import Job
     from .._run.request import Request
+    from .._run.windows import Tiling
     from .._targets.target import Target
+    from .._targets.thin import narrowed, thickened
     from ..methods.base import require_room, with_extra_terms
 
-    solver = methods.build(method, settings)
-    require_room(solver, shape, len(first.values))
+    solver, scatter = methods.build(method, settings), scatter or "matched"
+    drawn = Tiling.of(shape, pins is not None).parent_shape if scatter == "natural" else shape
+    require_room(solver, drawn, len(first.values))
     outputs.check_disk(shape)
     pace = _GAUSSIAN_PACE if method == "gaussian" else _PACE
     guess = _START_UP + pace * math.prod(shape) * (count - len(outputs.finished))
     with progress_bar(method, guess) as progress:
         if target is None:
-            chosen = choice.build(images, shape, solver.default_descriptors, orthogonal)
+            by_default = not (choice.names or choice.max_lag or weights)
+            roomy = thickened(drawn) if by_default else drawn
+            chosen = choice.build(images, roomy, solver.default_descriptors, orthogonal)
             if not (choice.names or weights):
-                chosen, weights = with_extra_terms(solver, chosen, images, shape)
+                chosen, weights = with_extra_terms(solver, chosen, images, drawn)
             measure = Target.from_slices if orthogonal else Target.measure
             if fraction_tolerance is not None:
                 measure = functools.partial(measure, tolerance=fraction_tolerance)
             if symmetry_axis:
                 measure = functools.partial(Target.from_slices, symmetry_axis=symmetry_axis)
             target = measure(images[:1] if symmetry_axis else images, chosen, weights=weights)
+            target = narrowed(target, drawn) if by_default else target
         elif choice.names or choice.strides or weights or orthogonal:
             raise InputError(
                 f"{reference[0]} is a target, with descriptors and weights of its own. Drop "
@@ -181,7 +195,7 @@ def reconstruct(
         samples = {index: {"file": str(outputs.paths[index])} for index in outputs.finished}
         key = jax.random.key(seed)
         request = Request.check(
-            target, shape, key, solver, count, periodic, begin, pins, *transport
+            target, shape, key, solver, count, periodic, begin, pins, *transport, scatter
         )
         # The record has shown that the settings and the inputs are those of the checkpoint.
         where = outputs.checkpoint, checkpoint_interval, together, slabs
@@ -209,12 +223,15 @@ def reconstruct(
     names = str(paths[0]) if count == 1 else f"{paths[0]} to {paths[-1].name}"
     share = f"{len(samples)} of " if job.shared else ""
     say(f"Wrote {share}{names} ({format_shape(shape)}, {method}) in {seconds:.1f} s.")
+    conclude(list(samples.values()), request.each)
     if as_json:
         listed = [samples[index] for index in sorted(samples)]
-        print_json({"shape": shape, "method": method, "seed": seed, "samples": listed})
+        print_json(
+            {"shape": shape, "method": method, "seed": seed, "scatter": scatter, "samples": listed}
+        )
 
 
-def _read_target(
+def read_target(
     files: tuple[Path, ...],
     reader: options.Reader,
     shape: tuple[int, ...] | None,

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from .._base.errors import InputError
+from .claims import OUTPUTS
 from .options import Assignment
 
 VERSION = 1
@@ -44,7 +45,7 @@ def describe_run(output: Path) -> dict[str, Any]:
     def plain(value: Any, parameter: click.Parameter) -> Any:
         if isinstance(value, Path):
             name = _relative(value, output.parent)
-            if parameter.name not in ("output", "stl"):
+            if parameter.name not in OUTPUTS:
                 inputs[name] = checksum(value, in_part=bool(ctx.params.get("crop")))
             return name
         if isinstance(value, Assignment):
@@ -64,6 +65,25 @@ def describe_run(output: Path) -> dict[str, Any]:
     versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
     record = {"versions": versions | {"python": platform.python_version()}, "sha256": inputs}
     return {"version": VERSION, "command": ctx.command.name, **settings, "record": record}
+
+
+def with_inputs_at(run: dict[str, Any], kept: dict[Path, Path], output: Path) -> dict[str, Any]:
+    """The record, with the new names of inputs that the output has replaced."""
+    names = {
+        _relative(old, output.parent): _relative(new, output.parent) for old, new in kept.items()
+    }
+
+    def renamed(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(renamed, value))
+        if not isinstance(value, str):
+            return value
+        setting, mark, name = value.partition("=")
+        return setting + mark + names[name] if name in names else names.get(value, value)
+
+    sums = {renamed(name): digest for name, digest in run["record"]["sha256"].items()}
+    settings = {key: x if key in OUTPUTS else renamed(x) for key, x in run.items()}
+    return settings | {"record": run["record"] | {"sha256": sums}}
 
 
 def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:

@@ -1,15 +1,21 @@
-"""What the command sets up for its own process: the compilation cache and the collector."""
+"""What the command sets up for its own process: the compilation cache, the collector, Ctrl-C."""
 
 import atexit
 import contextlib
 import gc
 import os
+import signal
 import sys
+import threading
+import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 _OBJECTS_PER_COLLECTION = 50_000
 _CACHE_BYTES = 256 * 10**6
+_GRACE = 3
+"""Seconds after a Ctrl-C in which another is taken for the same one."""
 
 
 def use_compilation_cache() -> None:
@@ -30,6 +36,35 @@ def collect_less_garbage() -> None:
     if "jax" not in sys.modules:
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         atexit.register(gc.freeze)
+
+
+@contextlib.contextmanager
+def interrupted_once() -> Iterator[None]:
+    """The first Ctrl-C stops the command in good order, and a later one ends the process at once.
+
+    If one broke into the wait for compiled code, Python would exit under it, and that aborts.
+    """
+    first: list[float] = []
+
+    def interrupt(*_: object) -> None:
+        if not first:
+            first.append(time.monotonic())
+            raise KeyboardInterrupt
+        if time.monotonic() - first[0] > _GRACE:
+            os._exit(128 + signal.SIGINT)
+
+    own = threading.current_thread() is threading.main_thread()
+    own = own and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if own:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        # Python waits for its threads once more as it exits, so after a Ctrl-C the handler stays.
+        if own and not first:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        elif own:
+            atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)
 
 
 def trim_cache(folder: Path, limit: int) -> None:

@@ -10,6 +10,7 @@ from .terminal import say
 if TYPE_CHECKING:
     from .._run.result import Result
 
+_MOST_NAMED = 5
 _ORIGINS = {
     "measured": "the values given",
     "reference": "the reference's own transport",
@@ -24,6 +25,9 @@ def summarise(path: Path, result: "Result") -> dict[str, Any]:
         energy, proposals = float(result.energy[0, -1]), int(result.proposals[0, -1])
         summary |= {"energy": energy, "proposals": proposals}
         say(f"{path}: stopped on {result.stop_reason[0]} at energy {energy:.3g}.")
+    summary["notes"] = list(result.notes[0])
+    if result.cut_from:
+        summary["cut_from"] = result.cut_from[0]
     if len(result.levels) > 1:
         summary |= {
             "levels": [level._asdict() for level in result.levels],
@@ -50,6 +54,25 @@ def summarise(path: Path, result: "Result") -> dict[str, Any]:
         summary["intervals"] = {name: list(ends) for name, ends in intervals.items()}
         say(f"  {_intervals_text(intervals, result.target.spacing is not None)}")
     return summary
+
+
+def conclude(summaries: list[dict[str, Any]], each: int) -> None:
+    """What holds for the ensemble. `each` is the number of samples that are cut from one."""
+    if each > 1:
+        say(
+            f"Their scatter is natural: each {each} in a row are windows of one larger sample, and "
+            "so not quite independent. They do not wrap round. Energies, steering and notes are "
+            "those of the larger samples."
+        )
+    elif len(summaries) > 1:
+        say(
+            "Their scatter is matched: each has the reference's own statistics, so they vary less "
+            "than the material does. For its own scatter, use --scatter natural."
+        )
+    unlike = [one["file"] for one in summaries if any("unlike" in n for n in one.get("notes", ()))]
+    if unlike and len(summaries) > 1:
+        listed = ", ".join(unlike[:_MOST_NAMED]) + ", ..." * (len(unlike) > _MOST_NAMED)
+        say(f"{len(unlike)} of {len(summaries)} are unlike the reference, as noted above: {listed}")
 
 
 def _intervals_text(intervals: Any, metres: bool) -> str:

@@ -1,0 +1,26 @@
+"""Whether a sample that a run wrote is still whole."""
+
+import math
+import warnings
+from pathlib import Path
+
+from .._base.errors import InputError
+from .._base.image import MAX_PHASES
+from . import read
+
+_STL_HEADER, _STL_TRIANGLE = 84, 50
+
+
+def is_intact(path: Path, shape: tuple[int, ...]) -> bool:
+    try:
+        size, ending = path.stat().st_size, path.suffix.lower()
+        if ending == ".raw":
+            return size > 0 and size % math.prod(shape) == 0
+        if ending == ".stl":
+            with path.open("rb") as file:
+                triangles = int.from_bytes(file.read(_STL_HEADER)[-4:], "little")
+            return size == _STL_HEADER + _STL_TRIANGLE * triangles
+        with warnings.catch_warnings(action="ignore"):
+            return read(path, spacing=1, keep_all=True, max_phases=MAX_PHASES).shape == shape
+    except (InputError, OSError):
+        return False
