@@ -83,7 +83,8 @@ def reconstruct(
             conductivity or Young's modulus of a composite with those phases.
         scatter: "matched" gives every sample the reference's own fractions and statistics.
             "natural" cuts the samples from larger ones, so that they vary as windows of the
-            material do. They then do not wrap round, and steering applies to the larger ones.
+            material do. They then do not wrap round, and steering applies to the larger ones,
+            whose size depends on `count`.
     """
     request = Request.check(
         reference, shape, key, method, count, periodic, start, fixed, pore, match, scatter

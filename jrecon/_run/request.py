@@ -82,7 +82,7 @@ class Request:
         check_choice("scatter", scatter, SCATTERS)
         windows = None
         if scatter == "natural":
-            windows = _windows(reference, shape, start, fixed)
+            windows = _windows(reference, shape, count, start, fixed)
             method.check_inputs(start is not None, fixed is not None)
             problem, start = pose(
                 method, reference, windows.parent_shape, periodic, start, None, pore
@@ -147,7 +147,9 @@ class Request:
         return assemble(self.method, self.problem, self.start, self.goals)
 
 
-def _windows(reference: Any, shape: Sequence[int] | None, start: Start, fixed: Fixed) -> Tiling:
+def _windows(
+    reference: Any, shape: Sequence[int] | None, count: int, start: Start, fixed: Fixed
+) -> Tiling:
     if not (start is None or isinstance(start, AbstractMethod)):
         raise InputError(
             "Samples with natural scatter are cut from larger ones, so they take no start image. "
@@ -156,7 +158,7 @@ def _windows(reference: Any, shape: Sequence[int] | None, start: Start, fixed: F
     if shape is None:
         first = reference if isinstance(reference, Target) else as_images(reference)[0]
         shape = output_shape(None, first.shape, first.ndim)
-    return Tiling.of(checked_shape(shape), fixed is not None)
+    return Tiling.of(checked_shape(shape), count, fixed is not None)
 
 
 def _with_fixed(parents: Any, fixed: Any, windows: Tiling) -> Problem:

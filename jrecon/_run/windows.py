@@ -4,6 +4,7 @@ A parent has the reference's statistics as a whole, so its windows vary as the m
 """
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -12,11 +13,14 @@ import numpy as np
 from ..methods.threshold import FREE
 
 SCATTERS = ("matched", "natural")
-_FEWEST, _MOST = {2: 3, 3: 2}, {2: 8, 3: 4}
-"""Windows along each axis. Those of one parent share out its voxels, so n of them have 1 - 1/n of
-the variance that the fraction has in the material."""
-_PARENT_SIDE = {2: 192, 3: 96}
-"""Small windows are cut from a parent of about this side, which holds the long lags too."""
+_FEWEST = 8
+"""Windows of a parent. They share out its voxels, so n of them have 1 - 1/n of the variance that
+the fraction has in the material."""
+_MOST_ALONG = {2: 10, 3: 5}
+_SHORTEST_SIDE = {2: 128, 3: 64}
+"""Of a parent, where so many windows allow it. It must hold the long lags too."""
+_LARGE = {2: 2**20, 3: 2**24}
+"""Voxels. A parent has more only if it must."""
 _GAP = 16
 """At most. With fixed voxels it keeps those of one window from shaping the next."""
 
@@ -30,11 +34,19 @@ class Tiling:
     pitch: tuple[int, ...]
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], fixed: bool) -> "Tiling":
-        ndim = len(shape)
-        tiles = np.clip(_PARENT_SIDE[ndim] // np.array(shape), _FEWEST[ndim], _MOST[ndim])
+    def of(cls, shape: tuple[int, ...], count: int, fixed: bool) -> "Tiling":
+        """That which leaves the fewest windows unused, and then has the longest shortest side."""
+        ndim, most = len(shape), _MOST_ALONG[len(shape)]
         pitch = tuple(side + fixed * min(side // 4, _GAP) for side in shape)
-        return cls(shape, tuple(tiles.tolist()), pitch)
+        fewest = np.clip(-(-_SHORTEST_SIDE[ndim] // np.array(pitch)), 2, most - 1)
+        choices = itertools.product(*(range(n, most + 1) for n in fewest.tolist()))
+        tilings = [cls(shape, tiles, pitch) for tiles in choices if math.prod(tiles) >= _FEWEST]
+
+        def cost(one: Tiling) -> tuple[int, ...]:
+            voxels = max(math.prod(one.parent_shape), _LARGE[ndim])
+            return voxels, -count % one.each, -min(one.parent_shape), -one.each
+
+        return min(tilings, key=cost)
 
     @property
     def each(self) -> int:

@@ -11,6 +11,10 @@ from .measurement import Reference, half_sides, pooled_fractions
 from .target import Target
 from .terms import Term, bind_all
 
+MANY_PHASES = 4
+"""From so many on, S2 is costly, since it has a curve for every pair."""
+_MANY_PHASES_REACH = 10
+"""The lags of a coarse level are then cut to this."""
 _OFFSETS = 4
 """Starting points of a subsample, at most. More would add little to its counts."""
 
@@ -66,6 +70,8 @@ def coarse_target(
     if reference is not None:
         reference = subsample(reference, step)
         reach = half_sides(reference.images, shape, reference.orthogonal)
+        if len(target.fractions) >= MANY_PHASES:
+            reach = tuple(min(side, _MANY_PHASES_REACH) for side in reach)
         descriptors = [reference.descriptors[place].within(reach) for place in kept]
         return measured_target(reference, descriptors, weights, len(shape))
     given = [target.terms[place] for place in kept]

@@ -165,7 +165,9 @@ def reconstruct(
     from ..methods.base import require_room, with_extra_terms
 
     solver, scatter = methods.build(method, settings), scatter or "matched"
-    drawn = Tiling.of(shape, pins is not None).parent_shape if scatter == "natural" else shape
+    drawn = (
+        Tiling.of(shape, count, pins is not None).parent_shape if scatter == "natural" else shape
+    )
     require_room(solver, drawn, len(first.values))
     outputs.check_disk(shape)
     pace = _GAUSSIAN_PACE if method == "gaussian" else _PACE

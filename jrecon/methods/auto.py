@@ -13,7 +13,7 @@ from .._base.errors import InputError, check_non_negative
 from .._base.image import Image
 from .._base.tracing import plain_number
 from .._targets.measurement import correlation_lengths, pooled_fractions, shortest_sides
-from .._targets.scales import shortest_side
+from .._targets.scales import MANY_PHASES, shortest_side
 from .._targets.thin import coarse_shape, thickened
 from ..descriptors import ChordLength, Contacts, Patterns, TwoPoint, lags
 from ..descriptors.base import AbstractDescriptor
@@ -42,9 +42,6 @@ _FEWEST_STEPS, _MOST_STEPS, _MOST_COARSE_STEPS = 3, 32, 15
 _FEWEST_UNMIXING = 8
 """On the finest level of three or more phases. After fewer, a rare phase is left in specks, which
 conduct too little and have too much triple-phase boundary."""
-_MANY_PHASES = 4
-"""From so many on, patterns no longer say which phases touch, and S2 is costly: it has a curve for
-every pair."""
 _STEPS_PER_PHASE = 4
 """On the coarsest level, where the fragments of many phases must gather into cells."""
 _CONTACT_WEIGHT, _MANY_CURVES_WEIGHT = 4.0, 0.3
@@ -105,7 +102,7 @@ class Auto(AbstractMethod):
         Args:
             images, shape, max_lag: as for `AbstractMethod.extra_terms`.
         """
-        if len(images[0].values) >= _MANY_PHASES:
+        if len(images[0].values) >= MANY_PHASES:
             return [(Contacts(), _CONTACT_WEIGHT)]
         longest = min(max_lag, _LONGEST_CHORD, min(shortest_sides(images, shape, False)) - 2)
         if len(shape) == 3 or longest < 2 or not _has_even_particles(images):
@@ -152,7 +149,7 @@ def _annealing(problem: Problem, level: int, levels: int, effort: float) -> Anne
     steps = _PROPOSALS / proposals_per_step(max(voxels * problem.free // problem.size, 1))
     most = _MOST_COARSE_STEPS if level else _MOST_STEPS
     fewest = _FEWEST_STEPS if level or problem.phases == 2 else _FEWEST_UNMIXING
-    if problem.phases >= _MANY_PHASES and 0 < level == levels - 1:
+    if problem.phases >= MANY_PHASES and 0 < level == levels - 1:
         fewest = most = _STEPS_PER_PHASE * problem.phases
     steps = math.ceil(effort * min(max(steps, fewest), most))
     cooling = geometric(_COOLING_RANGE ** (1 / steps))
@@ -163,7 +160,7 @@ def _weights(problem: Problem, levels: int) -> list[list[float]] | None:
     """With many phases, only the coarsest level matches S2. The others move interfaces too little
     to change it at long lags, and have contacts and patterns for the short ones."""
     descriptors = [term.descriptor for term in problem.target.terms]
-    if problem.phases < _MANY_PHASES or not any(isinstance(one, Contacts) for one in descriptors):
+    if problem.phases < MANY_PHASES or not any(isinstance(one, Contacts) for one in descriptors):
         return None
     factors = [0.0] * (levels - 1) + [_MANY_CURVES_WEIGHT]
     return [[x if isinstance(one, TwoPoint) else 1.0 for one in descriptors] for x in factors]
@@ -176,7 +173,7 @@ def _start(problem: Problem, level: int) -> AbstractMethod:
     """
     coarsest = at_level(problem, level, np.ones((1, len(problem.target.terms))))
     assert coarsest is not None
-    if problem.phases >= _MANY_PHASES and usable_terms(coarsest.target):
+    if problem.phases >= MANY_PHASES and usable_terms(coarsest.target):
         return Gaussian()
     period = period_of(coarsest.target)
     if period is None or fit_packing(coarsest.target, problem.pores).misfit < _POOR_GRAINS:

@@ -18,7 +18,7 @@ def tiles(image, side):
 @pytest.mark.parametrize("shape", [(64, 64), (20, 200), (64, 64, 64), (3, 40, 24)])
 @pytest.mark.parametrize("fixed", [False, True])
 def test_the_windows_of_a_parent_do_not_overlap(shape, fixed):
-    tiling = Tiling.of(shape, fixed)
+    tiling = Tiling.of(shape, 30, fixed)
     parent = np.arange(np.prod(tiling.parent_shape)).reshape(tiling.parent_shape)
     windows = np.stack([tiling.cut(parent, index) for index in range(tiling.each)])
     assert windows.shape[1:] == shape and np.bincount(windows.ravel()).max() == 1
@@ -41,16 +41,23 @@ def test_natural_samples_scatter_as_windows_of_the_material_do(key, method):
     # Gaussian blobs join up sooner than disks, and so their conductivity scatters more.
     assert np.abs(np.log(ratios)).max() < np.log(1.3 if method.name == "auto" else 1.6)
     assert made.samples.mean() == pytest.approx(material.mean(), abs=1e-4)
-    assert made.scatter == "natural" and made.cut_from == tuple(np.arange(96) // 16)
+    assert made.scatter == "natural" and made.cut_from == (0,) * 48 + (1,) * 48
 
 
-def test_a_window_depends_on_the_key_and_its_number_alone(disks, key):
-    given = {"method": Gaussian(), "scatter": "natural", "key": key}
-    whole = reconstruct(disks, (64, 64), count=12, pore=1, **given)
-    some = list(jrecon.stream(disks, (64, 64), count=11, skip=range(1, 10), **given))
-    assert [(one.indices, one.cut_from) for one in some] == [((0,), (0,)), ((10,), (1,))]
-    np.testing.assert_array_equal([one.samples[0] for one in some], whole.samples[[0, 10]])
-    assert whole.connected.shape == (12, 2) and len(set(whole.samples.sum((1, 2)))) > 8
+@pytest.mark.parametrize("shape", [(64, 64), (64, 64, 64), (300, 300, 300)])
+def test_few_windows_go_unused(shape):
+    for count in range(5, 200):
+        each = Tiling.of(shape, count, False).each
+        assert each >= 8 and -count % each < count
+
+
+def test_a_stream_gives_the_same_windows_and_skips_any(disks, key):
+    given = {"method": Gaussian(), "scatter": "natural", "count": 22, "key": key}
+    whole = reconstruct(disks, (64, 64), pore=1, **given)
+    some = list(jrecon.stream(disks, (64, 64), skip=range(1, 21), **given))
+    assert [one.indices + one.cut_from for one in some] == [(0, 0), (21, whole.cut_from[21])]
+    np.testing.assert_array_equal([one.samples[0] for one in some], whole.samples[[0, 21]])
+    assert whole.connected.shape == (22, 2) and len(set(whole.samples.sum((1, 2)))) > 15
     assert jrecon.compare(disks, whole).scatter == "natural"
 
 
@@ -73,9 +80,8 @@ def test_mistakes_are_refused(disks, key):
 
 @pytest.mark.parametrize("scatter", ["matched", "natural"])
 def test_every_printed_spread_says_its_kind(run, scatter):
-    made = run(
-        f"reconstruct in.png -o a.npy --method gaussian --count 2 --shape 64x64 --scatter {scatter} --json"
-    )
+    line = "reconstruct in.png -o a.npy --method gaussian --count 2 --shape 64x64"
+    made = run(f"{line} --scatter {scatter} --json")
     assert f"scatter is {scatter}" in made.stderr and json.loads(made.stdout)["scatter"] == scatter
     word = {"matched": "of matched samples", "natural": "is natural"}[scatter]
     assert word in run("properties a_000.npy a_001.npy --interfaces").stdout

@@ -50,5 +50,5 @@ def test_interpolation_under_vmap(three_phases):
 
 
 def test_a_traced_formula_in_numpy_is_told_what_to_use():
-    with pytest.raises(InputError, match="jax.numpy"):
+    with pytest.raises(InputError, match="must use jax"):
         jax.vmap(lambda x: Target.from_formula(debye(0.3, x, np), ndim=2))(jnp.ones(2))
