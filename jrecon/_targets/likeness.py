@@ -69,12 +69,12 @@ class Likeness:
             size = np.prod(np.fmin(np.fmax(2 * self.lengths[phase], 1), self._shape))
             features = min(fraction, 1 - fraction) * min(labels.size, 4 * _MOST_VOXELS) / size
             chance = _CHANCE / math.sqrt(features)
-            faces = [
+            faces, expected = [
                 2 * p * (1 - p) * float(np.nansum(1 - curve[phase, :ndim, 1]))
                 for p, curve in ((found, own), (fraction, wanted))
             ]
-            if _off(*faces, max(_INTERFACE, 0.6 * chance)):
-                yield Miss("interface", phase, *faces)
+            if _off(faces, expected, max(_INTERFACE, 0.6 * chance)):
+                yield Miss("interface", phase, faces, expected)
             for way, (found, length) in enumerate(
                 zip(*(one[phase] for one in lengths), strict=True)
             ):

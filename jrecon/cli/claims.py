@@ -18,6 +18,7 @@ from .terminal import say
 
 OUTPUTS = ("output", "stl")
 """The parameters that name files to write. All other paths are inputs."""
+_OF_A_JOB = "SLURM_JOB_ID", "SLURM_STEP_ID", "JAX_COORDINATOR_ADDRESS"
 _HEADERS = (".mhd", ".nhdr")
 """Their voxels are in a .raw file beside them."""
 
@@ -39,7 +40,8 @@ def keep_inputs(path: Path) -> dict[Path, Path]:
         files = [one for one in _with_partner(source) if one.exists()]
         # A header names its data file, so the two keep their names, in a folder.
         endings = (one + source.suffix * (len(files) == 1) for one in suffixes)
-        names = (source.with_name(source.stem + ending) for ending in endings)
+        named = source if source.stem.strip(".") else source.resolve()
+        names = (named.with_name(named.stem + ending) for ending in endings)
         free = next(name for name in names if not name.exists())
         if len(files) > 1:
             free.mkdir()
@@ -76,8 +78,15 @@ def _inputs_at(path: Path) -> list[Path]:
         source
         for source in inputs
         for read in [[one.resolve() for one in _with_partner(source)]]
-        if any(one.is_relative_to(other) for one, other in itertools.product(written, read))
+        if any(itertools.starmap(_is_part, itertools.product(written, read)))
     ]
+
+
+def _is_part(file: Path, source: Path) -> bool:
+    """Whether it is the input, or one of the slices of a folder."""
+    if file.parent != source:
+        return file == source
+    return sum(one.suffix == file.suffix for one in source.iterdir()) > 1
 
 
 def _paths(value: Any) -> Iterator[Path]:
@@ -148,10 +157,10 @@ def _lock(handle: int) -> None:
 
 
 def _team() -> bytes:
-    """What the tasks of one SLURM step that run the same command have in common; else nothing."""
-    step = [os.environ.get(f"SLURM_{name}_ID") for name in ("JOB", "STEP")]
+    """What the tasks of one job that run the same command have in common; else nothing."""
+    job = [os.environ.get(name) for name in _OF_A_JOB]
     settings = click.get_current_context().params
-    return repr([step, sorted(settings.items())]).encode() if all(step) else b""
+    return repr([job, sorted(settings.items())]).encode() if any(job) else b""
 
 
 def _holder(path: Path) -> bytes | None:

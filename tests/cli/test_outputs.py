@@ -45,6 +45,14 @@ def test_an_input_is_never_lost_to_the_output(run, line):
     assert Path("in.original.png").read_bytes() == before != Path("in.png").read_bytes()
 
 
+def test_a_slice_of_a_folder_is_kept_with_its_folder(run):
+    Path("stack").mkdir()
+    for number in range(8):
+        Path(f"stack/{number}.png").write_bytes(Path("in.png").read_bytes())
+    assert run("describe stack -o stack/3.png --descriptors volume-fraction --force").exit_code == 0
+    assert Path("stack.original/3.png").read_bytes() == Path("in.png").read_bytes()
+
+
 def test_the_record_repeats_a_run_from_the_kept_input(run, disks):
     jrecon.write("in.mhd", disks)
     run(f"reconstruct in.mhd -o in.mhd {QUICK} --force")

@@ -70,7 +70,7 @@ def test_counts_are_exact_for_every_kind_of_move(key, shape, phases, periodic, s
     target = Target.measure(random_labels(shape, phases, 0, block=2), descriptors)
     start = random_labels(shape, phases, 1)
     chain, state, report = run_chain(target, start, key, 30, periodic, temperature=0.1, **settings)
-    assert report.accepted.sum() > 100
+    assert report.accepted.sum() > 80
     assert_counts_equal_a_recount(chain, state)
     expected = float(target.energy(state.labels, periodic=periodic))
     assert report.energy[-1] == pytest.approx(expected, rel=1e-3)

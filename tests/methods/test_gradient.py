@@ -97,7 +97,9 @@ def test_a_volume_of_three_phases_keeps_its_fixed_voxels(three_phases, key):
     (sample,) = result.samples
     assert (sample[0] == fixed[0]).all()
     assert np.abs(np.bincount(sample.ravel()) - target.fractions * sample.size).max() < 1
-    assert np.abs(target.residuals(sample, periodic=False)[0]).max() < 0.005
+    # So small a volume cannot both grow from its slice and meet S2 exactly.
+    assert np.abs(target.residuals(sample, periodic=False)[0]).max() < 0.01
+    assert (sample[1] == fixed[0]).mean() > 0.8
 
 
 @pytest.mark.slow

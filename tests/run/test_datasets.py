@@ -13,7 +13,6 @@ from jrecon import Gaussian, InputError, synthetic
 from jrecon._targets.measurement import correlation_lengths, pooled_fractions
 from jrecon._targets.variants import Variants, blended
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* samples have a note")
 RANGES = {"fraction": (0.1, 0.6), "scale": (0.5, 2), "method": Gaussian()}
 
 

@@ -42,15 +42,12 @@ class Family:
         phase: Any,
         pore: Any,
     ) -> None:
-        several = isinstance(reference, list | tuple) and any(
-            isinstance(x, Target) for x in reference
-        )
-        given = (
-            list(reference) if several else [reference] if isinstance(reference, Target) else None
-        )
-        first = given[0] if given else as_images(reference)[0]
+        listed = reference if isinstance(reference, list | tuple) else [reference]
+        targets = [one for one in listed if isinstance(one, Target)]
+        given: Any = list(map(_image_of, listed)) if targets else reference
+        images = as_images(given)
+        first = listed[0] if targets and isinstance(listed[0], Target) else images[0]
         self.shape = output_shape(shape, first.shape, first.ndim)
-        images = as_images(list(map(_image_of, given)) if given else reference)
         self.values, self._periodic = images[0].values, periodic
         self.spacing = common_spacing(images)
         if self.spacing is not None and len(self.spacing) < len(self.shape):

@@ -8,7 +8,7 @@ import itertools
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
@@ -149,7 +149,7 @@ class _Maker:
     """Methods change the filters of warnings as they build, which all threads share."""
     stopped: threading.Event = dataclasses.field(default_factory=threading.Event)
 
-    def rows(self, indices: list[int]) -> Iterator[tuple[int, Row]]:
+    def rows(self, indices: list[int]) -> Generator[tuple[int, Row], None, None]:
         """As they are finished. The first is made alone, so that its kernels compile once."""
         chosen = jax.config.values["jax_default_device"]
         devices, waiting = [chosen] if chosen else jax.local_devices(), iter(indices)
