@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base.errors import format_shape
-from ..physics.sizes import ScatterBySize
+from ..physics.sizes import CONFIDENCE, ScatterBySize
 from .transport import aligned
 
 if TYPE_CHECKING:
@@ -86,7 +86,9 @@ def figure(found: ScatterBySize, precision: float) -> Figure:
         left.set(title=name, ylabel="mean and deviation of windows", xscale="log")
         right.plot(found.sides, deviation / (abs(mean[-1]) or np.nan), "o", label="windows")
         right.plot(sides, found.fitted(name, sides**found.ndim), label="power law")
-        right.axhline(precision / 1.96, c="grey", ls=":", label=f"{100 * precision:g}% from one")
+        right.axhline(
+            precision / CONFIDENCE, c="grey", ls=":", label=f"{100 * precision:g}% from one"
+        )
         right.set(ylabel="deviation over the mean", xscale="log", yscale="log")
         right.legend()
         for place in (left, right):

@@ -24,9 +24,7 @@ _ENDINGS = (".html", *options.PLOTS, ".csv", ".json")
 @options.measuring
 @click.option("--periodic", is_flag=True, help="The samples wrap round, as generated ones do.")
 @options.naming_pores("Connectivity and transport are then compared too.")
-@click.option(
-    "--permeability/--no-permeability", default=True, help="With --pore: solve for flow too."
-)
+@options.solving_flow
 @options.forcing
 @options.printing
 def compare(

@@ -42,11 +42,9 @@ def _parse_range(text: object) -> list[float]:
 )
 @options.seeding
 @options.reading
-@click.option("--periodic/--no-periodic", default=True, help="Samples wrap round. [default: yes]")
+@options.wrapping
 @options.naming_pores("Transport through them is then solved for.")
-@click.option(
-    "--permeability/--no-permeability", default=True, help="With --pore: solve for flow too."
-)
+@options.solving_flow
 @flags.giving
 @methods.choosing
 @options.resuming
@@ -93,8 +91,7 @@ def dataset(
     given = [read_target((file,), reader, None, None) or reader(file) for file in reference]
     run, values = record.describe_run(output), given[0].values
     report = {"file": str(output), "count": count, "method": method, "seed": seed}
-    done = record.read_record(record.beside(output)) if resume and output.exists() else None
-    if done and not record.differences(done, run):
+    if resume and record.has_made(run, output):
         say(f"{output} is finished already.")
         if as_json:
             print_json(report)

@@ -176,8 +176,7 @@ def _run(
 
     claim(output, force or resume, [stl] if stl else [])
     run, folder = record.describe_run(output), output.with_name(f"{output.name}.checkpoint")
-    done = record.read_record(record.beside(output)) if resume and output.exists() else None
-    if done and not record.differences(done, run) and not folder.exists():
+    if resume and record.has_made(run, output) and not folder.exists():
         say(f"{output} is finished already.")
         if as_json:
             print_json({"file": str(output)})

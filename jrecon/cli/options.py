@@ -354,6 +354,12 @@ writing = click.option(
 shaping = click.option(
     "--shape", type=parse_shape, metavar="[Zx]YxX", help="[default: the input's shape]"
 )
+wrapping = click.option(
+    "--periodic/--no-periodic", default=True, help="Samples wrap round. [default: yes]"
+)
+solving_flow = click.option(
+    "--permeability/--no-permeability", default=True, help="With --pore: solve for flow too."
+)
 seeding = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
 
 

@@ -55,7 +55,7 @@ _START_UP, _PACE, _GAUSSIAN_PACE = 10, 2e-6, 1e-7
     metavar="0.5",
     help="The share by which the FILES' fractions may differ. [default: 0.5; orthogonal 0.25]",
 )
-@click.option("--periodic/--no-periodic", default=True, help="Samples wrap round. [default: yes]")
+@options.wrapping
 @click.option("--start", type=FILE, help="An image to begin from.")
 @click.option("--fixed", type=FILE, help="Hard data: voxels with a phase's value never change.")
 @options.naming_pores("The default then steers a volume to the transport that is to be expected.")

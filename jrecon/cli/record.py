@@ -101,6 +101,12 @@ def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
     ]
 
 
+def has_made(run: dict[str, Any], output: Path) -> bool:
+    """Whether the output is there, with the record of a run like this one."""
+    done = read_record(beside(output)) if output.exists() else None
+    return done is not None and not differences(done, run)
+
+
 def checksum(path: Path, in_part: bool) -> str:
     """Of a file with any data file beside it, or of the files in a folder.
 

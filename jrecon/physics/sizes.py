@@ -33,7 +33,7 @@ _POWER, _POWER_DEVIATION = 1, 0.2
 _BEND = 0.15
 """By so much the exponent may differ for smaller windows, which therefore count for less."""
 _LEAST_POWER = 0.25
-_CONFIDENCE = 1.96
+CONFIDENCE = 1.96
 """Standard errors, for 95%."""
 
 
@@ -73,9 +73,7 @@ class ScatterBySize:
             precision: the error that will do, as a share of the value.
         """
         scale, power = self._law(name)
-        return float(
-            np.ceil((_CONFIDENCE * scale / _checked(precision)) ** (2 / power / self.ndim))
-        )
+        return float(np.ceil((CONFIDENCE * scale / _checked(precision)) ** (2 / power / self.ndim)))
 
     def count_for(self, name: str, precision: float, voxels: int) -> float:
         """The number of independent windows whose mean does so.
@@ -84,7 +82,7 @@ class ScatterBySize:
             name, precision: as for `side_for`.
             voxels: the size of each.
         """
-        count = (_CONFIDENCE * self.fitted(name, voxels) / _checked(precision)) ** 2
+        count = (CONFIDENCE * self.fitted(name, voxels) / _checked(precision)) ** 2
         return float(np.maximum(np.ceil(count), 1))
 
     def _law(self, name: str) -> tuple[float, float]:

@@ -112,11 +112,10 @@ def chain_of(
     cooling = _cooling(method.schedule, max(steps, 1))
     # At one temperature the energy is meant to level off, unless that temperature is zero.
     constant = cooling.min() == cooling.max() > 0 and (is_traced(first) or temperature != 0)
+    patience = method.patience or (None if constant else max(steps // 5, 20))
     return annealing_chain(
         problem,
-        Stopping(
-            steps, tolerance, method.patience or (steps + 1 if constant else max(steps // 5, 20))
-        ),
+        Stopping(steps, tolerance, patience),
         cooling,
         moves=method.moves,
         interface=method.proposals == "interface",

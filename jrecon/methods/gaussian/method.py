@@ -66,16 +66,18 @@ class Gaussian(AbstractMethod):
         grid = problem.shape
         if not problem.periodic:
             grid = _larger_grid(np.add(grid, reach(problem.target)).tolist())
-        spectra = tuple(
+        spectra = (
             SPECTRA[self.spectrum](correlation.astype(np.float32), np.float32(fraction), grid)
             for correlation, fraction in model.fields
         )
+        # Only kriging needs the spectra themselves. Otherwise one is held at a time.
+        kept = () if problem.fixed is None else tuple(spectra)
         amplitudes = tuple(
-            _amplitude.once_on(math.prod(grid))(one, math.prod(grid)) for one in spectra
+            _amplitude.once_on(math.prod(grid))(one, math.prod(grid)) for one in kept or spectra
         )
         cuts = dataclasses.replace(cuts_of(problem, model.order), levels=model.levels.astype("f4"))
-        if problem.fixed is not None:
-            cuts = dataclasses.replace(cuts, kriging=Kriging(grid, spectra))
+        if kept:
+            cuts = dataclasses.replace(cuts, kriging=Kriging(grid, kept))
         if not self.exact_fraction:
             cuts = dataclasses.replace(cuts, counts=None)
         return GaussianSampler(amplitudes, cuts, grid, problem.shape)
