@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import click
@@ -36,14 +37,18 @@ def demo(output: Path | None, size: int, seed: int) -> None:
     import jax
     import numpy as np
 
-    from .. import ChordLength, Image, LinealPath, TwoPoint, compare, reconstruct, synthetic, write
-    from .._files.atomic import write_text
-    from .._report import plots
+    from ..synthetic import sandstone
 
     say("Generating a sandstone and cutting one slice.")
     rock_key, sample_key = jax.random.split(jax.random.key(seed))
-    wide = max(3 * size // 2, 96)
-    slab = synthetic.sandstone((size, wide, wide), radius=6, key=rock_key)
+    wide = max(4 * size // 3, 96)
+    # The rock is generated while the rest is imported, which takes about as long.
+    with ThreadPoolExecutor(1) as pool:
+        rock = pool.submit(sandstone, (size, wide, wide), radius=6, key=rock_key)
+        from .. import ChordLength, Image, LinealPath, TwoPoint, compare, reconstruct, write
+        from .._files.atomic import write_text
+        from .._report import plots
+    slab = rock.result()
     reference, cut = slab[:, :size, :size], slab[size // 2]
     say(f"Reconstructing {size}x{size}x{size} voxels from that slice alone.")
     with progress_bar("auto", guess=8 + 2e-6 * size**3) as progress:
