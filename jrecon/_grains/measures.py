@@ -1,7 +1,7 @@
 """The sizes, shapes and boundaries of the numbered objects in a grid. Negative numbers are none."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -69,15 +69,29 @@ def neighbouring(grid: np.ndarray, periodic: bool = False) -> Iterator[tuple[np.
         yield (layers, np.roll(layers, -1, 0)) if periodic else (layers[:-1], layers[1:])
 
 
-def boundaries(numbers: np.ndarray, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of objects that touch, shape (pairs, 2), and the faces between each."""
+def unit_voxel(sides: Sequence[float] | None, ndim: int) -> np.ndarray:
+    """Scale the sides of a voxel so that its volume is 1. None stands for a cube."""
+    shares = np.ones(ndim) if sides is None else np.divide(sides, max(sides))
+    return shares / shares.prod() ** (1 / ndim)
+
+
+def boundaries(
+    numbers: np.ndarray, periodic: bool, spacing: Sequence[float] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of objects that touch, shape (pairs, 2), and the faces between each.
+
+    A face counts by its area, over that of a cube with the voxel's volume.
+    """
     base, codes = int(numbers.max()) + 1, []
     for first, second in neighbouring(numbers, periodic):
         meet = (first != second) & (first >= 0) & (second >= 0)
         ends = first[meet].astype(np.int64), second[meet].astype(np.int64)
         codes.append(np.minimum(*ends) * base + np.maximum(*ends))
-    pairs, faces = np.unique(np.concatenate(codes), return_counts=True)
-    return np.stack(np.divmod(pairs, max(base, 1)), 1), faces
+    each = [np.unique(own, return_counts=True) for own in codes]
+    pairs, places = np.unique(np.concatenate([own for own, _ in each]), return_inverse=True)
+    sides = unit_voxel(spacing, numbers.ndim)
+    areas = np.concatenate([counts / side for (_, counts), side in zip(each, sides, strict=True)])
+    return np.stack(np.divmod(pairs, max(base, 1)), 1), np.bincount(places, areas)
 
 
 def in_pieces(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .grain_map import GrainMap
-from .measures import border_weights, outlines, weighted_quantiles
+from .measures import border_weights, outlines, unit_voxel, weighted_quantiles
 from .texture import BINS, Boundaries, boundaries_of, histogram, moments
 
 PERCENTS = list(range(10, 100, 10))
@@ -42,8 +42,7 @@ def grain_statistics(grains: GrainMap) -> dict[str, Any]:
         outlines(grains.grains, len(grains.phases), grains.periodic),
         boundaries_of(grains),
     )
-    sizes = np.array(grains.spacing or [1.0] * grains.ndim)
-    sizes /= sizes.prod() ** (1 / len(sizes))
+    sizes = unit_voxel(grains.spacing, grains.ndim)
     covariances = found.covariances * np.outer(sizes, sizes)
     axes = np.linalg.eigvalsh(covariances) ** 0.5
     lengths = 2 * np.sqrt((grains.ndim + 2) * covariances.diagonal(0, 1, 2))

@@ -27,7 +27,7 @@ class Boundaries(NamedTuple):
 
 
 def boundaries_of(found: GrainMap) -> Boundaries:
-    pairs, faces = boundaries(found.grains, found.periodic)
+    pairs, faces = boundaries(found.grains, found.periodic, found.spacing)
     degrees, twins = np.full(len(pairs), np.nan), np.zeros(len(pairs), bool)
     if found.orientations is not None:
         relative = between(*from_bunge(found.orientations)[pairs.T])

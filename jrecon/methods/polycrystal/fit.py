@@ -178,7 +178,7 @@ def _statistics(
     for window, own, twins in seen:
         numbered, numbers = in_pieces(window.pixels)
         pairs, faces = boundaries(numbered, False)
-        meetings.append(np.column_stack([pairs + count, faces, twins(numbers[pairs])]))
+        meetings.append(np.column_stack([pairs + count, faces.astype(int), twins(numbers[pairs])]))
         grids, owners, count = [*grids, numbered], [*owners, own[numbers]], count + len(numbers)
     pieces, owners = (
         sections.pieces_of(grids, [one.window.normal for one in seen]),
