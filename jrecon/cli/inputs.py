@@ -72,12 +72,10 @@ class Inputs:
         flat = images and images[0].ndim == 2 and not planes.orthogonal
         deep = planes.symmetry_axis or len(shape or ()) == 3
         if flat and deep and reader.depth and len(set(reader.spacing)) > 1:
-            if grains:
-                raise InputError("A map of grains gives voxels as deep as its step. Give one size.")
             planes = planes._replace(depth=reader.depth)
         if planes.symmetry_axis and (target or planes.orthogonal):
             raise InputError("--symmetry-axis is for one slice, and not for three or for a target.")
-        if planes.symmetry_axis or planes.depth:
+        if planes.symmetry_axis or (planes.depth and not grains):
             from .._targets.slices import completed
 
             images = completed(images, planes.symmetry_axis, planes.depth)
@@ -100,7 +98,8 @@ class Inputs:
             raise InputError(f"{files[0]} was not measured on an image. Give --shape.")
         shape = output_shape(shape, natural, len(natural) if natural else first.ndim)
         if grains:
-            return cls("grains", method, shape, None, first.spacing, *rest)
+            spacing = (planes.depth, *first.spacing) if planes.depth else first.spacing
+            return cls("grains", method, shape, None, spacing, *rest)
         grey = is_grey(images) if target is None else target.fractions is None
         method = "learned" if grey and method == "auto" else method
         return cls("grey" if grey else "phases", method, shape, first.values, first.spacing, *rest)
@@ -111,6 +110,12 @@ class Inputs:
         if self.values is None:
             return 1
         return self.values[0].size if self.kind == "grey" else len(self.values)
+
+    @property
+    def uneven_voxel(self) -> tuple[float, ...] | None:
+        """The sides of a voxel that is no cube, where they reach the method through no image."""
+        stated = not (self.images or self.target) or (self.kind == "grains" and self.planes.depth)
+        return self.spacing if stated and len(set(self.spacing or ())) > 1 else None
 
     @property
     def voxel_bytes(self) -> int:

@@ -179,6 +179,7 @@ def reconstruct(
     settings["model"] = choice.model if "learned" in method else None
     settings["numbers"] = numbers
     settings["orthogonal"] = (given.kind == "grains" and orthogonal) or None
+    settings["voxel"] = given.uneven_voxel
     for name in ("diameter", "gap"):
         settings[name] = methods.in_voxels(f"--{name}", settings[name], given.spacing)
     transport = None, None

@@ -34,6 +34,16 @@ def test_stated_grains_in_2d(key):
     assert texture.moments(made, 0)[0, [0, 1, 3]] == pytest.approx([1 / 5, 0, 1 / 15], abs=0.002)
 
 
+def test_boundaries_count_by_their_area():
+    found = jrecon.synthetic.ebsd_map((40, 48), size=10, key=jax.random.key(0))
+    cubes = dataclasses.replace(found, grains=found.grains.repeat(4, 0), spacing=(1e-6, 1e-6))
+    tall = dataclasses.replace(found, spacing=(4e-6, 1e-6))
+    wanted, made = map(jrecon.grain_statistics, (cubes, tall))
+    assert made["boundary"] / 2 == pytest.approx(wanted["boundary"])
+    assert made["twins"] == pytest.approx(wanted["twins"])
+    assert made["misorientations"] == pytest.approx(wanted["misorientations"])
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -43,6 +53,8 @@ def test_stated_grains_in_2d(key):
         (lambda: jrecon.Polycrystal().build(None, (9, 9)), "Without a map"),
         (lambda: jrecon.Polycrystal(grains=900).build(None, (20, 20)), "too many"),
         (lambda: jrecon.Polycrystal(grains=9, aspect=(1, 2)).build(None, (20,) * 3), "3 axes"),
+        (lambda: jrecon.Polycrystal(grains=9, voxel=(2, 1)).build(None, (20,) * 3), "each of 3"),
+        (lambda: jrecon.Polycrystal(grains=9, voxel=(0, 1)).build(None, (20, 20)), "positive"),
         (lambda: jrecon.Polycrystal().build(np.eye(9)), "takes maps of grains"),
         (
             lambda: jrecon.Gaussian().build(jrecon.GrainMap.from_array([[0, 1]] * 2)),

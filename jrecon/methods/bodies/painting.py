@@ -26,6 +26,11 @@ class Points(NamedTuple):
     """The step in the box for each axis of the grid, with shape (axes of the grid, axes of the
     box)."""
 
+    @classmethod
+    def of_voxels(cls, sides: Any) -> "Points":
+        """The grid of a sample, whose voxels have these sides."""
+        return cls(np.zeros(len(sides), "f4"), jnp.diag(sides))
+
 
 class Painted(NamedTuple):
     numbers: Array
@@ -119,8 +124,12 @@ def tile_for(width: float, ndim: int) -> int:
 
 
 def smooth_noise(dice: Dice, shape: tuple[int, ...], width: Any) -> Array:
-    """It wraps round, has a deviation of 1, and is white noise blurred over about `width`."""
+    """It wraps round, has a deviation of 1, and is white noise blurred over about `width`.
+
+    That is one number of points, or one for each axis.
+    """
     waves = np.ix_(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]))
-    blur = math.prod(jnp.exp(-2 * (np.pi * width * wave.astype("f4")) ** 2) for wave in waves)
+    pairs = zip(jnp.broadcast_to(width, len(shape)), waves, strict=True)
+    blur = math.prod(jnp.exp(-2 * (np.pi * own * wave.astype("f4")) ** 2) for own, wave in pairs)
     field = jnp.fft.irfftn(blur * jnp.fft.rfftn(dice.normal(*shape)), shape)
     return field / (jnp.sqrt(jnp.mean(field**2)) + 1e-20)

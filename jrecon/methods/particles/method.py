@@ -22,7 +22,7 @@ from ..._targets.terms import Term
 from ...descriptors import TwoPoint, VolumeFraction
 from ..base import AbstractMethod, Fixed
 from ..bodies.dice import Dice
-from ..bodies.settings import as_numbers, check_range
+from ..bodies.settings import as_numbers, check_range, voxel_sides
 from ..bodies.sizes import check_count
 from ..problem import AbstractProblem, Problem, cuts_of
 from ..samplers import AbstractSampler, AbstractStart
@@ -58,6 +58,8 @@ class Particles(AbstractMethod):
             (0, 1, 1) is anywhere in the plane, and (3, 1, 1) leans to z. By default it is random.
         gap: The least distance between particles, in voxels. At 0 they may touch. By default no two
             share a face of a voxel; in a dense packing, that flattens them where they meet.
+        voxel: The sides of a voxel in any unit, as in (3, 1, 1), if it is no cube. Stated lengths
+            then count in cubes of its volume. The default is the reference's voxel size.
         numbers: Whether each sample has a table `numbers`, of its own shape, in which each particle
             has a number from 1, and all else is 0.
     """
@@ -73,6 +75,7 @@ class Particles(AbstractMethod):
         default=None, kw_only=True, converter=as_numbers
     )
     gap: float | None = eqx.field(default=None, kw_only=True, converter=plain_number)
+    voxel: tuple[float, ...] | None = eqx.field(default=None, kw_only=True, converter=as_numbers)
     numbers: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -89,10 +92,11 @@ class Particles(AbstractMethod):
             min(self.directions) >= 0 and 0 < max(self.directions) < np.inf
         ):
             raise InputError(f"directions are at least 0, and not all 0; got {self.directions}.")
-        if not self.diameter and (self.spread, self.aspect, self.directions) != (None,) * 3:
+        shaping = self.spread, self.aspect, self.directions, self.voxel
+        if not self.diameter and any(setting is not None for setting in shaping):
             raise InputError(
-                "spread, aspect and directions go with a diameter. Give that too, or leave all "
-                "four to be fitted to an image."
+                "spread, aspect, directions and voxel go with a diameter. Give that too, or leave "
+                "them all to be fitted to an image."
             )
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
@@ -126,14 +130,17 @@ class Particles(AbstractMethod):
         order = [phase, *(n for n in np.argsort(fractions).tolist() if n != phase)]
         fitted = self._fitted(problem, order)
         species = fitted.species._replace(fraction=float(fractions[phase]))
-        sides = np.delete(shape, [] if fitted.along is None else [fitted.along])
+        # Particles that are fitted to an image have the proportions of its voxels already.
+        voxel = (self.voxel or problem.target.spacing) if self.diameter else None
+        endless = [] if fitted.along is None else [fitted.along]
+        steps = np.delete(voxel_sides(voxel, len(shape)), endless)
         longest = 2 * species.radii.max() * species.sizes.diameters().max()
         # A sample that does not wrap round is cut from a larger box.
-        box = sides + (0.0 if problem.periodic else longest)
+        box = steps * np.delete(shape, endless) + (0.0 if problem.periodic else longest)
         check_count(count := species.number_in(box.prod()), "particles", shape)
         if self.diameter:
             stated.check_fit(species, box, shape)
-            species = stated.with_a_gap(species, self.gap, box)
+            species = stated.with_a_gap(species, self.gap, box, steps)
         elif self.gap is not None:
             species = species._replace(gap=self.gap, parting=None)
         if count < _FEWEST and not self.diameter:
@@ -147,7 +154,8 @@ class Particles(AbstractMethod):
         terms = tuple(
             x for x in problem.target.terms if moved and isinstance(x.descriptor, TwoPoint)
         )
-        pack, rest = Pack.of(species, box, max(round(count), 1)), (shape, problem.periodic)
+        pack = Pack.of(species, box, max(round(count), 1), steps=steps)
+        rest = shape, problem.periodic
         if terms and problem.reference and not self.diameter and count >= _FEWEST:
             trial = ParticleSampler(pack, filling, (), *rest, fitted.along, False)
             made = np.asarray(_trial.once_on(math.prod(shape))(trial, jax.random.key(0)))

@@ -66,6 +66,8 @@ class Pack(eqx.Module):
     """All that is alike in every sample."""
 
     box: np.ndarray
+    steps: np.ndarray
+    """The sides of a voxel, in the units of the box."""
     radii: np.ndarray
     proportions: np.ndarray
     """The most by which the logarithms of those vary."""
@@ -81,19 +83,28 @@ class Pack(eqx.Module):
     tile: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, species: Species, box: np.ndarray, count: int, like: Pack | None = None) -> Pack:
+    def of(
+        cls,
+        species: Species,
+        box: np.ndarray,
+        count: int,
+        like: Pack | None = None,
+        steps: Any = 1.0,
+    ) -> Pack:
         """With `like`, it shares that one's compiled code."""
         ndim, volume = species.ndim, species.fraction * box.prod()
+        steps = np.broadcast_to(steps, ndim)
         radii = species.radii[:, None] * species.sizes.filling(volume, ndim, count)
         varied = species.variety * species.proportions
         longest = radii.max() * np.exp(varied.max()) + species.fibres * radii[-1].max()
         longest += max(species.gap, 0) / 2
-        tile = tile_for(2.2 * np.median(radii.min(0)), ndim)
-        meeting = size_of(np.array(2.0), ndim) * (radii + tile).prod(0).sum() / box.prod()
+        tile = tile_for(2.2 * np.median(radii.min(0)) / steps.max(), ndim)
+        span = tile * steps.max()
+        meeting = size_of(np.array(2.0), ndim) * (radii + span).prod(0).sum() / box.prod()
         searches = (
             Search.of(box, count, 2.1 * longest, _NEIGHBOURS[ndim]),
             Search.of(
-                box, count, 1.3 * longest + tile, min(math.ceil(2 * meeting) + 5, _MOST_KEPT)
+                box, count, 1.3 * longest + span, min(math.ceil(2 * meeting) + 5, _MOST_KEPT)
             ),
         )
         # Particles turn only in planes in which no direction is preferred.
@@ -102,7 +113,7 @@ class Pack(eqx.Module):
         parting = max(species.gap, 0) if species.parting is None else species.parting
         floats = [
             np.asarray(x, "f4")
-            for x in (box, radii, varied, species.leaning, turning, species.gap, parting)
+            for x in (box, steps, radii, varied, species.leaning, turning, species.gap, parting)
         ]
         angularity = None if species.angularity is None else np.asarray(species.angularity, "f4")
         static = (like.searches, like.tile) if like else (searches, tile)
@@ -129,7 +140,7 @@ class Pack(eqx.Module):
 
     @property
     def voxels(self) -> Points:
-        return Points(np.zeros(len(self.box), "f4"), np.eye(len(self.box), dtype="f4"))
+        return Points.of_voxels(self.steps)
 
     def _faceted(self, dice: Dice, bodies: Bodies) -> Bodies:
         """Cut facets into the bodies, and grow each by as much as its facets cut off."""

@@ -74,18 +74,22 @@ def check_fit(species: Species, box: np.ndarray, shape: tuple[int, ...]) -> None
         )
 
 
-def with_a_gap(species: Species, gap: float | None, box: np.ndarray) -> Species:
-    """The one that is given, or else the usual one. A small trial must show that they fit."""
+def with_a_gap(species: Species, gap: float | None, box: np.ndarray, steps: np.ndarray) -> Species:
+    """The one that is given, or else the usual one. A small trial must show that they fit.
+
+    `steps` are the sides of a voxel.
+    """
+    no_corners, no_faces = _NO_CORNERS * np.mean(steps**2) ** 0.5, _NO_FACES * steps.max()
     count, like, reached = (
         int(np.clip(round(species.number_in(box.prod())), 1, _MOST_TRIED)),
         None,
         0.0,
     )
-    for tried in (_NO_CORNERS, 0.0) if gap is None else [gap]:
+    for tried in (no_corners, 0.0) if gap is None else [gap]:
         like = trial_pack(species._replace(gap=tried), count, like, box)
         overlaps = _overlaps.on(0)(like, Dice(np.zeros(2, np.uint32)))
         if (reached := like.fraction_that_fits(overlaps)) >= _ENOUGH * species.fraction:
-            return species._replace(gap=tried or _NO_FACES if gap is None else gap)
+            return species._replace(gap=tried or no_faces if gap is None else gap)
     apart = f" with a gap of {gap:g} voxels" if gap else ""
     raise InputError(
         f"These particles cannot be packed to a fraction of {species.fraction:.3g}{apart}: about "

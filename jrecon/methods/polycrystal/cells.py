@@ -152,11 +152,12 @@ class Cells(eqx.Module):
         """The number of the cell at each point."""
         warp, (size, width) = None, self.roughness
         if rough:
-            axes = jnp.arange(len(self.box))
-            warp = lax.map(lambda axis: size * smooth_noise(dice.to(axis), shape, width), axes)
+            axes, widths = jnp.arange(len(self.box)), width / jnp.linalg.norm(points.steps, axis=1)
+            warp = lax.map(lambda axis: size * smooth_noise(dice.to(axis), shape, widths), axes)
         box = jnp.asarray(self.box)
         return paint(self.search, seeds, box, to_cell, points, shape, tile, warp).numbers
 
-    def tile(self, ndim: int) -> int:
-        """Choose the side of a tile, for a grid of voxels with so many axes."""
-        return tile_for(0.9 * (math.prod(self.box) / len(self.radii)) ** (1 / len(self.box)), ndim)
+    def tile(self, ndim: int, step: float = 1) -> int:
+        """Choose the side of a tile, for a grid with so many axes and this longest step."""
+        width = (math.prod(self.box) / len(self.radii)) ** (1 / len(self.box))
+        return tile_for(0.9 * width / step, ndim)

@@ -14,7 +14,7 @@ from ..._base.errors import InputError, check_integer, format_shape, output_shap
 from ..._base.tracing import plain_number
 from ..._grains.crystal import Crystal
 from ..base import AbstractMethod, Fixed, require_room
-from ..bodies.settings import as_numbers, check_range
+from ..bodies.settings import as_numbers, check_range, voxel_sides
 from ..bodies.sizes import Sizes, check_count
 from ..samplers import AbstractSampler
 from .cells import Cells, Population
@@ -39,12 +39,14 @@ class Polycrystal(AbstractMethod):
 
     Args:
         diameter: The median diameter, in voxels, of the spheres or disks with the grains' sizes.
-            Twins divide those grains further.
+            Twins divide those grains further. The voxel size stays the map's step.
         grains: The number of grains, in place of a diameter. With a map, the voxel size then
             follows from it.
         spread: The deviation of the diameter's logarithm. Without a map it is 0.35.
         aspect: How long grains are along each axis, as in (1, 1, 3); one number is for the last.
         symmetry: The Laue class of the crystals, as for `Crystal`, where no map gives it.
+        voxel: The sides of the sample's voxels in any unit, as in (3, 1, 1), if they are no cubes.
+            The last is the map's step. A `diameter` counts in cubes of a voxel's volume.
         orthogonal: Whether the reference is three maps, of (y, x), (z, x) and (z, y). The texture
             is then that of the first.
     """
@@ -55,6 +57,7 @@ class Polycrystal(AbstractMethod):
     spread: float | None = eqx.field(default=None, kw_only=True, converter=plain_number)
     aspect: tuple[float, ...] | None = eqx.field(default=None, kw_only=True, converter=as_numbers)
     symmetry: str | None = eqx.field(default=None, static=True, kw_only=True)
+    voxel: tuple[float, ...] | None = eqx.field(default=None, kw_only=True, converter=as_numbers)
     orthogonal: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -90,6 +93,8 @@ class Polycrystal(AbstractMethod):
         shape = output_shape(shape, natural, len(natural or ()))
         require_room(self, shape, 1)
         stretch = self._stretch(len(shape))
+        step = next((one.spacing for one in maps if one.spacing), None)
+        pixel, voxel = self._sides(step, len(shape))
         crystals = maps[0].crystals if maps else (Crystal(),)
         if self.symmetry and any(one.orientations is not None for one in maps):
             raise InputError("The map gives its phases' symmetry. Leave that setting out.")
@@ -106,19 +111,31 @@ class Polycrystal(AbstractMethod):
             )
             for one in fit.populations
         ]
-        scale, count = 1.0, sum(one.number_in(math.prod(shape)) for one in populations)
+        scale = as_fitted = float(np.prod(pixel / voxel) ** (1 / len(shape)))
+        count = sum(one.number_in(math.prod(shape)) for one in populations)
         if self.diameter:
             scale = self.diameter / sum(one.fraction * one.sizes.median for one in populations)
         elif self.grains:
             scale = (count / self.grains) ** (1 / len(shape))
         _check_count(count / scale ** len(shape), shape, bool(self.grains))
         populations = tuple(one._replace(sizes=one.sizes.times(scale)) for one in populations)
-        spacing = next((one.spacing for one in maps if one.spacing), None)
-        if spacing:  # Where no map shows the depth, its voxels are as those along x.
-            spacing = tuple(size / scale for size in (spacing[-1], *spacing)[-len(shape) :])
-        target = GrainTarget(crystals, populations, fit.roughness, spacing, periodic)
+        # A number of grains keeps their true size, and so changes that of a voxel.
+        spacing = step and tuple((voxel * (as_fitted / scale if self.grains else 1)).tolist())
+        grid = as_fitted * voxel / pixel, pixel / pixel.max()
+        target = GrainTarget(crystals, populations, fit.roughness, *grid, spacing, periodic)
         options = {"periodic": periodic, "reference": tuple(maps), "orthogonal": self.orthogonal}
         return GrainProblem(target, shape, **options)
+
+    def _sides(self, step: tuple[float, ...] | None, ndim: int) -> tuple[np.ndarray, np.ndarray]:
+        """The sides of the voxels in which the map is fitted, and those of the sample's.
+
+        Where no map shows the depth, it is fitted in steps as long as those along x.
+        """
+        pixel = np.array((step[-1], *step)[-ndim:] if step else [1.0] * ndim)
+        if self.voxel is None:
+            return pixel, pixel
+        sides = voxel_sides(self.voxel, ndim)
+        return pixel, sides / sides[-1] * pixel[-1]
 
     def _stretch(self, ndim: int) -> np.ndarray | None:
         if self.aspect is None:
@@ -139,20 +156,20 @@ class Polycrystal(AbstractMethod):
         populations = target.populations
         # A sample that does not wrap round is cut from a larger box.
         margin = 0 if problem.periodic else max(one.typical for one in populations if one.fraction)
-        box = np.add(shape, 1.5 * margin)
+        box = target.steps * shape + 1.5 * margin
         counts = [
             max(round(one.number_in(box.prod())), int(one.fraction > 0)) for one in populations
         ]
         cells = Cells.of(populations, target.roughness, box, counts)
-        voxel = np.array(target.spacing or [1] * len(shape))
         return PolycrystalSampler(
             cells,
             Twinning.of(populations, cells, any(one.twins for one in populations)),
             Orienting.of(target.crystals, maps, 1 if problem.orthogonal else len(maps)),
-            (voxel / voxel.max()).astype("f4"),
+            target.steps.astype("f4"),
+            target.units.astype("f4"),
             shape,
             problem.periodic,
-            cells.tile(len(shape)),
+            cells.tile(len(shape), target.steps.max()),
             target.roughness > 0,
         )
 

@@ -23,6 +23,10 @@ class GrainTarget(eqx.Module):
     populations: tuple[Population, ...]
     """A population of grains for each phase."""
     roughness: float
+    steps: np.ndarray
+    """The sides of a voxel, in the unit of the populations' lengths. Their product is 1."""
+    units: np.ndarray
+    """The true length of that unit along each axis, to any scale."""
     spacing: tuple[float, ...] | None = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
 

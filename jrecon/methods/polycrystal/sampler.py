@@ -21,8 +21,11 @@ class PolycrystalSampler(AbstractStart):
     cells: Cells
     twinning: Twinning
     orienting: Orienting
-    voxel: np.ndarray
-    """The sides of a voxel, in any unit."""
+    steps: np.ndarray
+    """The sides of a voxel, in the units of the cells' box."""
+    units: np.ndarray
+    """The true length of that unit along each axis, to any scale. They differ where the map's
+    pixels are not square."""
     shape: tuple[int, ...] = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
     tile: int = eqx.field(static=True)
@@ -33,7 +36,7 @@ class PolycrystalSampler(AbstractStart):
 
     def sample(self, key: Array, labels: Array | None = None) -> Sample:
         dice = Dice.of(key)
-        cells, twinning, ndim = self.cells, self.twinning, len(self.shape)
+        cells, twinning = self.cells, self.twinning
         phases, box = jnp.asarray(cells.phases), jnp.asarray(cells.box)
         (seeds, coarse), counts = (
             cells.arranged(dice.to("seeds")),
@@ -42,10 +45,11 @@ class PolycrystalSampler(AbstractStart):
         drawn = self.orienting.chosen(
             dice.to("turns"), phases, coarse, twinning.widths * (counts > 0)
         )
-        points = Points(jnp.zeros(ndim, np.float32), jnp.eye(ndim, dtype=np.float32))
+        points, normals = Points.of_voxels(self.steps), self._normals(drawn)
         numbers = cells.painted(seeds, dice.to("waves"), points, self.shape, self.tile, self.rough)
+        across = length(normals * self.steps[:, None])
         numbers = twinning.divided(
-            dice.to("layers"), counts, seeds, self._normals(drawn), box, points, numbers
+            dice.to("layers"), counts, seeds, normals, box, points, numbers, across
         )
         rows = len(phases) * twinning.layers
         numbers = in_one_piece(numbers, rows, self.periodic)
@@ -55,11 +59,11 @@ class PolycrystalSampler(AbstractStart):
         return _numbered(numbers, voxels.ravel() > 0, phases, drawn, twinning.layers)
 
     def _normals(self, drawn: Drawn) -> Array:
-        """Return the normals of the twin planes or, in 2D, of their traces; in voxels and in array
-        order.
+        """Return the normals of the twin planes or, in 2D, of their traces; in the cells' box, and
+        in array order.
         """
         in_sample = (drawn.planes[:, 1:, None] * axes_of(drawn.turns)).sum(1)
-        normals = in_sample.T[::-1][-len(self.shape) :] * self.voxel[:, None]
+        normals = in_sample.T[::-1][-len(self.shape) :] * self.units[:, None]
         return normals / length(normals)[None]
 
 

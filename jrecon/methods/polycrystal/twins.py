@@ -55,16 +55,21 @@ class Twinning(eqx.Module):
         box: Any,
         points: Points,
         numbers: Array,
+        voxel: Any = 1.0,
     ) -> Array:
-        """The number of the layer at each point, given that of the cell."""
+        """The number of the layer at each point, given that of the cell.
+
+        `voxel` is how thick one is along each grain's normal.
+        """
         if not self.most:
             return numbers
         aslant = orthonormal([normals, dice.to("ends").normal(*normals.shape)])[1]
         half, across = (_half_width(seeds, direction) for direction in (normals, aslant))
         pitch = 2 * half / jnp.maximum(counts, 1)
         jitter, luck, reach = dice.uniform(3, self.most, len(counts))
-        widths = jnp.maximum(pitch * jnp.minimum(self.widths * (0.3 + 1.4 * luck), 0.9), _THINNEST)
-        order, room = np.arange(self.most)[:, None], jnp.maximum(pitch - widths - _THINNEST, 0)
+        thinnest = _THINNEST * voxel
+        widths = jnp.maximum(pitch * jnp.minimum(self.widths * (0.3 + 1.4 * luck), 0.9), thinnest)
+        order, room = np.arange(self.most)[:, None], jnp.maximum(pitch - widths - thinnest, 0)
         starts = jnp.where(order < counts, pitch * order - half + jitter * room, np.inf)
         ends = jnp.where(reach < _ENDING, (reach / _ENDING - 0.6) * across, np.inf)
         indices, apart = jnp.indices(numbers.shape, np.float32, sparse=True), []
