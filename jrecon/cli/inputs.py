@@ -98,7 +98,7 @@ class Inputs:
             raise InputError(f"{files[0]} was not measured on an image. Give --shape.")
         shape = output_shape(shape, natural, len(natural) if natural else first.ndim)
         if grains:
-            spacing = (planes.depth, *first.spacing) if planes.depth else first.spacing
+            spacing = tuple(reader.spacing) if planes.depth else first.spacing
             return cls("grains", method, shape, None, spacing, *rest)
         grey = is_grey(images) if target is None else target.fractions is None
         method = "learned" if grey and method == "auto" else method

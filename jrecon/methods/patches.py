@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,15 +22,14 @@ from .._design.search import Library, joined, stride_for, usable_windows
 from .._targets.measurement import pooled_fractions
 from ..descriptors import VolumeFraction
 from ..descriptors.base import AbstractDescriptor
-from . import noise
 from .base import AbstractMethod
 from .grey import GreyProblem
-from .problem import Problem, cuts_of
-from .samplers import AbstractHostStage, AbstractSampler, AbstractStart
-from .smoothing import blurred
+from .problem import Problem
+from .samplers import AbstractHostStage, AbstractSampler
 from .stages import in_turn
 from .stopping import Info, Stopping
-from .threshold import FREE, Cuts
+from .threshold import FREE
+from .trim import Trim
 
 _COMPARISONS, _FEWEST_COMPARED = 2**29, 2**14
 """Windows of the reference that all searches together look at, and that each does at least."""
@@ -194,27 +192,3 @@ class Quilting(AbstractHostStage):
 
     def info(self, state: Any) -> Info:
         return Info(0)
-
-
-class Trim(AbstractStart):
-    """Reach the exact counts with the fewest changes, made where they smooth an interface most."""
-
-    cuts: Cuts
-    periodic: bool = eqx.field(static=True)
-
-    def __init__(self, problem: Problem) -> None:
-        self.cuts = cuts_of(problem)
-        self.periodic = problem.periodic
-
-    def _can_share(self, devices: int) -> bool:
-        return False
-
-    def sample(self, key: Array, labels: Array | None = None) -> Array:
-        assert labels is not None
-        jitter = 0.05 * noise.uniform(noise.words(noise.seed_of(key), labels.shape)[0])
-
-        def field(cut: int) -> Array:
-            inside = (labels == self.cuts.order[cut]).astype(jnp.float32)
-            return jitter - 2 * inside - blurred(inside[None], 0.3, self.periodic)[0]
-
-        return self.cuts(field)

@@ -13,6 +13,7 @@ from jrecon import InputError, JreconWarning, fields, fill, grade
 from jrecon._design import quilt, search
 from jrecon._design.connect import one_piece
 from jrecon._design.seams import minimum_cut
+from jrecon.methods.trim import Trim
 
 LATTICE = jrecon.synthetic.graded_lattice((96, 96))
 
@@ -207,6 +208,16 @@ def test_patches_keep_the_surface_of_their_reference(key):
     ).samples
     surfaces = [np.mean(x[1:] != x[:-1]) for x in (rock, sample)]
     assert surfaces[1] == pytest.approx(surfaces[0], rel=0.04)
+
+
+@pytest.mark.parametrize("radius", [12, 19.5, 30])
+@jax.numpy_dtype_promotion("standard")
+def test_trimming_by_many_layers_keeps_a_disk_round_and_whole(radius, key):
+    distance = np.hypot(*(np.indices((80, 90)) - 40.3))
+    problem = jrecon.Patches().make_problem((distance < 20).astype(np.uint8), None)
+    trimmed = np.asarray(Trim(problem).sample(key, (distance < radius).astype(np.uint8)))
+    assert trimmed.sum() == np.sum(distance < 20)
+    assert trimmed[distance < 19].all() and not trimmed[distance > 21].any()
 
 
 def test_windows_that_wrap_round_are_still_searched_many_at_once():
