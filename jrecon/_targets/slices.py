@@ -1,5 +1,6 @@
 """Checks on slices that are to stand for a volume."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -13,14 +14,16 @@ from .._base.grey import GreyImage, in_classes, is_grey
 from .._base.image import Image, checked_spacing
 from ..descriptors import Autocorrelation, TwoPoint, lags, representativity
 from ..descriptors.interpolation import decay_length
+from ..descriptors.panels import is_cubic
 from ..descriptors.phases import rarer_phases
-from .measurement import pooled_fractions
+from .measurement import part_of, pooled_fractions
 from .pooling import check_fractions, differ, tile_statistics
 
 _AXES = "zyx"
 _FEWEST_ROWS = 24
 """A slice is never thinned to fewer."""
 _FEWEST_DEEP = 8
+_MOST_RESAMPLED = {2: 2048, 3: 192}
 _TOLERABLE_SCATTER = 0.15
 """The deviation of a fraction that is tolerated, as a share of that fraction. A reference that
 leaves more gets a warning."""
@@ -125,15 +128,35 @@ def in_depth(slices: Sequence[Any], depth: float) -> list[Any]:
     return [first, *(_resampled(one, step, (depth, one.spacing[1])) for one, step in pairs)]
 
 
+def in_cubes(images: Sequence[Image]) -> list[Image]:
+    """Resample images so that every side of a voxel is as long as the first one's along x."""
+    found, side = [], (images[0].spacing or [0])[-1]
+    for image in images:
+        for axis, own in enumerate(image.spacing or ()):
+            if side and not is_cubic((own, side)):
+                turned = transposed(_corner_of(image), axis)
+                image = transposed(
+                    _resampled(turned, side / own, (side, *turned.spacing[1:])), axis
+                )
+        found.append(image)
+    return found
+
+
+def _corner_of(image: Image) -> Image:
+    """As much of an image as is quick to resample."""
+    window = (slice(_MOST_RESAMPLED[image.ndim]),) * image.ndim
+    return dataclasses.replace(part_of(image, window), spacing=image.spacing)
+
+
 def _resampled(image: Any, step: float, spacing: Any) -> Any:
-    """Resample an image so that it has a row for every `step` of its own rows."""
+    """Resample an image so that it has a row, or a layer, for every `step` of its own."""
     rows = np.arange(0, image.shape[0] - 1, step)[: 4 * max(image.shape)]
-    below, share = rows.astype(int), (rows % 1)[:, None]
+    below, share = rows.astype(int), np.expand_dims(rows % 1, tuple(range(1, image.ndim)))
     mask = None if image.mask is None else image.mask[below] & image.mask[below + 1]
     if is_grey(image):
         return GreyImage(image.pixels[np.rint(rows).astype(int)], image.values, spacing, mask)
     # Where rows are added, a blur makes the interface move smoothly from one to the next.
-    blur = 0, max(0.5 / step - 0.5, 0)
+    blur = 0, *[max(0.5 / step - 0.5, 0)] * (image.ndim - 1)
     fields = (
         scipy.ndimage.gaussian_filter((image.labels == p).astype("f4"), blur)
         for p in range(len(image.values))
@@ -142,12 +165,12 @@ def _resampled(image: Any, step: float, spacing: Any) -> Any:
     return Image(np.argmax(scores, 0).astype(np.uint8), image.values, spacing, mask)
 
 
-def transposed(image: Any) -> Any:
-    mask, spacing = (
-        None if image.mask is None else image.mask.T,
-        image.spacing and image.spacing[::-1],
-    )
-    return type(image)(np.asarray(image).swapaxes(0, 1), image.values, spacing, mask)
+def transposed(image: Any, axis: int = 1) -> Any:
+    """Swap an axis with the first."""
+    order = [axis if n == 0 else 0 if n == axis else n for n in range(image.ndim)]
+    mask = None if image.mask is None else image.mask.swapaxes(0, axis)
+    spacing = image.spacing and tuple(image.spacing[n] for n in order)
+    return type(image)(np.asarray(image).swapaxes(0, axis), image.values, spacing, mask)
 
 
 def volume_spacing(slices: Sequence[Image]) -> tuple[float, ...] | None:

@@ -97,12 +97,14 @@ class Inputs:
         if shape is None and natural is None:
             raise InputError(f"{files[0]} was not measured on an image. Give --shape.")
         shape = output_shape(shape, natural, len(natural) if natural else first.ndim)
+        spacing = tuple(reader.spacing) if planes.depth else first.spacing
+        if planes.orthogonal and len(spacing or ()) == 2 and images[-1].spacing:
+            spacing = images[-1].spacing[0], *images[0].spacing
         if grains:
-            spacing = tuple(reader.spacing) if planes.depth else first.spacing
             return cls("grains", method, shape, None, spacing, *rest)
         grey = is_grey(images) if target is None else target.fractions is None
         method = "learned" if grey and method == "auto" else method
-        return cls("grey" if grey else "phases", method, shape, first.values, first.spacing, *rest)
+        return cls("grey" if grey else "phases", method, shape, first.values, spacing, *rest)
 
     @property
     def depth(self) -> int:

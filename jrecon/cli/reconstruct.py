@@ -179,7 +179,8 @@ def reconstruct(
     settings["model"] = choice.model if "learned" in method else None
     settings["numbers"] = numbers
     settings["orthogonal"] = (given.kind == "grains" and orthogonal) or None
-    settings["voxel"] = given.uneven_voxel
+    if given.kind == "grains" or settings["diameter"]:
+        settings["voxel"] = given.uneven_voxel
     for name in ("diameter", "gap"):
         settings[name] = methods.in_voxels(f"--{name}", settings[name], given.spacing)
     transport = None, None

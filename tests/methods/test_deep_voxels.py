@@ -43,3 +43,15 @@ def test_stated_spheres_stay_round_and_apart_in_deep_voxels(run):
     assert np.divide(surfaces, [3, 1, 1]) == pytest.approx([3 * 0.3 / 14] * 3, rel=0.06)
     for beside in (np.roll(numbers, 1, axis) for axis in range(3)):
         assert not np.any((numbers != beside) & (numbers > 0) & (beside > 0))
+
+
+@pytest.mark.parametrize("given", ["slice.npy", "slice.npy --diameter 14um", "volume.npy"])
+def test_the_spheres_of_an_image_stay_round_in_deep_voxels(run, given):
+    spheres = jrecon.synthetic.hard_spheres((90, 160, 160), radius=7, key=jax.random.key(0))
+    np.save("slice.npy", spheres[np.abs(spheres.mean((1, 2)) - 0.3).argmin()])
+    np.save("volume.npy", spheres[::3])
+    settings = "--method particles --phase 1 --shape 24x64x72 --voxel-size 3x1x1um"
+    assert run(f"reconstruct {given} -o b.tif {settings}").exit_code == 0
+    inside = read("b.tif").labels
+    surfaces = [np.mean(inside != np.roll(inside, 1, axis)) for axis in range(3)]
+    assert np.divide(surfaces, [3, 1, 1]) == pytest.approx([3 * 0.3 / 14] * 3, rel=0.12)

@@ -29,7 +29,7 @@ def voxel_sides(voxel: Sequence[float] | None, ndim: int) -> np.ndarray:
     if len(sides) != ndim or not 0 < sides.max() <= _FLATTEST * sides.min() < np.inf:
         raise InputError(
             f"A voxel has a positive side for each of {ndim} axes, and none over {_FLATTEST} times "
-            f"another; got {voxel}."
+            f"another; got {' x '.join(f'{side:.4g}' for side in sides)}."
         )
     return unit_voxel(voxel, ndim)
 

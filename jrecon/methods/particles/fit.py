@@ -10,6 +10,7 @@ from jax import Array, lax
 from ..._base.compiling import Kernel
 from ..._base.errors import InputError
 from ..._base.image import Image
+from ..._targets.slices import in_cubes
 from ..bodies import fitting, sections
 from ..bodies.dice import Dice
 from ..bodies.fitting import Knob, Parameters
@@ -63,9 +64,17 @@ class Fitted(NamedTuple):
 
 
 def fit_to(
-    images: Sequence[Image], order: Sequence[int], kind: str | None, ndim: int, orthogonal: bool
+    images: Sequence[Image],
+    order: Sequence[int],
+    kind: str | None,
+    voxel: np.ndarray,
+    orthogonal: bool,
 ) -> Fitted:
-    """`order` has the particles' phase first, and the phase that is left over last."""
+    """`order` has the particles' phase first, and the phase that is left over last.
+
+    `voxel` has the sides of the sample's voxels, in the unit of the result's lengths.
+    """
+    images, ndim = in_cubes(images), len(voxel)
     typical = splitting.judged(images, order[0]).diameter
     step = int(typical / _WIDEST + 1)
     grids = [
@@ -102,7 +111,9 @@ def fit_to(
         np.concatenate([x.pixels[x.pixels >= 0] for x in windows]), minlength=len(order)
     )
 
-    def model(now: Parameters, scale: int = 1) -> Fitted:
+    least = _LEAST_GAP * voxel[[n != along for n in range(ndim)]].max()
+
+    def model(now: Parameters, scale: float = 1) -> Fitted:
         round_, aspect = kind == "sphere", float(now["aspect"])
         shape = np.eye(flat)[0] - 1 / flat if fibres else np.linspace(0.5, -0.5, flat)
         # A fibre's sections show its width, and little of its length.
@@ -114,11 +125,11 @@ def fit_to(
             sizes,
             shape * aspect * (not round_),
             scipy.linalg.expm(_LEANING * sections.log_stretch(now["stretch"], normals, flat)),
-            max(min(gap, widest * scale), _LEAST_GAP) if apart else gap,
+            max(min(gap, widest * scale), least) if apart else gap,
             fibres,
             float(now["angularity"]) if faceted else None,
             0.0 if fibres else 0.6,
-            _LEAST_GAP if apart else parting if by_centres else None,
+            least if apart else parting if by_centres else None,
         )
         return Fitted(species, along, scale * np.exp(now["width"]), now["coating"])
 
@@ -131,7 +142,7 @@ def fit_to(
     def tried(now: Parameters, dice: Dice) -> Parameters:
         return paired(trial(model(now), dice))
 
-    return model(fitting.fitted(knobs, paired(wanted), count, first, tried), step)
+    return model(fitting.fitted(knobs, paired(wanted), count, first, tried), step * voxel[-1])
 
 
 class _Trial:

@@ -58,8 +58,8 @@ class Particles(AbstractMethod):
             (0, 1, 1) is anywhere in the plane, and (3, 1, 1) leans to z. By default it is random.
         gap: The least distance between particles, in voxels. At 0 they may touch. By default no two
             share a face of a voxel; in a dense packing, that flattens them where they meet.
-        voxel: The sides of a voxel in any unit, as in (3, 1, 1), if it is no cube. Stated lengths
-            then count in cubes of its volume. The default is the reference's voxel size.
+        voxel: The sides of a voxel in any unit, as in (3, 1, 1), if it is no cube and no reference
+            gives them. Stated lengths count in cubes of a voxel's volume.
         numbers: Whether each sample has a table `numbers`, of its own shape, in which each particle
             has a number from 1, and all else is 0.
     """
@@ -128,12 +128,11 @@ class Particles(AbstractMethod):
     def make_sampler(self, problem: Problem) -> AbstractSampler:
         shape, fractions, phase = problem.shape, problem.target.fractions, self._phase_in(problem)
         order = [phase, *(n for n in np.argsort(fractions).tolist() if n != phase)]
-        fitted = self._fitted(problem, order)
+        voxel = voxel_sides(self.voxel or problem.target.spacing, len(shape))
+        fitted = self._fitted(problem, order, voxel)
         species = fitted.species._replace(fraction=float(fractions[phase]))
-        # Particles that are fitted to an image have the proportions of its voxels already.
-        voxel = (self.voxel or problem.target.spacing) if self.diameter else None
         endless = [] if fitted.along is None else [fitted.along]
-        steps = np.delete(voxel_sides(voxel, len(shape)), endless)
+        steps = np.delete(voxel, endless)
         longest = 2 * species.radii.max() * species.sizes.diameters().max()
         # A sample that does not wrap round is cut from a larger box.
         box = steps * np.delete(shape, endless) + (0.0 if problem.periodic else longest)
@@ -148,7 +147,7 @@ class Particles(AbstractMethod):
                 f"A sample of {format_shape(shape)} holds only about {max(count, 1):.0f} "
                 "particles, which cannot show their sizes. Use a larger shape."
             )
-        blobs = (np.asarray(one, "f4") for one in (fitted.widths, fitted.coatings))
+        blobs = (np.asarray(one, "f4") for one in (fitted.widths[:, None] / voxel, fitted.coatings))
         filling = Filling(cuts_of(problem, order), *blobs)
         moved = len(shape) == problem.phases == 2
         terms = tuple(
@@ -161,7 +160,7 @@ class Particles(AbstractMethod):
             made = np.asarray(_trial.once_on(math.prod(shape))(trial, jax.random.key(0)))
             scale = size_for_s2(made, problem, species.sizes.typical(2))
             species = species._replace(sizes=species.sizes.times(scale))
-            pack = Pack.of(species, box, round(species.number_in(box.prod())))
+            pack = Pack.of(species, box, round(species.number_in(box.prod())), steps=steps)
         return ParticleSampler(pack, filling, terms, *rest, fitted.along, self.numbers)
 
     def _phase_in(self, problem: Problem) -> int:
@@ -181,7 +180,7 @@ class Particles(AbstractMethod):
         )
         return phase
 
-    def _fitted(self, problem: Problem, order: list[int]) -> Fitted:
+    def _fitted(self, problem: Problem, order: list[int], voxel: np.ndarray) -> Fitted:
         ndim, reference = len(problem.shape), problem.reference
         if self.diameter:
             settings = self.kind, self.diameter, self.spread or 0, self.aspect, self.directions
@@ -192,7 +191,7 @@ class Particles(AbstractMethod):
                 "Particles are fitted to images, and this target has none. Give those, or state "
                 "the particles' diameter."
             )
-        return fit_to(reference.images, order, self.kind, ndim, reference.orthogonal)
+        return fit_to(reference.images, order, self.kind, voxel, reference.orthogonal)
 
 
 class ParticleSampler(AbstractStart):

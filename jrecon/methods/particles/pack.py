@@ -186,7 +186,7 @@ class Filling(eqx.Module):
 
     cuts: Cuts
     widths: np.ndarray
-    """The width of the blobs of each further phase but the last."""
+    """The width of the blobs of each further phase but the last, or one for each axis."""
     coatings: np.ndarray
     """How strongly each is drawn to the particles."""
 
