@@ -223,8 +223,8 @@ def checked_spacing(spacing: float | Sequence[float] | None, ndim: int) -> tuple
     sizes = np.asarray(spacing, float)
     if sizes.shape not in ((), (ndim,)) or not np.all(np.isfinite(sizes) & (sizes > 0)):
         raise InputError(
-            f"spacing is one positive length in metres, or one for each of the {ndim} axes; "
-            f"got {spacing!r}."
+            "The voxel size (spacing) is one positive length in metres, or one for each of the "
+            f"{ndim} axes; got {spacing!r}."
         )
     return tuple(np.broadcast_to(sizes, ndim).tolist())
 
