@@ -70,7 +70,7 @@ class Patches(AbstractMethod):
         return [VolumeFraction()]
 
     def memory(self, shape: tuple[int, ...], phases: int) -> int:
-        return 32 * math.prod(shape)
+        return 48 * math.prod(shape)
 
     def make_sampler(self, problem: Problem | GreyProblem) -> AbstractSampler:
         reference = problem.reference
